@@ -1,0 +1,3 @@
+from pathgauge.cli.main import main
+
+main()

@@ -1,0 +1,77 @@
+"""Warnings about the conditions of a test, as opposed to its verdict."""
+
+from collections.abc import Iterator, Sequence
+
+from msgspec.structs import asdict
+
+from pathgauge.capacity.load import SLOT_NS
+from pathgauge.capacity.record import FlowRecord
+from pathgauge.capacity.results import SubInterval
+from pathgauge.capacity.settings import Parameters, Settings
+from pathgauge.report import Caveat
+from pathgauge.units import to_mbps
+
+PORTABLE_ENGINE = Caveat(
+    "portable_engine",
+    "The portable engine is in use: it tops out near 1 Gbit/s, and takes about ten times the CPU. "
+    "For the native one, install on Linux with a C compiler and Python's headers.",
+)
+IMPLAUSIBLE = Caveat(
+    "implausible", "The peer reported more load than was sent to it, so none of its counts stand."
+)
+WANTED_BUFFER_BYTES = 16 * 1024 * 1024
+
+
+def is_implausible(record: FlowRecord) -> bool:
+    """Whether the peer's counts exceed what this end sent, in all or in rate."""
+    if record.received or not record.intervals:
+        return False
+    reported = [
+        (interval.counts.ip_bytes(record.header_bytes), interval.duration_ns)
+        for interval in record.intervals.values()
+    ]
+    # A stalled link can deliver two sub-intervals' load in one, but no more than that.
+    most_mbps = 2 * to_mbps(max(record.slots_sent, default=0), SLOT_NS) + 1
+    return sum(ip_bytes for ip_bytes, _ in reported) > record.sent_ip_bytes * 1.001 or any(
+        to_mbps(ip_bytes, duration_ns) > most_mbps for ip_bytes, duration_ns in reported
+    )
+
+
+def changed_parameters(asked: Settings, granted: Settings) -> Iterator[Caveat]:
+    before, after = asdict(asked), asdict(granted)
+    changes = [
+        f"{name} {before[name]} became {after[name]}"
+        for name in Parameters.__struct_fields__
+        if before[name] != after[name]
+    ]
+    if changes:
+        yield Caveat("parameters_changed", f"Not granted as asked: {'; '.join(changes)}.")
+
+
+def conditions(records: Sequence[FlowRecord], sub_intervals: list[SubInterval]) -> Iterator[Caveat]:
+    received = [record.received for record in records if record.received]
+    if drops := sum(sub_interval.local_drops or 0 for sub_interval in sub_intervals):
+        granted_bytes = min(record.socket_buffer_bytes or 0 for record in records)
+        remedy = (
+            f"The system granted a buffer of only {granted_bytes} bytes: "
+            f"set net.core.rmem_max to {WANTED_BUFFER_BYTES}."
+            if granted_bytes < WANTED_BUFFER_BYTES
+            else "More --connections spread the work over more cores."
+        )
+        yield Caveat("local_drops", f"This host's own socket dropped {drops} datagrams. {remedy}")
+    if any(totals.clock_steps for totals in received):
+        message = "A wall clock stepped mid-test. Rates hold; the step is left out of the delays."
+        yield Caveat("clock_step", message)
+    dscp = records[0].settings.dscp
+    arrived = {totals.traffic_class >> 2 for totals in received if totals.traffic_class is not None}
+    if arrived - {dscp}:
+        message = f"The load was sent with DSCP {dscp} and arrived with {max(arrived - {dscp})}."
+        yield Caveat("dscp_rewritten", message)
+    if lowered := [
+        record.lowered_packet_bytes for record in records if record.lowered_packet_bytes
+    ]:
+        yield Caveat(
+            "small_mtu", f"Packets were cut to {min(lowered)} bytes to fit the path's MTU."
+        )
+    if any(record.peer_rx_stopped for record in records):
+        yield Caveat("feedback_gap", "For a while the peer heard nothing from this end.")

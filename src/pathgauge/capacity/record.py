@@ -1,0 +1,47 @@
+"""Everything that one end learns of one connection: the raw material of a result."""
+
+from array import array
+
+from msgspec import Struct, field
+
+from pathgauge.capacity.counts import Interval, Totals
+from pathgauge.capacity.search import Signal
+from pathgauge.capacity.settings import Settings
+
+
+class Trial(Struct, frozen=True, gc=False):
+    """One feedback interval, as the load receiver reported it."""
+
+    number: int  # from 1
+    duration_ns: int
+    datagrams: int
+    ip_bytes: int
+    lost: int
+    least_delay_ms: float | None  # one-way variation: above zero, a queue stood all through
+    signal: Signal
+
+
+class FlowRecord(Struct, kw_only=True):
+    settings: Settings  # as granted, once the test has started
+    header_bytes: int
+    client: str = ""
+    server: str = ""
+    socket_buffer_bytes: int | None = None
+    started_wall_ns: int | None = None
+    control_round_trip_ns: int | None = None
+    least_round_trip_ns: int | None = None
+    intervals: dict[int, Interval] = field(default_factory=dict)
+    trials: list[Trial] | None = None  # a server keeps none
+    peer_rx_stopped: bool = False
+    ended_early: bool = False  # by a failure, not by choice
+
+    # Known where this end receives the load.
+    received: Totals | None = None
+
+    # Known where it sends. One entry per slot, in IP bytes.
+    slots_sent: "array[int]" = field(default_factory=lambda: array("q"))
+    slots_missed: "array[int]" = field(default_factory=lambda: array("q"))
+    sent_ip_bytes: int = 0
+    refused_sends: int = 0
+    lowered_packet_bytes: int | None = None  # after the path refused a larger size
+    largest_packet_bytes: int = 0

@@ -1,0 +1,71 @@
+"""The parameters of a capacity test, with the RFCs' defaults."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+from pathgauge.capacity.load import DEFAULT_PACKET_BYTES, JUMBO_PACKET_BYTES
+from pathgauge.capacity.rates import MAX_MBPS
+
+Direction = Literal["down", "up"]
+Algorithm = Literal["b", "c"]
+
+
+class Parameters(Struct, frozen=True, kw_only=True):
+    """What the Activation exchange agrees (RFC 9946 §7.1; defaults from RFC 9097 Table 1)."""
+
+    duration_s: int = 10
+    sub_interval_ms: int = 1000
+    feedback_interval_ms: int = 50
+    algorithm: Algorithm = "b"
+    rate_mbps: float | None = None  # a fixed rate, in place of the search
+    start_rate_mbps: float | None = None
+    low_delay_ms: int = 30
+    upper_delay_ms: int = 90
+    one_way_delay: bool = True  # steer by one-way delay variation, else by round-trip variation
+    sequence_errors: int = 10  # tolerated in one feedback interval
+    count_reordering: bool = False  # reordering and duplicates are sequence errors too
+    bad_reports: int = 3  # in a row, to confirm congestion
+    fast_step_rows: int = 10
+    dscp: int = 0
+    random_payload: bool = False
+
+    @property
+    def sub_interval_count(self) -> int:
+        return self.duration_s * 1000 // self.sub_interval_ms
+
+
+class Settings(Parameters, frozen=True, kw_only=True):
+    """Parameters, plus what Setup agrees and what each end decides alone."""
+
+    max_bandwidth_mbps: int | None = None
+    jumbo: bool = True  # permits jumbo packets above 1 Gbit/s; RFC 9946 §6.1 has it on by default
+    traditional_mtu: bool = False  # permits 1500-byte packets
+    packet_bytes: int | None = None  # the largest IP packet that this end sends
+    auth_mode: int = 1  # 0 without a key
+    checksums: bool = False
+    hop_limit: int = 64
+    timeout_s: float = 1.0  # without load or feedback (RFC 9946 §5.1)
+    setup_timeout_s: float = 3.0
+
+
+# Least, most and unit. Whole bounds mean whole values.
+RANGES: dict[str, tuple[float, float, str]] = {
+    "duration_s": (1, 3600, "s"),
+    "sub_interval_ms": (100, 10_000, "ms"),
+    "feedback_interval_ms": (5, 250, "ms"),
+    "rate_mbps": (0.5, MAX_MBPS, "Mbit/s"),
+    "start_rate_mbps": (0.5, MAX_MBPS, "Mbit/s"),
+    "low_delay_ms": (1, 10_000, "ms"),
+    "upper_delay_ms": (1, 10_000, "ms"),
+    "sequence_errors": (0, 65_535, ""),
+    "bad_reports": (1, 65_535, ""),
+    "fast_step_rows": (1, 255, ""),
+    "dscp": (0, 63, ""),
+    "max_bandwidth_mbps": (1, 1_000_000, "Mbit/s"),
+    "packet_bytes": (DEFAULT_PACKET_BYTES // 10, JUMBO_PACKET_BYTES, "bytes"),
+    "auth_mode": (0, 2, ""),
+    "hop_limit": (1, 255, ""),
+    "timeout_s": (0.25, 30.0, "s"),
+    "setup_timeout_s": (0.25, 30.0, "s"),
+}

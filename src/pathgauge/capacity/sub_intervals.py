@@ -1,0 +1,67 @@
+"""From each connection's counts to the test's sub-intervals (RFC 9097 §5.3, §5.4)."""
+
+from collections.abc import Sequence
+
+from pathgauge.capacity.counts import Spread
+from pathgauge.capacity.record import FlowRecord
+from pathgauge.capacity.results import SubInterval
+from pathgauge.units import NS_PER_MS, NS_PER_S, to_mbps
+
+
+def _extremes_ms(spreads: list[Spread], digits: int) -> tuple[float | None, float | None]:
+    sampled = [spread for spread in spreads if spread.count]
+    if not sampled:
+        return None, None
+    least_ns = min(spread.min_ns for spread in sampled)
+    most_ns = max(spread.max_ns for spread in sampled)
+    return round(least_ns / NS_PER_MS, digits), round(most_ns / NS_PER_MS, digits)
+
+
+def sum_sub_interval(records: Sequence[FlowRecord], index: int) -> SubInterval | None:
+    """A test's connections start together, so equal indexes cover the same time."""
+    parts = [(record, record.intervals[index]) for record in records if index in record.intervals]
+    if not parts:
+        return None
+    counts = [interval.counts for _, interval in parts]
+    datagrams = sum(part.datagrams for part in counts)
+    missing = sum(part.lost for part in counts)
+    local_drops = sum(part.local_drops for part in counts)
+    mbps = sum(
+        to_mbps(interval.counts.ip_bytes(record.header_bytes), interval.duration_ns)
+        for record, interval in parts
+    )
+    # The sender's holding time crosses the wire in whole milliseconds.
+    rtt_min_ms, rtt_max_ms = _extremes_ms([part.round_trip for part in counts], 0)
+    delays = [part.delay_variation for part in counts]
+    delay_min_ms, delay_max_ms = _extremes_ms(delays, 3)
+    samples = sum(delay.count for delay in delays)
+    delay_sum_ms = sum(delay.sum_ns for delay in delays) / NS_PER_MS
+    expected = datagrams + missing
+    return SubInterval(
+        number=index + 1,
+        from_s=index * records[0].settings.sub_interval_ms / 1000,
+        duration_s=round(min(interval.duration_ns for _, interval in parts) / NS_PER_S, 6),
+        connections=len(parts),
+        mbps=round(mbps, 4),
+        loss_ratio=round((missing - local_drops) / expected, 9) if expected else None,
+        datagrams=datagrams,
+        lost=missing - local_drops,
+        local_drops=local_drops if parts[0][0].received else None,
+        reordered=sum(part.reordered for part in counts),
+        duplicates=sum(part.duplicates for part in counts),
+        rtt_min_ms=rtt_min_ms,
+        rtt_max_ms=rtt_max_ms,
+        delay_variation_min_ms=delay_min_ms,
+        delay_variation_mean_ms=round(delay_sum_ms / samples, 3) if samples else None,
+        delay_variation_max_ms=delay_max_ms,
+    )
+
+
+def sum_sub_intervals(records: Sequence[FlowRecord]) -> list[SubInterval]:
+    indexes = sorted({index for record in records for index in record.intervals})
+    return [summed for index in indexes if (summed := sum_sub_interval(records, index))]
+
+
+def is_whole(sub_interval: SubInterval, sub_interval_ms: int) -> bool:
+    """A short or empty sub-interval is never a maximum. An edge moves by a quarter at most."""
+    return sub_interval.datagrams > 0 and sub_interval.duration_s * 1000 >= 0.74 * sub_interval_ms

@@ -1,0 +1,45 @@
+"""Errors as text, JSON and exit codes."""
+
+from datetime import UTC, datetime
+
+import click
+from msgspec import to_builtins
+
+from pathgauge.errors import Failure, OptionError, PathgaugeError, UsageError
+from pathgauge.output import words
+from pathgauge.output.document import to_json
+from pathgauge.report import Report
+
+DONE, FAILED, USAGE, THRESHOLD_MISSED, INTERRUPTED = 0, 1, 2, 3, 130
+
+_DOCUMENT_KINDS = {"test": "capacity", "selftest": "capacity"}
+
+
+def print_failure(failure: Failure) -> None:
+    lines = words.paragraph(failure.message, "error: ") + words.paragraph(failure.hint, "       ")
+    click.echo("\n".join(lines), err=True)
+
+
+def in_flags(error: OptionError, command: click.Command) -> UsageError:
+    """The API's complaint, with the flag in place of the argument's name."""
+    flags = {parameter.name: max(parameter.opts, key=len) for parameter in command.params}
+    message = f"{flags.get(error.option, error.option)} {error.problem}."
+    return UsageError(error.code, message, error.hint)
+
+
+def explain(error: Exception, arguments: list[str]) -> int:
+    """For an error that left no report. With --json, standard output still gets its document."""
+    if isinstance(error, click.exceptions.NoArgsIsHelpError):
+        error.show()
+        return USAGE
+    if isinstance(error, click.UsageError):
+        path = error.ctx.command_path if error.ctx else "pathgauge"
+        error = UsageError("usage", error.format_message(), f"See `{path} --help`.")
+    if not isinstance(error, PathgaugeError):
+        raise error
+    print_failure(error.failure)
+    if {"--json", "--jsonl"} & set(arguments):
+        report = Report(ok=False, error=error.failure, started_at=datetime.now(UTC))
+        document = to_builtins(report) | {"kind": _DOCUMENT_KINDS.get(arguments[0], arguments[0])}
+        click.echo(to_json(document | {"results": []}))
+    return USAGE if isinstance(error, UsageError) else FAILED

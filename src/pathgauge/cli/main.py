@@ -1,0 +1,83 @@
+"""The `pathgauge` command: finds the subcommand, and turns errors into text and exit codes."""
+
+import os
+import sys
+from importlib import import_module
+from typing import NoReturn
+
+import click
+
+from pathgauge._version import __version__
+
+# Each is the `command` of the module of that name, imported only when it runs.
+COMMANDS = {
+    "test": "Measure the capacity of the path to a server.",
+    "serve": "Serve capacity tests.",
+    "keygen": "Make a key for a server and its clients.",
+    "selftest": "Measure this host's own ceiling, on loopback.",
+}
+
+
+class _LazyGroup(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        command: click.Command = import_module(f"pathgauge.cli.{cmd_name}").command
+        return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        with formatter.section("Commands"):
+            formatter.write_dl(list(COMMANDS.items()))
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        if args[0] not in COMMANDS and not ctx.resilient_parsing:
+            from difflib import get_close_matches
+
+            near = get_close_matches(args[0], COMMANDS, n=1)
+            advice = f"Did you mean {near[0]!r}?" if near else f"Commands: {', '.join(COMMANDS)}."
+            ctx.fail(f"No such command {args[0]!r}. {advice}")
+        return super().resolve_command(ctx, args)
+
+
+@click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(
+    __version__,
+    message="pathgauge %(version)s\nUDPSTP version 20 (RFC 9946); works with udpst 9.0",
+)
+def pathgauge() -> None:
+    """Measure what a network path really carries.
+
+    \b
+    Example:
+      pathgauge keygen
+      pathgauge serve --key-file pathgauge.key        # on one host
+      pathgauge test HOST --key-file pathgauge.key    # on another
+    """
+
+
+def main() -> NoReturn:
+    try:
+        code = _run(sys.argv[1:])
+        sys.stdout.flush()
+    except OSError as error:
+        if not isinstance(error, BrokenPipeError):
+            click.echo(f"error: {error}", err=True)
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # for the flush at exit
+        code = 1
+    sys.exit(code)
+
+
+def _run(arguments: list[str]) -> int:
+    try:
+        return pathgauge.main(arguments, "pathgauge", standalone_mode=False) or 0
+    except click.Abort:
+        return 130
+    except Exception as error:
+        from pathgauge.cli.failing import explain
+
+        return explain(error, arguments)

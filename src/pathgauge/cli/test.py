@@ -1,0 +1,111 @@
+from typing import Any
+
+import click
+from click import option
+
+from pathgauge import measure_capacity
+from pathgauge.cli import common
+from pathgauge.cli.presenting import Presenter, output_options
+from pathgauge.cli.values import MILLISECONDS, RATE, SECONDS
+
+_search_options = common.together(
+    option(
+        "--algorithm",
+        type=click.Choice(["b", "c"], case_sensitive=False),
+        help="The search: b climbs in steps, c doubles.  [default: b]",
+    ),
+    option("--rate", "rate_mbps", type=RATE, help="Send at a fixed rate, if the server allows."),
+    option("--start-rate", "start_rate_mbps", type=RATE, help="Start the search here."),
+    option("--sub-interval", "sub_interval_ms", type=MILLISECONDS, help="[default: 1s]"),
+    option(
+        "--feedback-interval", "feedback_interval_ms", type=MILLISECONDS, help="[default: 50ms]"
+    ),
+    option(
+        "--low-delay",
+        "low_delay_ms",
+        type=MILLISECONDS,
+        help="Under this delay variation the rate rises.  [default: 30ms]",
+    ),
+    option(
+        "--upper-delay",
+        "upper_delay_ms",
+        type=MILLISECONDS,
+        help="Over this delay variation it falls.  [default: 90ms]",
+    ),
+    option(
+        "--one-way-delay/--round-trip-delay",
+        "one_way_delay",
+        help="Whose variation steers the search.  [default: one way]",
+    ),
+    option(
+        "--sequence-errors",
+        type=int,
+        metavar="N",
+        help="Tolerated in one feedback interval.  [default: 10]",
+    ),
+    option("--count-reordering", is_flag=True, help="Reordering and duplicates are errors too."),
+    option(
+        "--bad-reports",
+        type=int,
+        metavar="N",
+        help="In a row, to confirm congestion.  [default: 3]",
+    ),
+    option(
+        "--fast-step",
+        "fast_step_rows",
+        type=int,
+        metavar="ROWS",
+        help="Rows of the rate table in one fast step.  [default: 10]",
+    ),
+)
+
+_packet_options = common.together(
+    option("--dscp", type=int, metavar="0-63", help="Mark the test's packets.  [default: 0]"),
+    option("--random-payload", is_flag=True, help="Fill the load so that no link can compress it."),
+    option(
+        "--jumbo/--no-jumbo", help="Let the server send jumbo packets above 1G.  [default: yes]"
+    ),
+    option("--traditional-mtu", is_flag=True, help="Use 1500-byte packets."),
+    option("--source", "source_address", metavar="ADDR", help="Send from this address."),
+)
+
+
+@click.command("test", cls=common.Command)
+@click.argument("host", nargs=-1, required=True, metavar="HOST[:PORT]...")
+@option("--down", is_flag=True, help="From the server to here.  [default: both, in turn]")
+@option("--up", is_flag=True, help="From here to the server.")
+@option("-4", "ipv4", is_flag=True, help="Use IPv4.")
+@option("-6", "ipv6", is_flag=True, help="Use IPv6.")
+@option("--duration", "duration_s", type=SECONDS, help="Of each direction.  [default: 10s]")
+@common.key_file_option
+@option("--key-id", type=int, metavar="N", help="Which key.  [default: the newest valid one]")
+@option("--auth-mode", type=int, metavar="1|2", help="2 signs the feedback too.  [default: 1]")
+@option("--no-auth", is_flag=True, help="Use no key, even if PATHGAUGE_KEY is set.")
+@option("--connections", type=int, metavar="N", help="Flows in all.  [default: one per host]")
+@option("--min-connections", type=int, metavar="N", help="That must survive.  [default: all]")
+@option("--max-bandwidth", "max_bandwidth_mbps", type=RATE, help="Ask for no more than this.")
+@output_options
+@_search_options
+@_packet_options
+@common.transport_options
+def command(host: tuple[str, ...], **options: Any) -> int:
+    """Measure the Maximum IP-Layer Capacity (RFC 9097) of the path to a server.
+
+    The test fills the path, so other traffic suffers while it runs. Bare numbers are Mbit/s and
+    seconds; 2.5G and 500ms work too. With several hosts, the result is their sum.
+
+    \b
+    Example:
+      pathgauge test server.example --key-file pathgauge.key
+    """
+    presenter = Presenter(options)
+    down, up = options.pop("down", False), options.pop("up", False)
+    if down != up:
+        options["direction"] = "down" if down else "up"
+    if family := common.take_one_of(options, {"ipv4": "-4", "ipv6": "-6"}):
+        options["ip_version"] = int(family[-1])
+    common.add_key_from_environment(options)
+    common.take_one_of(dict(options), {"no_auth": "--no-auth", "key_file": "--key-file"})
+    options.pop("no_auth", None)
+    common.allow_many_sockets()
+    return presenter.run(measure_capacity, host, **options)

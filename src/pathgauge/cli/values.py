@@ -1,0 +1,55 @@
+"""Values as people type them. Bare numbers are Mbit/s and seconds."""
+
+import re
+from decimal import Decimal
+from typing import Any
+
+import click
+
+_MAX_CHARACTERS = 40
+
+
+class _Quantity(click.ParamType):  # type: ignore[type-arg]
+    def __init__(self, name: str, factors: dict[str, str], suffix: str, examples: str) -> None:
+        self.name = name
+        self._factors = factors
+        self._pattern = rf"(\d+\.?\d*|\.\d+)\s*({'|'.join(factors)}){suffix}"
+        self._examples = examples
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> float:
+        if not isinstance(value, str):
+            return float(value)
+        text = value.strip()[: _MAX_CHARACTERS + 1]
+        match = re.fullmatch(self._pattern, text, re.IGNORECASE | re.ASCII)
+        # "MB/s" would be bytes, and so eight times the rate.
+        if not match or len(text) > _MAX_CHARACTERS or re.search("B(ps|/s)", text):
+            self.fail(f"{text!r} is not like {self._examples}.", param, ctx)
+        return float(Decimal(match[1]) * Decimal(self._factors[match[2].lower()]))
+
+
+class _PortRange(click.ParamType):  # type: ignore[type-arg]
+    name = "A-B"
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> tuple[int, int]:
+        match = re.fullmatch(r"\s*([0-9]{1,5})(?:\s*-\s*([0-9]{1,5}))?\s*", value)
+        if not match:
+            self.fail(f"{value[:_MAX_CHARACTERS]!r} is not like 25000-25099.", param, ctx)
+        return int(match[1]), int(match[2] or match[1])
+
+
+_TIMES = "10, 2.5s, 500ms or 2m (a bare number is seconds)"
+RATE = _Quantity(
+    "rate",
+    {"k": "0.001", "m": "1", "g": "1000", "": "1"},
+    r"(?:(?<=[kmg])(?:bit/s|bit|bps|b/s))?",
+    "100, 500k or 2.5G (a bare number is Mbit/s)",
+)
+SECONDS = _Quantity(
+    "time", {"ms": "0.001", "s": "1", "min": "60", "m": "60", "h": "3600", "": "1"}, "", _TIMES
+)
+MILLISECONDS = _Quantity("time", {"ms": "1", "s": "1000", "": "1000"}, "", _TIMES)
+PORT_RANGE = _PortRange()

@@ -1,0 +1,44 @@
+from typing import TypeAlias
+
+_Spread: TypeAlias = tuple[int, int, int, int]
+_Counts: TypeAlias = tuple[tuple[int, int, int, int, int, int, int], _Spread, _Spread]
+_Maybe: TypeAlias = int | None
+_Totals: TypeAlias = tuple[
+    int, int, int, int, int, _Maybe, _Maybe, int, _Maybe, _Maybe, _Maybe, bool, bool
+]
+
+def open_sender(
+    fd: int,
+    header_bytes: int,
+    wall_offset_ns: int,
+    first_sequence: int,
+    checksum: bool,
+    random_payload: bool,
+    /,
+) -> object: ...
+def steer(
+    sender: object,
+    streams: tuple[tuple[int, float], ...],
+    until_ns: int,
+    echo_ns: int,
+    echo_arrival_ns: int,
+    status_gaps: int,
+    stop: bool,
+    rx_stopped: bool,
+    /,
+) -> None: ...
+def read_sender(
+    sender: object, first_slot: int, /
+) -> tuple[int, list[tuple[int, int]], int, int, int, int, int, bool]: ...
+
+# With an fd of -1 the receiver has no socket and no worker, and counts only what `feed` gives it.
+def open_receiver(
+    fd: int, interval_ns: int, wall_offset_ns: int, first_sequence: int, checksum: bool, /
+) -> object: ...
+def feed(
+    receiver: object, datagram: bytes, arrival_ns: int, traffic_class: int, drops: int, /
+) -> None: ...
+def read_receiver(
+    receiver: object, first_interval: int, /
+) -> tuple[_Totals, _Counts, list[tuple[int, int, _Counts]], int]: ...
+def close(flow: object, /) -> None: ...

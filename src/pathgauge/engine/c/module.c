@@ -1,0 +1,221 @@
+/* The only file that knows Python: it checks arguments and converts values. See _native.pyi. */
+#define Py_LIMITED_API 0x030B0000
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+
+#include <errno.h>
+#include <stdlib.h>
+
+#include "receiver.h"
+#include "sender.h"
+
+#define SENDER "pathgauge.sender"
+#define RECEIVER "pathgauge.receiver"
+
+typedef long long wide;
+
+static struct scratch caller_scratch; /* guarded by the GIL */
+
+static void destroy(PyObject *capsule) {
+    struct flow *flow = PyCapsule_GetPointer(capsule, PyCapsule_GetName(capsule));
+    pool_remove(flow);
+    free(flow);
+}
+
+static PyObject *launch(struct flow *flow, const char *name) {
+    PyObject *capsule = PyCapsule_New(flow, name, destroy);
+    if (!capsule) {
+        free(flow);
+        return NULL;
+    }
+    int error = flow->fd < 0 ? 0 : pool_add(flow);
+    if (!error)
+        return capsule;
+    Py_DECREF(capsule);
+    errno = error;
+    return PyErr_SetFromErrno(PyExc_OSError);
+}
+
+static int as_sender(PyObject *capsule, void *out) {
+    return (*(void **)out = PyCapsule_GetPointer(capsule, SENDER)) != NULL;
+}
+
+static int as_receiver(PyObject *capsule, void *out) {
+    return (*(void **)out = PyCapsule_GetPointer(capsule, RECEIVER)) != NULL;
+}
+
+static PyObject *refuse(const char *why) {
+    PyErr_SetString(PyExc_ValueError, why);
+    return NULL;
+}
+
+static PyObject *open_sender(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    int fd, header_bytes, checksum, random_payload;
+    wide wall_offset_ns, first_sequence;
+    if (!PyArg_ParseTuple(arguments, "iiLLpp", &fd, &header_bytes, &wall_offset_ns, &first_sequence,
+                          &checksum, &random_payload))
+        return NULL;
+    struct sender *sender = malloc(sizeof *sender);
+    if (!sender)
+        return PyErr_NoMemory();
+    sender_init(sender, fd,
+                &(struct sender_config){header_bytes, wall_offset_ns, first_sequence, checksum,
+                                        random_payload});
+    return launch(&sender->flow, SENDER);
+}
+
+static PyObject *steer(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    struct sender *sender;
+    PyObject *streams;
+    wide until_ns, echo_ns, echo_arrival_ns;
+    int status_gaps, stop, rx_stopped;
+    if (!PyArg_ParseTuple(arguments, "O&O!LLLipp", as_sender, &sender, &PyTuple_Type, &streams,
+                          &until_ns, &echo_ns, &echo_arrival_ns, &status_gaps, &stop, &rx_stopped))
+        return NULL;
+    if (PyTuple_Size(streams) > MAX_STREAMS)
+        return refuse("too many streams");
+    struct steering steering = {.stream_count = (int)PyTuple_Size(streams),
+                                .until_ns = until_ns,
+                                .echo_ns = echo_ns,
+                                .echo_arrival_ns = echo_arrival_ns,
+                                .status_gaps = status_gaps,
+                                .stop = stop,
+                                .rx_stopped = rx_stopped};
+    for (int at = 0; at < steering.stream_count; at++) {
+        struct stream *stream = &steering.streams[at];
+        if (!PyArg_ParseTuple(PyTuple_GetItem(streams, at), "id", &stream->payload_bytes,
+                              &stream->datagrams_per_s))
+            return NULL;
+        if (stream->payload_bytes < LOAD_HEADER_BYTES || stream->payload_bytes > MAX_PAYLOAD_BYTES ||
+            !(stream->datagrams_per_s >= 0.01 && stream->datagrams_per_s <= 1e9))
+            return refuse("stream out of range");
+    }
+    sender_steer(sender, &steering);
+    Py_RETURN_NONE;
+}
+
+static PyObject *append(PyObject *list, PyObject *item) {
+    if (!item || PyList_Append(list, item))
+        Py_CLEAR(list);
+    Py_XDECREF(item);
+    return list;
+}
+
+static PyObject *read_sender(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    struct sender *sender;
+    wide first_slot;
+    if (!PyArg_ParseTuple(arguments, "O&L", as_sender, &sender, &first_slot))
+        return NULL;
+    struct sender_reading reading;
+    sender_read(sender, first_slot, &reading);
+    PyObject *slots = PyList_New(0);
+    for (int at = 0; slots && at < reading.slot_count; at++)
+        slots = append(slots, Py_BuildValue("LL", (wide)reading.slots[at].sent_bytes,
+                                            (wide)reading.slots[at].missed_bytes));
+    const struct sender_totals *totals = &reading.totals;
+    return Py_BuildValue("LNLLLLLN", (wide)reading.first_slot, slots, (wide)totals->datagrams,
+                         (wide)totals->ip_bytes, (wide)totals->stop_datagrams,
+                         (wide)totals->refused_sends, (wide)totals->oversize_sends,
+                         PyBool_FromLong(totals->expired));
+}
+
+static PyObject *open_receiver(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    int fd, checksum;
+    wide interval_ns, wall_offset_ns, first_sequence;
+    if (!PyArg_ParseTuple(arguments, "iLLLp", &fd, &interval_ns, &wall_offset_ns, &first_sequence,
+                          &checksum))
+        return NULL;
+    if (interval_ns <= 0)
+        return refuse("the sub-interval must be positive");
+    struct receiver *receiver = malloc(sizeof *receiver);
+    if (!receiver)
+        return PyErr_NoMemory();
+    receiver_init(receiver, fd,
+                  &(struct tally_config){interval_ns, wall_offset_ns, first_sequence, checksum});
+    return launch(&receiver->flow, RECEIVER);
+}
+
+static PyObject *feed(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    struct receiver *receiver;
+    const char *datagram;
+    Py_ssize_t length;
+    wide arrival_ns, drops;
+    int traffic_class;
+    if (!PyArg_ParseTuple(arguments, "O&y#LiL", as_receiver, &receiver, &datagram, &length,
+                          &arrival_ns, &traffic_class, &drops))
+        return NULL;
+    pthread_mutex_lock(&receiver->lock);
+    tally_note_drops(&receiver->tally, drops);
+    tally_add(&receiver->tally, (const uint8_t *)datagram, (size_t)length, arrival_ns, traffic_class);
+    pthread_mutex_unlock(&receiver->lock);
+    Py_RETURN_NONE;
+}
+
+static PyObject *from_spread(const struct spread *spread) {
+    return Py_BuildValue("LLLK", (wide)spread->count, (wide)spread->min_ns, (wide)spread->max_ns,
+                         (unsigned long long)spread->sum_ns);
+}
+
+static PyObject *from_counts(const struct counts *counts) {
+    return Py_BuildValue("(LLLLLLL)NN", (wide)counts->datagrams, (wide)counts->payload_bytes,
+                         (wide)counts->lost, (wide)counts->reordered, (wide)counts->duplicates,
+                         (wide)counts->local_drops, (wide)counts->ce_marks,
+                         from_spread(&counts->delay_variation), from_spread(&counts->round_trip));
+}
+
+static PyObject *unless_negative(int64_t value) {
+    return value < 0 ? Py_NewRef(Py_None) : PyLong_FromLongLong(value);
+}
+
+static PyObject *from_totals(const struct totals *totals) {
+    return Py_BuildValue(
+        "LLLLLNNLNNNNN", (wide)totals->datagrams, (wide)totals->payload_bytes, (wide)totals->strays,
+        (wide)totals->clock_steps, (wide)totals->not_ect, unless_negative(totals->first_arrival_ns),
+        unless_negative(totals->last_arrival_ns), (wide)totals->least_transit_ns,
+        unless_negative(totals->least_round_trip_ns), unless_negative(totals->latest_round_trip_ns),
+        unless_negative(totals->traffic_class), PyBool_FromLong(totals->stop_seen),
+        PyBool_FromLong(totals->peer_rx_stopped));
+}
+
+static PyObject *read_receiver(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    struct receiver *receiver;
+    wide first_index;
+    if (!PyArg_ParseTuple(arguments, "O&L", as_receiver, &receiver, &first_index))
+        return NULL;
+    struct tally_reading reading;
+    int64_t drained_ns = receiver_read(receiver, &caller_scratch, first_index, &reading);
+    PyObject *intervals = PyList_New(0);
+    for (int at = 0; intervals && at < reading.interval_count; at++) {
+        const struct interval *interval = &reading.intervals[at];
+        intervals = append(intervals,
+                           Py_BuildValue("LLN", (wide)interval->index, (wide)interval->duration_ns,
+                                         from_counts(&interval->counts)));
+    }
+    return Py_BuildValue("NNNL", from_totals(&reading.totals), from_counts(&reading.trial), intervals,
+                         (wide)drained_ns);
+}
+
+static PyObject *close_flow(PyObject *Py_UNUSED(module), PyObject *capsule) {
+    if (!PyCapsule_IsValid(capsule, SENDER) && !PyCapsule_IsValid(capsule, RECEIVER))
+        return refuse("not a sender or a receiver");
+    struct flow *flow = PyCapsule_GetPointer(capsule, PyCapsule_GetName(capsule));
+    pool_remove(flow);
+    flow->fd = -1;
+    Py_RETURN_NONE;
+}
+
+static PyMethodDef methods[] = {
+    {"open_sender", open_sender, METH_VARARGS, NULL},
+    {"steer", steer, METH_VARARGS, NULL},
+    {"read_sender", read_sender, METH_VARARGS, NULL},
+    {"open_receiver", open_receiver, METH_VARARGS, NULL},
+    {"feed", feed, METH_VARARGS, NULL},
+    {"read_receiver", read_receiver, METH_VARARGS, NULL},
+    {"close", close_flow, METH_O, NULL},
+    {NULL, NULL, 0, NULL},
+};
+
+static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_native", .m_size = -1,
+                                        .m_methods = methods};
+
+PyMODINIT_FUNC PyInit__native(void) { return PyModule_Create(&definition); }

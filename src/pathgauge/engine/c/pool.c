@@ -1,0 +1,198 @@
+#include "pool.h"
+
+#include <errno.h>
+#include <poll.h>
+#include <sched.h>
+#include <signal.h>
+#include <stdlib.h>
+#include <sys/eventfd.h>
+#include <unistd.h>
+
+enum { MAX_WORKERS = 64, MAX_FLOWS_PER_WORKER = 8192 };
+
+struct worker {
+    pthread_t thread;
+    pid_t owner;
+    int wake_fd, slot, flow_count; /* slot and flow_count are under pool_lock */
+    atomic_bool has_mail;
+    pthread_mutex_t lock; /* arrivals, quit, and each flow's leaving and left */
+    pthread_cond_t flow_left;
+    struct flow *arrivals;
+    bool quit;
+    /* The thread's own. */
+    struct flow *flows;
+    struct pollfd polled[MAX_FLOWS_PER_WORKER + 1];
+    struct flow *polled_flows[MAX_FLOWS_PER_WORKER + 1];
+    struct scratch scratch;
+};
+
+static pthread_mutex_t pool_lock = PTHREAD_MUTEX_INITIALIZER;
+static struct worker *workers[MAX_WORKERS];
+
+static void wake(struct worker *worker) { (void)eventfd_write(worker->wake_fd, 1); }
+
+static void post_and_unlock(struct worker *worker) {
+    atomic_store(&worker->has_mail, true);
+    pthread_mutex_unlock(&worker->lock);
+    wake(worker);
+}
+
+/* Takes in new flows and lets closing ones go. Returns false when the thread is to end. */
+static bool read_mail(struct worker *worker) {
+    if (!atomic_exchange(&worker->has_mail, false))
+        return true;
+    pthread_mutex_lock(&worker->lock);
+    while (worker->arrivals) {
+        struct flow *flow = worker->arrivals;
+        worker->arrivals = flow->next;
+        flow->next = worker->flows;
+        worker->flows = flow;
+    }
+    for (struct flow **link = &worker->flows; *link;) {
+        struct flow *flow = *link;
+        flow->left = flow->leaving;
+        if (flow->left)
+            *link = flow->next;
+        else
+            link = &flow->next;
+    }
+    pthread_cond_broadcast(&worker->flow_left);
+    bool quit = worker->quit;
+    pthread_mutex_unlock(&worker->lock);
+    return !quit;
+}
+
+static void sleep_until(struct worker *worker, int64_t next_ns, nfds_t polled_count) {
+    int64_t wait_ns = max64(0, next_ns - clock_ns(CLOCK_MONOTONIC));
+    if (!wait_ns && polled_count == 1)
+        return;
+    struct timespec wait = {wait_ns / NS_PER_S, wait_ns % NS_PER_S};
+    if (ppoll(worker->polled, polled_count, next_ns >= WHEN_READABLE ? NULL : &wait, NULL) <= 0)
+        return;
+    eventfd_t wakes;
+    if (worker->polled[0].revents)
+        (void)eventfd_read(worker->wake_fd, &wakes);
+    for (nfds_t at = 1; at < polled_count; at++)
+        if (worker->polled[at].revents)
+            worker->polled_flows[at]->due_ns = 0;
+}
+
+static void *work(void *argument) {
+    struct worker *worker = argument;
+    worker->polled[0] = (struct pollfd){.fd = worker->wake_fd, .events = POLLIN};
+    while (read_mail(worker)) {
+        int64_t now_ns = clock_ns(CLOCK_MONOTONIC), next_ns = WHEN_POKED;
+        nfds_t polled_count = 1;
+        for (struct flow *flow = worker->flows; flow; flow = flow->next) {
+            bool poked = atomic_load(&flow->poked) && atomic_exchange(&flow->poked, false);
+            if (poked || flow->due_ns <= now_ns)
+                flow->due_ns = flow->serve(flow, &worker->scratch);
+            if (flow->due_ns == WHEN_READABLE) {
+                worker->polled[polled_count] = (struct pollfd){.fd = flow->fd, .events = POLLIN};
+                worker->polled_flows[polled_count++] = flow;
+            }
+            next_ns = min64(next_ns, flow->due_ns);
+        }
+        sleep_until(worker, next_ns, polled_count);
+    }
+    return NULL;
+}
+
+static void free_worker(struct worker *worker) {
+    close(worker->wake_fd);
+    pthread_cond_destroy(&worker->flow_left);
+    pthread_mutex_destroy(&worker->lock);
+    free(worker);
+}
+
+static int start_worker(int slot) {
+    struct worker *worker = calloc(1, sizeof *worker);
+    if (!worker)
+        return ENOMEM;
+    worker->slot = slot, worker->owner = getpid();
+    pthread_mutex_init(&worker->lock, NULL);
+    pthread_cond_init(&worker->flow_left, NULL);
+    worker->wake_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
+    int error = worker->wake_fd < 0 ? errno : 0;
+    if (!error) {
+        /* Signals are for the program's own threads. */
+        sigset_t all, before;
+        sigfillset(&all);
+        pthread_sigmask(SIG_SETMASK, &all, &before);
+        error = pthread_create(&worker->thread, NULL, work, worker);
+        pthread_sigmask(SIG_SETMASK, &before, NULL);
+    }
+    if (error) {
+        free_worker(worker);
+        return error;
+    }
+    pthread_setname_np(worker->thread, "pathgauge-load");
+    workers[slot] = worker;
+    return 0;
+}
+
+static int flows_in(int slot) { return workers[slot] ? workers[slot]->flow_count : 0; }
+
+static int least_busy_slot(void) {
+    cpu_set_t cores;
+    int usable = sched_getaffinity(0, sizeof cores, &cores) ? 1 : CPU_COUNT(&cores);
+    int best = 0;
+    for (int slot = 0; slot < min64(usable, MAX_WORKERS); slot++) {
+        if (workers[slot] && workers[slot]->owner != getpid())
+            workers[slot] = NULL; /* threads do not survive fork() */
+        if (flows_in(slot) < flows_in(best))
+            best = slot;
+    }
+    return best;
+}
+
+int pool_add(struct flow *flow) {
+    pthread_mutex_lock(&pool_lock);
+    int slot = least_busy_slot();
+    int error = workers[slot] ? 0 : start_worker(slot);
+    if (!error && flows_in(slot) == MAX_FLOWS_PER_WORKER)
+        error = EMFILE;
+    if (!error) {
+        struct worker *worker = flow->worker = workers[slot];
+        worker->flow_count++;
+        pthread_mutex_lock(&worker->lock);
+        flow->next = worker->arrivals;
+        worker->arrivals = flow;
+        post_and_unlock(worker);
+    }
+    pthread_mutex_unlock(&pool_lock);
+    return error;
+}
+
+void pool_poke(struct flow *flow) {
+    atomic_store(&flow->poked, true);
+    if (flow->worker)
+        wake(flow->worker);
+}
+
+void pool_remove(struct flow *flow) {
+    struct worker *worker = flow->worker;
+    flow->worker = NULL;
+    if (!worker || worker->owner != getpid())
+        return;
+    pthread_mutex_lock(&worker->lock);
+    flow->leaving = true;
+    atomic_store(&worker->has_mail, true);
+    wake(worker);
+    while (!flow->left)
+        pthread_cond_wait(&worker->flow_left, &worker->lock);
+    pthread_mutex_unlock(&worker->lock);
+
+    pthread_mutex_lock(&pool_lock);
+    bool was_last = !--worker->flow_count;
+    if (was_last)
+        workers[worker->slot] = NULL;
+    pthread_mutex_unlock(&pool_lock);
+    if (was_last) {
+        pthread_mutex_lock(&worker->lock);
+        worker->quit = true;
+        post_and_unlock(worker);
+        pthread_join(worker->thread, NULL);
+        free_worker(worker);
+    }
+}

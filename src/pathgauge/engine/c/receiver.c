@@ -1,0 +1,189 @@
+#include "receiver.h"
+
+#include <errno.h>
+#include <netinet/in.h>
+#include <netinet/udp.h>
+#include <stdlib.h>
+#include <sys/socket.h>
+
+#ifndef UDP_GRO
+#define UDP_GRO 104
+#endif
+
+#define MIN_NAP_NS (50 * NS_PER_US)
+#define MAX_NAP_NS (10 * NS_PER_MS)
+#define CLOCK_STEP_NS (2 * NS_PER_MS)
+
+enum {
+    COALESCED_MESSAGES = 8,      /* 64 KiB each: more would fall out of the cache */
+    KERNEL_OVERHEAD_BYTES = 1100, /* what a message costs in the socket buffer beyond its payload */
+    MAX_UNREAD_BYTES = 1 << 20,
+    CONTROL_BYTES = 128,
+    READS_PER_TURN = 4,
+};
+
+struct envelope {
+    int64_t wall_ns; /* 0 without a kernel timestamp */
+    int segment_bytes, traffic_class;
+    uint32_t kernel_drops;
+};
+
+static struct envelope open_envelope(struct msghdr *message, uint32_t kernel_drops) {
+    struct envelope envelope = {.traffic_class = -1, .kernel_drops = kernel_drops};
+    for (struct cmsghdr *item = CMSG_FIRSTHDR(message); item; item = CMSG_NXTHDR(message, item)) {
+        int level = item->cmsg_level, type = item->cmsg_type;
+        if (level == SOL_SOCKET && type == SCM_TIMESTAMPNS) {
+            struct timespec stamp;
+            memcpy(&stamp, CMSG_DATA(item), sizeof stamp);
+            envelope.wall_ns = stamp.tv_sec * NS_PER_S + stamp.tv_nsec;
+        } else if (level == SOL_SOCKET && type == SO_RXQ_OVFL) {
+            memcpy(&envelope.kernel_drops, CMSG_DATA(item), sizeof(uint32_t));
+        } else if (level == IPPROTO_UDP && type == UDP_GRO) {
+            memcpy(&envelope.segment_bytes, CMSG_DATA(item), sizeof(int));
+        } else if (level == IPPROTO_IP && type == IP_TOS) {
+            envelope.traffic_class = *CMSG_DATA(item);
+        } else if (level == IPPROTO_IPV6 && type == IPV6_TCLASS) {
+            memcpy(&envelope.traffic_class, CMSG_DATA(item), sizeof(int));
+        }
+    }
+    return envelope;
+}
+
+/* Reads both clocks, again if we were preempted between them. */
+static int64_t wall_minus_monotonic_ns(int64_t *now_ns) {
+    for (int tries = 1;; tries++) {
+        int64_t before_ns = clock_ns(CLOCK_MONOTONIC), wall_ns = clock_ns(CLOCK_REALTIME);
+        *now_ns = clock_ns(CLOCK_MONOTONIC);
+        if (*now_ns - before_ns < 20 * NS_PER_US || tries == 10)
+            return wall_ns - *now_ns;
+    }
+}
+
+/* The kernel stamps by the wall clock, so a datagram queued before a step has the old offset. */
+static int64_t arrival_ns(const struct receiver *receiver, int64_t wall_ns, int64_t now_ns) {
+    if (!wall_ns)
+        return now_ns;
+    int64_t by_new_ns = wall_ns - receiver->wall_minus_monotonic_ns;
+    int64_t by_old_ns = wall_ns - receiver->offset_before_step_ns;
+    bool old_is_nearer = llabs(now_ns - by_old_ns) < llabs(now_ns - by_new_ns);
+    return min64(now_ns, old_is_nearer ? by_old_ns : by_new_ns);
+}
+
+static void count_message(struct receiver *receiver, struct mmsghdr *message, int64_t now_ns) {
+    struct envelope envelope = open_envelope(&message->msg_hdr, receiver->kernel_drops);
+    int64_t length = message->msg_len, at_ns = arrival_ns(receiver, envelope.wall_ns, now_ns);
+    int64_t step = envelope.segment_bytes > 0 ? envelope.segment_bytes : max64(length, 1);
+    receiver->most_segments = (int)max64(receiver->most_segments, (length + step - 1) / step);
+    receiver->coalescing |= length > 16 * step;
+    receiver->read_bytes += length + KERNEL_OVERHEAD_BYTES;
+    /* The kernel counts a dropped coalesced message once. */
+    uint32_t dropped = envelope.kernel_drops - receiver->kernel_drops;
+    receiver->kernel_drops = envelope.kernel_drops;
+    tally_note_drops(&receiver->tally, (int64_t)dropped * receiver->most_segments);
+    const uint8_t *bytes = message->msg_hdr.msg_iov->iov_base;
+    int64_t at = 0;
+    do
+        tally_add(&receiver->tally, bytes + at, (size_t)min64(step, length - at), at_ns,
+                  envelope.traffic_class);
+    while ((at += step) < length);
+}
+
+/* One system call. Returns whether it emptied the socket. */
+static bool read_messages(struct receiver *receiver, struct scratch *scratch) {
+    struct mmsghdr messages[MAX_MESSAGES];
+    struct iovec vectors[MAX_MESSAGES];
+    _Alignas(struct cmsghdr) char controls[MAX_MESSAGES][CONTROL_BYTES];
+    int wanted = receiver->coalescing ? COALESCED_MESSAGES : MAX_MESSAGES;
+    for (int at = 0; at < wanted; at++) {
+        vectors[at] = (struct iovec){scratch->messages[at], MESSAGE_BYTES};
+        messages[at].msg_hdr = (struct msghdr){.msg_iov = &vectors[at],
+                                               .msg_iovlen = 1,
+                                               .msg_control = controls[at],
+                                               .msg_controllen = CONTROL_BYTES};
+    }
+    int64_t asked_ns = clock_ns(CLOCK_MONOTONIC), now_ns;
+    int got = recvmmsg(receiver->flow.fd, messages, (unsigned)wanted, MSG_DONTWAIT, NULL);
+    /* Any other error is a pending ICMP message, which this call has now cleared. */
+    bool drained = got < 0 ? errno == EAGAIN : got < wanted;
+    int64_t offset_ns = wall_minus_monotonic_ns(&now_ns);
+    bool stepped = llabs(offset_ns - receiver->wall_minus_monotonic_ns) > CLOCK_STEP_NS;
+    if (stepped)
+        receiver->offset_before_step_ns = receiver->wall_minus_monotonic_ns;
+    receiver->wall_minus_monotonic_ns = offset_ns;
+    if (got > 0)
+        receiver->coalescing = false;
+
+    pthread_mutex_lock(&receiver->lock);
+    receiver->tally.totals.clock_steps += stepped;
+    for (int at = 0; at < got; at++)
+        count_message(receiver, &messages[at], now_ns);
+    if (drained)
+        receiver->drained_ns = asked_ns;
+    pthread_mutex_unlock(&receiver->lock);
+    if (drained)
+        receiver->offset_before_step_ns = offset_ns;
+    return drained;
+}
+
+static bool drain(struct receiver *receiver, struct scratch *scratch) {
+    for (int reads = 0; reads < READS_PER_TURN; reads++)
+        if (read_messages(receiver, scratch))
+            return true;
+    return false;
+}
+
+/* The kernel stamps arrivals, so reading late costs nothing but buffer. A nap in place of a wake-up
+ * per datagram saves most of the CPU time; it lasts while a small part of the buffer fills. */
+static int64_t next_visit_ns(struct receiver *receiver) {
+    int64_t now_ns = clock_ns(CLOCK_MONOTONIC), read_bytes = receiver->read_bytes;
+    int64_t elapsed_ns = min64(now_ns - receiver->napped_at_ns, NS_PER_S);
+    receiver->read_bytes = 0, receiver->napped_at_ns = now_ns;
+    if (!read_bytes) {
+        receiver->nap_ns = max64(MIN_NAP_NS, receiver->nap_ns / 2);
+        return WHEN_READABLE;
+    }
+    int64_t filling_ns = elapsed_ns * receiver->unread_budget_bytes / read_bytes;
+    receiver->nap_ns = max64(MIN_NAP_NS, min64(filling_ns, min64(4 * receiver->nap_ns, MAX_NAP_NS)));
+    int64_t due_ns = now_ns + receiver->nap_ns;
+    /* Long naps end on a shared grid, so that one wake-up serves many flows. */
+    return receiver->nap_ns > 2 * NS_PER_MS ? due_ns - due_ns % NS_PER_MS : due_ns;
+}
+
+static int64_t serve(struct flow *flow, struct scratch *scratch) {
+    struct receiver *receiver = (struct receiver *)flow;
+    pthread_mutex_lock(&receiver->socket_lock);
+    int64_t next_ns = drain(receiver, scratch) ? next_visit_ns(receiver) : 0;
+    pthread_mutex_unlock(&receiver->socket_lock);
+    return next_ns;
+}
+
+void receiver_init(struct receiver *receiver, int fd, const struct tally_config *config) {
+    memset(receiver, 0, sizeof *receiver);
+    receiver->flow.fd = fd, receiver->flow.serve = serve;
+    pthread_mutex_init(&receiver->lock, NULL);
+    pthread_mutex_init(&receiver->socket_lock, NULL);
+    tally_init(&receiver->tally, config);
+    receiver->wall_minus_monotonic_ns = wall_minus_monotonic_ns(&receiver->napped_at_ns);
+    receiver->offset_before_step_ns = receiver->wall_minus_monotonic_ns;
+    receiver->nap_ns = MIN_NAP_NS, receiver->most_segments = 1;
+
+    int on = 1, buffer_bytes = 0;
+    /* A kernel without it delivers datagrams singly: slower, and just as right. */
+    (void)setsockopt(fd, IPPROTO_UDP, UDP_GRO, &on, sizeof on);
+    (void)getsockopt(fd, SOL_SOCKET, SO_RCVBUF, &buffer_bytes, &(socklen_t){sizeof buffer_bytes});
+    receiver->unread_budget_bytes = min64(buffer_bytes / 8, MAX_UNREAD_BYTES);
+}
+
+int64_t receiver_read(struct receiver *receiver, struct scratch *scratch, int64_t first_index,
+                      struct tally_reading *reading) {
+    /* If the worker holds the socket, it is draining it right now. */
+    if (receiver->flow.fd >= 0 && !pthread_mutex_trylock(&receiver->socket_lock)) {
+        drain(receiver, scratch);
+        pthread_mutex_unlock(&receiver->socket_lock);
+    }
+    pthread_mutex_lock(&receiver->lock);
+    tally_read(&receiver->tally, first_index, reading);
+    int64_t drained_ns = receiver->drained_ns;
+    pthread_mutex_unlock(&receiver->lock);
+    return drained_ns;
+}

@@ -1,0 +1,26 @@
+/* Reads Load PDUs from a connected UDP socket into a tally. */
+#ifndef PG_RECEIVER_H
+#define PG_RECEIVER_H
+
+#include "pool.h"
+#include "tally.h"
+
+struct receiver {
+    struct flow flow;
+    pthread_mutex_t lock; /* tally and drained_ns; never held across a system call */
+    struct tally tally;
+    int64_t drained_ns; /* everything that arrived before this has been counted */
+    pthread_mutex_t socket_lock; /* one reader at a time keeps the order; guards the rest */
+    int64_t wall_minus_monotonic_ns, offset_before_step_ns;
+    int64_t nap_ns, napped_at_ns, unread_budget_bytes, read_bytes;
+    uint32_t kernel_drops;
+    int most_segments;
+    bool coalescing;
+};
+
+void receiver_init(struct receiver *receiver, int fd, const struct tally_config *config);
+/* Drains the socket first, so a timeout is never judged on unread datagrams. Returns drained_ns. */
+int64_t receiver_read(struct receiver *receiver, struct scratch *scratch, int64_t first_index,
+                      struct tally_reading *reading);
+
+#endif

@@ -1,0 +1,31 @@
+"""The per-packet work that each engine does, on a connected, non-blocking UDP socket."""
+
+from collections.abc import Callable
+from socket import socket
+from typing import Literal, NamedTuple, Protocol
+
+from pathgauge.capacity.counts import ReceiverConfig, ReceiverReading
+from pathgauge.capacity.load import SenderConfig, SenderReading, Steering
+
+
+class Sender(Protocol):
+    def steer(self, steering: Steering) -> None: ...
+
+    def read(self, first_slot: int, /) -> SenderReading: ...
+
+    def close(self) -> None:
+        """Returns once the engine has let go of the socket, which stays open."""
+
+
+class Receiver(Protocol):
+    def read(self, first_interval: int, /) -> ReceiverReading:
+        """Drains the socket, then gives the counts and starts a new trial interval."""
+
+    def close(self) -> None:
+        """Returns once the engine has let go of the socket, which stays open."""
+
+
+class Engine(NamedTuple):
+    name: Literal["native", "portable"]
+    sender: Callable[[socket, SenderConfig], Sender]
+    receiver: Callable[[socket, ReceiverConfig], Receiver]

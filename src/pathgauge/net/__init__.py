@@ -1,0 +1,1 @@
+"""asyncio drivers: they carry out what the state machines decide."""

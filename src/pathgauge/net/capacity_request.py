@@ -1,0 +1,98 @@
+"""The arguments of `measure_capacity`, checked before anything is sent."""
+
+from collections.abc import Callable, Sequence
+from os import PathLike
+from typing import Literal
+
+from pathgauge.capacity.load import DEFAULT_PACKET_BYTES
+from pathgauge.capacity.results import CapacityProgress
+from pathgauge.capacity.settings import RANGES, Settings
+from pathgauge.engine import EngineChoice
+from pathgauge.errors import OptionError, check_choice, check_range
+from pathgauge.net.twins import StopEvent
+from pathgauge.udpstp.keys import MAX_KEY_ID, Key
+from pathgauge.udpstp.messages import MAX_BANDWIDTH_FIELD_MBPS
+from pathgauge.udpstp.policy import MAX_CONNECTIONS
+
+MAX_NOTE_CHARACTERS = 1000
+
+
+class _Options(Settings, frozen=True, kw_only=True):
+    direction: Literal["down", "up", "both"] = "both"
+    key: str | Key | None = None
+    key_file: str | PathLike[str] | None = None
+    key_id: int | None = None
+    connections: int | None = None  # one per host
+    min_connections: int | None = None  # that must run to the end: all
+    ip_version: Literal[4, 6] | None = None
+    source_address: str | None = None
+    interface: str | None = None
+    engine: EngineChoice = "auto"
+    note: str | None = None
+    masked: bool = False
+    on_progress: Callable[[CapacityProgress], object] | None = None
+    stop: StopEvent | None = None
+
+
+class CapacityRequest(_Options, frozen=True):
+    host: str | Sequence[str]
+
+    def __repr__(self) -> str:
+        return f"CapacityRequest({self.host!r}, ...)"  # never the key
+
+    @property
+    def hosts(self) -> list[str]:
+        return [self.host] if isinstance(self.host, str) else list(self.host)
+
+    @property
+    def connection_count(self) -> int:
+        return int(self.connections or len(self.hosts))
+
+    def settings(self, has_key: bool) -> Settings:
+        values = {name: getattr(self, name) for name in Settings.__struct_fields__}
+        for name, (least, most, _) in RANGES.items():
+            if values[name] is not None:
+                values[name] = (int if isinstance(least + most, int) else float)(values[name])
+        values["auth_mode"] *= has_key
+        values["traditional_mtu"] |= DEFAULT_PACKET_BYTES < (self.packet_bytes or 0) <= 1500
+        return Settings(**values)
+
+    def __post_init__(self) -> None:
+        for name, limits in RANGES.items():
+            check_range(name, getattr(self, name), *limits)
+        check_choice("direction", self.direction, ("down", "up", "both"))
+        check_choice("algorithm", self.algorithm, ("b", "c"))
+        check_choice("ip_version", self.ip_version, (None, 4, 6))
+        check_choice("auth_mode", self.auth_mode, (1, 2))
+        check_range("key_id", self.key_id, 0, MAX_KEY_ID)
+        if not 0 < len(self.hosts) <= MAX_CONNECTIONS:
+            raise OptionError("host", "is missing", f"Give 1 to {MAX_CONNECTIONS} hosts.")
+        check_range("connections", self.connections, len(self.hosts), MAX_CONNECTIONS)
+        count = self.connection_count
+        check_range("min_connections", self.min_connections, 1, count)
+        most_mbps = MAX_BANDWIDTH_FIELD_MBPS * count
+        check_range("max_bandwidth_mbps", self.max_bandwidth_mbps, count, most_mbps, "Mbit/s")
+        top_mbps = float(self.max_bandwidth_mbps or RANGES["rate_mbps"][1])
+        for name in ("rate_mbps", "start_rate_mbps"):
+            check_range(name, getattr(self, name), 0.5 * count, top_mbps, "Mbit/s")
+        self._check_together()
+        if len(self.note or "") > MAX_NOTE_CHARACTERS:
+            raise OptionError(
+                "note", "is too long", f"Keep it to {MAX_NOTE_CHARACTERS} characters."
+            )
+
+    def _check_together(self) -> None:
+        if self.rate_mbps and self.start_rate_mbps:
+            raise OptionError("start_rate_mbps", "has no use at a fixed rate", "Give only one.")
+        if self.low_delay_ms > self.upper_delay_ms:
+            hint = f"Keep it at or under the upper threshold, {self.upper_delay_ms} ms."
+            raise OptionError("low_delay_ms", f"cannot be {self.low_delay_ms:g} ms", hint)
+        if self.duration_s * 1000 % self.sub_interval_ms:  # RFC 9097 §5.3
+            hint = f"The duration, {self.duration_s:g} s, must be a whole number of sub-intervals."
+            raise OptionError("sub_interval_ms", f"cannot be {self.sub_interval_ms:g} ms", hint)
+        if self.feedback_interval_ms > min(self.sub_interval_ms, self.timeout_s * 500):
+            hint = "Keep it within one sub-interval, and within half the timeout."
+            problem = f"cannot be {self.feedback_interval_ms:g} ms"
+            raise OptionError("feedback_interval_ms", problem, hint)
+        if self.auth_mode == 2 and self.key is None and self.key_file is None:
+            raise OptionError("auth_mode", "2 needs a key", "Give --key-file or set PATHGAUGE_KEY.")

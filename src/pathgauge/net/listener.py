@@ -1,0 +1,137 @@
+"""A server's port: every reply leaves from the address that the peer asked for."""
+
+import asyncio
+import errno
+import socket
+import struct
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+from msgspec import Struct
+
+from pathgauge.engine.envelope import LINUX
+from pathgauge.errors import PathgaugeError
+from pathgauge.net.addresses import Address, look_up, with_port
+from pathgauge.net.sockets import open_socket
+
+_IP_PKTINFO = 8  # from Linux's headers
+_IN_PKTINFO = struct.Struct("@i4s4s")  # interface, local address, the header's destination
+_MAX_DATAGRAM_BYTES = 9216  # a longer one is cut short, and so fails every length check
+_CONTROL_BYTES = 256
+_READS_PER_TURN = 64  # then timers and running tests get their turn
+
+
+class Arrival(Struct):
+    datagram: bytes
+    source: tuple[Any, ...]
+    items: list[tuple[int, int, bytes]]  # ancillary data
+
+
+class Listener:
+    def __init__(self, sock: socket.socket, handle: Callable[["Listener", Arrival], None]) -> None:
+        self.socket = sock
+        self._handle = handle
+        self._bound: tuple[Any, ...] = sock.getsockname()
+        self._is_ipv6 = sock.family == socket.AF_INET6
+        self._loop = asyncio.get_running_loop()
+        if LINUX:
+            self._info = (
+                (socket.IPPROTO_IPV6, socket.IPV6_PKTINFO)
+                if self._is_ipv6
+                else (socket.IPPROTO_IP, _IP_PKTINFO)
+            )
+            sock.setsockopt(
+                self._info[0], socket.IPV6_RECVPKTINFO if self._is_ipv6 else _IP_PKTINFO, 1
+            )
+        self._loop.add_reader(sock, self._read)
+
+    def close(self) -> None:
+        self._loop.remove_reader(self.socket)
+        self.socket.close()
+
+    def destination(self, arrival: Arrival) -> tuple[Any, ...] | None:
+        """Our address that the peer asked for, or None if it was a broadcast or multicast one."""
+        info = self._packet_info(arrival)
+        if info is None:
+            return self._bound
+        if not self._is_ipv6:
+            _, local, asked = _IN_PKTINFO.unpack(info)
+            return (socket.inet_ntoa(asked), self._bound[1]) if local == asked else None
+        link_local = info[0] == 0xFE and info[1] & 0xC0 == 0x80
+        scope = int.from_bytes(info[16:], sys.byteorder) if link_local else 0
+        host = socket.inet_ntop(socket.AF_INET6, info[:16])
+        return None if info[0] == 0xFF else (host, self._bound[1], 0, scope)
+
+    def reply(self, arrival: Arrival, datagram: bytes) -> None:
+        info = self._packet_info(arrival)
+        with suppress(OSError):  # as if it were lost on the way
+            if info is None:
+                self.socket.sendto(datagram, arrival.source)
+                return
+            # Without the interface, so that routing picks the way back.
+            info = info[:16] + bytes(4) if self._is_ipv6 else bytes(4) + info[4:]
+            self.socket.sendmsg([datagram], [(*self._info, info)], 0, arrival.source)
+
+    def _packet_info(self, arrival: Arrival) -> bytes | None:
+        for level, kind, value in arrival.items:
+            if (level, kind) == self._info:
+                return value
+        return None
+
+    def _read(self) -> None:
+        for _ in range(_READS_PER_TURN):
+            try:
+                if LINUX:
+                    datagram, items, _, source = self.socket.recvmsg(
+                        _MAX_DATAGRAM_BYTES, _CONTROL_BYTES
+                    )
+                else:
+                    (datagram, source), items = self.socket.recvfrom(_MAX_DATAGRAM_BYTES), []
+            except OSError:
+                return
+            self._handle(self, Arrival(datagram, source, items))
+
+
+def bind_port(
+    bind: str | None, port: int, hop_limit: int, interface: str | None
+) -> list[socket.socket]:
+    """A socket for each address of `bind`, or one for each family. Port 0 picks a free one."""
+    if bind is None:
+        addresses = [Address(socket.AF_INET, ("0.0.0.0", 0)), Address(socket.AF_INET6, ("::", 0))]
+    else:
+        addresses = look_up(bind.strip("[]"), port, None)
+    sockets: list[socket.socket] = []
+    try:
+        for address in addresses:
+            wanted = Address(address.family, with_port(address.sockaddr, port))
+            if sock := _bind(wanted, hop_limit, interface, optional=bool(sockets)):
+                sockets.append(sock)
+                port = sock.getsockname()[1]
+    except BaseException:
+        for sock in sockets:
+            sock.close()
+        raise
+    return sockets
+
+
+def _bind(
+    address: Address, hop_limit: int, interface: str | None, optional: bool
+) -> socket.socket | None:
+    sock = None
+    try:
+        sock = open_socket(address.family, hop_limit, interface)
+        sock.bind(address.sockaddr)
+    except OSError as error:
+        if sock:
+            sock.close()
+        if optional and error.errno in (errno.EAFNOSUPPORT, errno.EADDRNOTAVAIL):
+            return None  # a host without IPv6
+        hint = {
+            errno.EADDRINUSE: "Stop the program that holds the port, or choose another port.",
+            errno.EACCES: "A port under 1024 needs CAP_NET_BIND_SERVICE; or choose a higher one.",
+        }.get(error.errno or 0, "Give --bind one of this host's own addresses.")
+        message = f"Cannot listen on {address}: {error.strerror}."
+        raise PathgaugeError("cannot_listen", message, hint) from None
+    return sock

@@ -1,0 +1,113 @@
+"""`Server`: the public face of a UDPSTP server."""
+
+import asyncio
+from collections.abc import Callable
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import AsyncExitStack
+from dataclasses import dataclass, field
+from os import PathLike
+from typing import Self
+
+from pathgauge.capacity.server_events import ServerEvent
+from pathgauge.engine import EngineChoice, choose_engine
+from pathgauge.errors import OptionError, UsageError, check_range
+from pathgauge.net.addresses import show
+from pathgauge.net.background import Background
+from pathgauge.net.journal import Journal
+from pathgauge.net.keyring import load_keys
+from pathgauge.net.listener import Listener, bind_port
+from pathgauge.net.service import Service
+from pathgauge.udpstp.gate import Gate
+from pathgauge.udpstp.kdf import derive_keys
+from pathgauge.udpstp.keys import MAX_KEY_ID, Key
+from pathgauge.udpstp.messages import CONTROL_PORT
+from pathgauge.udpstp.policy import Policy
+
+
+@dataclass(kw_only=True)
+class Server(Policy):
+    """Serves capacity tests inside a `with` block (on a thread) or an `async with` block.
+
+    Leaving the block ends running tests in good order. Once entered, `port` is the port in use,
+    `addresses` lists the sockets, and `engine` is "native" or "portable".
+    """
+
+    bind: str | None = None  # every address
+    port: int = CONTROL_PORT  # 0 picks a free one
+    ports: tuple[int, int] | None = None  # the first and last data port
+    interface: str | None = None
+    key: str | Key | None = field(default=None, repr=False)  # as text, it serves every key id
+    key_file: str | PathLike[str] | None = None
+    no_auth: bool = False
+    engine: EngineChoice = "auto"
+    on_event: Callable[[ServerEvent], object] | None = None
+    addresses: list[str] = field(init=False, default_factory=list)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_range("port", self.port, 0, 65_535)
+        if self.ports:
+            check_range("ports", self.ports[0], 1, 65_535)
+            check_range("ports", self.ports[1], self.ports[0], 65_535)
+        has_key = self.key is not None or self.key_file is not None
+        if self.no_auth and (has_key or self.min_auth_mode > 1):
+            raise OptionError("no_auth", "cannot go with a key or a mode", "Give only one of them.")
+        if not has_key and not self.no_auth:
+            raise UsageError(
+                "no_key",
+                "The server has no key, and without one anybody could make it send gigabits.",
+                "Make one with `pathgauge keygen` and pass --key-file, or pass --no-auth in a lab.",
+            )
+        self._gate = Gate(self, [])
+        self.reload_keys()
+
+    def reload_keys(self) -> int:
+        """Read the key file again, and return the number of keys. Running tests go on.
+
+        If the file is broken it raises UsageError, and the old table stays.
+        """
+        keys = load_keys(self.key, self.key_file, range(MAX_KEY_ID + 1))
+        if keys:
+            derive_keys(b"warm-up", 0, 64)  # or the import would land in the first client's RTT
+        self._gate.set_keys(keys)
+        return len({key.secret for key in keys})
+
+    async def __aenter__(self) -> Self:
+        engine = choose_engine(self.engine)
+        journal = Journal(self.on_event)
+        service = Service(self, self._gate, engine, journal, self.ports, self.interface)
+        async with AsyncExitStack() as stack:
+            stack.push_async_callback(asyncio.sleep, 0)  # lets the last events out
+            stack.callback(journal.flush)
+            stack.push_async_callback(service.close)
+            bound = bind_port(self.bind, self.port, self.hop_limit, self.interface)
+            for sock in bound:
+                stack.callback(Listener(sock, service.on_arrival).close)
+            self._resources = stack.pop_all()
+        self.engine, self.port = engine.name, bound[0].getsockname()[1]
+        self.addresses = [show(sock.getsockname()) for sock in bound]
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self._resources.aclose()
+
+    def __enter__(self) -> Self:
+        listening: Future[None] = Future()
+
+        async def serve() -> None:
+            async with self:
+                listening.set_result(None)
+                await asyncio.Event().wait()
+
+        self._background = Background(serve())
+        try:
+            wait([listening, self._background.outcome], return_when=FIRST_COMPLETED)
+        finally:
+            if not listening.done():
+                self._background.cancel()
+        if not listening.done():
+            self._background.result()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._background.cancel()

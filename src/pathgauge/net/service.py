@@ -1,0 +1,141 @@
+"""Drives a server: from datagrams on the control port to running connections and their log."""
+
+import asyncio
+import errno
+import random
+import socket
+from functools import partial
+from typing import Any
+
+from pathgauge.capacity.summary import Run, summarize
+from pathgauge.engine.clock import read_clocks
+from pathgauge.engine.interface import Engine
+from pathgauge.net import sockets
+from pathgauge.net.addresses import show, with_port
+from pathgauge.net.journal import Journal
+from pathgauge.net.link import Link
+from pathgauge.net.listener import Arrival, Listener
+from pathgauge.udpstp.actions import Send
+from pathgauge.udpstp.admission import Test, Ticket
+from pathgauge.udpstp.gate import Drop, Gate, Refusal
+from pathgauge.udpstp.policy import Policy
+from pathgauge.udpstp.server import SHUTDOWN, ServerConnection
+
+
+class Service:
+    def __init__(
+        self,
+        policy: Policy,
+        gate: Gate,
+        engine: Engine,
+        journal: Journal,
+        ports: tuple[int, int] | None,
+        interface: str | None,
+    ) -> None:
+        self._policy = policy
+        self._gate = gate
+        self._engine = engine
+        self._journal = journal
+        self._ports = ports
+        self._interface = interface
+        self._links: dict[Ticket, Link] = {}
+        self._ended: dict[Test, list[ServerConnection]] = {}
+        self._idle = asyncio.Event()
+
+    def on_arrival(self, listener: Listener, arrival: Arrival) -> None:
+        source = arrival.source
+        destination = listener.destination(arrival)
+        verdict: Drop | Refusal | Ticket = Drop("bad_destination")  # RFC 9946 §6
+        if destination:
+            verdict = self._gate.on_datagram(arrival.datagram, source[0], source[1], read_clocks())
+        if destination and isinstance(verdict, Ticket):
+            try:
+                sock = self._open_data_port(listener.socket.family, destination)
+            except OSError as error:
+                detail = f"no data port could be opened ({error.strerror})"
+                verdict = self._gate.turn_away(verdict, detail, read_clocks())
+            else:
+                self._accept(verdict, sock, listener, arrival)
+        if isinstance(verdict, Drop):
+            self._journal.dropped(source, verdict.cause)
+        elif isinstance(verdict, Refusal):
+            listener.reply(arrival, verdict.reply)
+            self._journal.refused(show(source), verdict.cause, verdict.detail)
+
+    async def close(self) -> None:
+        """Tell every client to stop, and give each a moment to confirm."""
+        try:
+            for link in list(self._links.values()):
+                link.stop(SHUTDOWN)
+            while self._links:
+                self._idle.clear()
+                await self._idle.wait()
+        finally:
+            for link in list(self._links.values()):
+                link.abort(SHUTDOWN)
+
+    def _open_data_port(self, family: int, destination: tuple[Any, ...]) -> socket.socket:
+        sock = sockets.open_socket(family, self._policy.hop_limit, self._interface)
+        ports = range(self._ports[0], self._ports[1] + 1) if self._ports else range(1)
+        first = random.SystemRandom().randrange(len(ports))
+        for step in range(len(ports)):
+            try:
+                sock.bind(with_port(destination, ports[(first + step) % len(ports)]))
+            except OSError as error:
+                if error.errno != errno.EADDRINUSE:
+                    sock.close()
+                    raise
+            else:
+                return sock
+        sock.close()
+        raise OSError(errno.EADDRINUSE, "every one is in use")
+
+    def _accept(
+        self, ticket: Ticket, sock: socket.socket, listener: Listener, arrival: Arrival
+    ) -> None:
+        now, local = read_clocks(), sock.getsockname()
+        machine = ServerConnection(ticket, self._policy, sockets.header_bytes(sock.family), now)
+        machine.record.client, machine.record.server = show(arrival.source), show(local)
+        on_change = partial(self._on_change, ticket, machine)
+        link = self._links[ticket] = Link(machine, sock, arrival.source, self._engine, on_change)
+        response, null_request = machine.greeting(local[1], now)
+        listener.reply(arrival, response)
+        link.carry_out([Send(null_request)])
+
+    def _on_change(self, ticket: Ticket, machine: ServerConnection) -> None:
+        if machine.direction:
+            self._gate.admission.activate(ticket, machine.direction)
+        if not self._links[ticket].closed:
+            return
+        del self._links[ticket]
+        self._gate.admission.release(ticket)
+        self._ended.setdefault(ticket.test, []).append(machine)
+        if not ticket.test.open_connections:
+            self._log(ticket, self._ended.pop(ticket.test))
+        if not self._links:
+            self._idle.set()
+
+    def _log(self, ticket: Ticket, machines: list[ServerConnection]) -> None:
+        started = [machine for machine in machines if machine.direction]
+        failure = next(
+            (machine.failure for machine in started or machines if machine.failure), None
+        )
+        client = machines[0].record.client
+        detail = f"{failure.message} {failure.hint}".strip() if failure else ""
+        if not started or started[0].direction is None:
+            self._journal.refused(client, failure.code if failure else "not_activated", detail)
+            return
+        run = Run(
+            direction=started[0].direction,
+            engine=self._engine.name,
+            records=[machine.record for machine in started],
+            completed=failure is None,
+        )
+        self._journal.tell(
+            event="test",
+            client=client,
+            cause=failure.code if failure else None,
+            detail=detail,
+            key_id=ticket.key.id if ticket.key else None,
+            result=summarize(run),
+        )

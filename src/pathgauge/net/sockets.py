@@ -1,0 +1,108 @@
+"""UDP sockets with the options that a measurement needs."""
+
+import socket
+from contextlib import suppress
+
+from pathgauge.capacity.caveats import WANTED_BUFFER_BYTES
+from pathgauge.capacity.load import IPV4_HEADER_BYTES, IPV6_HEADER_BYTES
+from pathgauge.engine.envelope import LINUX, ask_for_envelopes
+from pathgauge.errors import OptionError, PathgaugeError
+from pathgauge.net.addresses import look_up
+
+# From Linux's headers, as (IPv4, IPv6): Python's socket module lacks them.
+_MTU_DISCOVER = (10, 23)
+_RECEIVE_ERRORS = (11, 25)
+_PATH_MTU = (14, 24)
+_DONT_FRAGMENT = 2
+_SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
+
+_SEND_BUFFER_BYTES = 1024 * 1024
+
+
+def _ip_option(sock: socket.socket, options: tuple[int, int]) -> tuple[int, int]:
+    if sock.family == socket.AF_INET6:
+        return socket.IPPROTO_IPV6, options[1]
+    return socket.IPPROTO_IP, options[0]
+
+
+def header_bytes(family: int) -> int:
+    return IPV6_HEADER_BYTES if family == socket.AF_INET6 else IPV4_HEADER_BYTES
+
+
+def open_socket(
+    family: int, hop_limit: int, interface: str | None = None, source_address: str | None = None
+) -> socket.socket:
+    """Non-blocking, with Don't Fragment (RFC 9946 §5), kernel timestamps and large buffers."""
+    sock = socket.socket(family, socket.SOCK_DGRAM)
+    try:
+        sock.setblocking(False)
+        if family == socket.AF_INET6:
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
+        sock.setsockopt(*_ip_option(sock, (socket.IP_TTL, socket.IPV6_UNICAST_HOPS)), hop_limit)
+        if LINUX:
+            sock.setsockopt(*_ip_option(sock, _MTU_DISCOVER), _DONT_FRAGMENT)
+        ask_for_envelopes(sock)
+        _ask_for_buffer(sock, socket.SO_RCVBUF, _SO_RCVBUFFORCE, WANTED_BUFFER_BYTES)
+        _ask_for_buffer(sock, socket.SO_SNDBUF, _SO_SNDBUFFORCE, _SEND_BUFFER_BYTES)
+        if interface is not None:
+            _bind_interface(sock, interface)
+        if source_address is not None:
+            _bind_source(sock, source_address)
+    except BaseException:
+        sock.close()
+        raise
+    return sock
+
+
+def _ask_for_buffer(sock: socket.socket, option: int, forced_option: int, size_bytes: int) -> None:
+    if LINUX:
+        with suppress(PermissionError):  # CAP_NET_ADMIN may pass the system's limit
+            sock.setsockopt(socket.SOL_SOCKET, forced_option, size_bytes)
+            return
+    while size_bytes > 65_536:  # Linux cuts the size to its limit; other systems refuse it
+        with suppress(OSError):
+            sock.setsockopt(socket.SOL_SOCKET, option, size_bytes)
+            return
+        size_bytes //= 2
+
+
+def _bind_interface(sock: socket.socket, interface: str) -> None:
+    try:
+        socket.if_nametoindex(interface)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
+    except (OSError, ValueError, AttributeError):
+        names = ", ".join(name for _, name in socket.if_nameindex())
+        hint = f"It needs Linux, and one of: {names}."
+        raise OptionError("interface", f"cannot be {interface!r}", hint) from None
+
+
+def _bind_source(sock: socket.socket, source_address: str) -> None:
+    try:
+        version = 6 if sock.family == socket.AF_INET6 else 4
+        sock.bind(look_up(source_address, 0, version, socket.AI_NUMERICHOST)[0].sockaddr)
+    except (OSError, PathgaugeError):
+        hint = "Give one of this host's own addresses, of the same family as the peer's."
+        raise OptionError("source_address", f"cannot be {source_address!r}", hint) from None
+
+
+def buffer_bytes(sock: socket.socket, receiving: bool) -> int:
+    granted = sock.getsockopt(
+        socket.SOL_SOCKET, socket.SO_RCVBUF if receiving else socket.SO_SNDBUF
+    )
+    return granted // 2 if LINUX else granted  # Linux reports double, for its bookkeeping
+
+
+def mark(sock: socket.socket, traffic_class: int) -> None:
+    sock.setsockopt(*_ip_option(sock, (socket.IP_TOS, socket.IPV6_TCLASS)), traffic_class)
+
+
+def report_icmp_errors(sock: socket.socket, wanted: bool) -> None:
+    """Lets an unconnected socket learn of a closed port. Switching it off clears those queued."""
+    if LINUX:
+        sock.setsockopt(*_ip_option(sock, _RECEIVE_ERRORS), wanted)
+
+
+def path_mtu_bytes(sock: socket.socket) -> int | None:
+    with suppress(OSError):
+        return sock.getsockopt(*_ip_option(sock, _PATH_MTU)) if LINUX else None
+    return None

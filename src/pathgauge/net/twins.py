@@ -1,0 +1,43 @@
+"""Makes a measurement's two public functions from its request type, which is their signature."""
+
+import asyncio
+import threading
+from collections.abc import Callable, Coroutine
+from typing import Any, ParamSpec, TypeVar
+
+from pathgauge.net.background import Background
+
+P = ParamSpec("P")
+R = TypeVar("R")
+T = TypeVar("T")
+
+StopEvent = threading.Event | asyncio.Event
+STOP_POLL_S = 0.05
+
+
+def twins(
+    name: str, request_type: Callable[P, R], run: Callable[[R], Coroutine[Any, Any, T]]
+) -> tuple[Callable[P, T], Callable[P, Coroutine[Any, Any, T]]]:
+    def blocking(*arguments: P.args, **options: P.kwargs) -> T:
+        return Background(run(request_type(*arguments, **options))).result()
+
+    async def awaitable(*arguments: P.args, **options: P.kwargs) -> T:
+        return await run(request_type(*arguments, **options))
+
+    for function, suffix in ((blocking, ""), (awaitable, "_async")):
+        function.__name__ = function.__qualname__ = name + suffix
+        function.__module__, function.__doc__ = "pathgauge", run.__doc__
+        function.__dict__["__wrapped__"] = request_type  # for help() and inspect.signature()
+    return blocking, awaitable
+
+
+async def unless_stopped(work: Coroutine[Any, Any, T], stop: StopEvent | None) -> T | None:
+    """The work's result, or None if `stop` is set first. Either way the work has cleaned up."""
+    task = asyncio.ensure_future(work)
+    try:
+        while not task.done() and not (stop and stop.is_set()):
+            await asyncio.wait([task], timeout=STOP_POLL_S if stop else None)
+    finally:
+        task.cancel()
+        await asyncio.wait([task])
+    return None if task.cancelled() else task.result()

@@ -1,0 +1,51 @@
+"""Figures and tables as plain text."""
+
+import textwrap
+from collections.abc import Sequence
+
+from pathgauge.text import printable
+
+WIDTH = 80
+MISSING = "-"
+
+
+def rate(mbps: float | None) -> str:
+    if mbps is None:
+        return "no figure"
+    return f"{mbps / 1000:.2f} Gbit/s" if mbps >= 10_000 else f"{mbps:.2f} Mbit/s"
+
+
+def percent(ratio: float | None) -> str:
+    if ratio is None:
+        return MISSING
+    return "<0.01 %" if 0 < ratio < 0.00005 else f"{ratio * 100:.2f} %"
+
+
+def span_ms(least: float | None, most: float | None) -> str:
+    return MISSING if least is None or most is None else f"{least:.0f}-{most:.0f} ms"
+
+
+def volume(count_bytes: int) -> str:
+    return f"{count_bytes / 1e9:.2f} GB" if count_bytes >= 1e9 else f"{count_bytes / 1e6:.1f} MB"
+
+
+def table(rows: Sequence[Sequence[str]], left_columns: int = 1) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join(
+            cell.ljust(width) if at < left_columns else cell.rjust(width)
+            for at, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in rows
+    ]
+
+
+def paragraph(text: str, label: str = "") -> list[str]:
+    return textwrap.wrap(
+        printable(text),
+        WIDTH,
+        initial_indent=label,
+        subsequent_indent=" " * len(label),
+        break_long_words=False,
+        break_on_hyphens=False,
+    )

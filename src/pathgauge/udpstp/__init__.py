@@ -1,0 +1,1 @@
+"""RFC 9946: PDUs, authentication and the state machines. No sockets, no clock."""

@@ -1,0 +1,221 @@
+"""The bytes of each RFC 9946 PDU before its authentication trailer."""
+
+import struct
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from msgspec.structs import astuple
+
+from pathgauge.capacity.rates import row_at_most, row_mbps
+from pathgauge.capacity.settings import Parameters
+from pathgauge.udpstp.messages import (
+    MAX_BANDWIDTH_FIELD_MBPS,
+    Activation,
+    Message,
+    Null,
+    SendingRate,
+    Setup,
+    Status,
+    SubIntervalReport,
+)
+from pathgauge.units import NS_PER_S
+
+PROTOCOL_VERSION = 20
+_REQUEST, _RESPONSE = 1, 2
+_UPSTREAM, _DOWNSTREAM = 1, 2
+_UPSTREAM_BIT = 0x8000
+_JUMBO_BIT, _TRADITIONAL_MTU_BIT = 0x01, 0x02
+_START_ROW_BIT, _RANDOM_PAYLOAD_BIT = 0x01, 0x02
+_DEFAULT_ROW = 0xFFFF
+_STOP2 = 2
+_NO_VALUE = 0xFFFFFFFF
+
+Fields = tuple[int, ...]
+
+
+class MalformedError(ValueError):
+    """A field holds a value that has no meaning."""
+
+
+def _require(condition: bool) -> None:
+    if not condition:
+        raise MalformedError
+
+
+def _setup_fields(setup: Setup) -> Fields:
+    return (
+        setup.version,
+        setup.connection_index,
+        setup.connection_count,
+        setup.test_id,
+        _RESPONSE if setup.is_response else _REQUEST,
+        setup.code,
+        setup.max_bandwidth_mbps | setup.upstream * _UPSTREAM_BIT,
+        setup.test_port,
+        setup.jumbo * _JUMBO_BIT | setup.traditional_mtu * _TRADITIONAL_MTU_BIT,
+    )
+
+
+def _setup(fields: Fields) -> Setup:
+    version, index, count, test_id, command, code, bandwidth, port, modifiers = fields
+    _require(command in (_REQUEST, _RESPONSE))
+    return Setup(
+        version=version,
+        is_response=command == _RESPONSE,
+        code=code,
+        connection_index=index,
+        connection_count=count,
+        test_id=test_id,
+        max_bandwidth_mbps=bandwidth & MAX_BANDWIDTH_FIELD_MBPS,
+        upstream=bool(bandwidth & _UPSTREAM_BIT),
+        test_port=port,
+        jumbo=bool(modifiers & _JUMBO_BIT),
+        traditional_mtu=bool(modifiers & _TRADITIONAL_MTU_BIT),
+    )
+
+
+def _null(fields: Fields) -> Null:
+    _require(fields[:2] == (PROTOCOL_VERSION, _REQUEST))
+    return Null()
+
+
+def _activation_fields(activation: Activation) -> Fields:
+    given = activation.parameters
+    first_mbps = given.rate_mbps or given.start_rate_mbps
+    is_start = given.rate_mbps is None and given.start_rate_mbps is not None
+    return (
+        PROTOCOL_VERSION,
+        _UPSTREAM if activation.direction == "up" else _DOWNSTREAM,
+        activation.code,
+        given.low_delay_ms,
+        given.upper_delay_ms,
+        given.feedback_interval_ms,
+        given.duration_s,
+        given.dscp << 2,  # §7.1: the ECN bits stay Not-ECT
+        _DEFAULT_ROW if first_mbps is None else row_at_most(first_mbps),
+        given.one_way_delay,
+        given.fast_step_rows,
+        given.bad_reports,
+        given.sequence_errors,
+        not given.count_reordering,
+        is_start * _START_ROW_BIT | given.random_payload * _RANDOM_PAYLOAD_BIT,
+        given.algorithm == "c",
+        *astuple(activation.rate),
+        given.sub_interval_ms,
+    )
+
+
+def _activation(fields: Fields) -> Activation:
+    version, command, code, low_ms, upper_ms, feedback_ms, duration_s, marking, row = fields[:9]
+    one_way, fast_step, bad_reports, errors, ignore_disorder, modifiers, algorithm = fields[9:16]
+    _require(version == PROTOCOL_VERSION and command in (_UPSTREAM, _DOWNSTREAM))
+    first_mbps = None if row == _DEFAULT_ROW else row_mbps(row)
+    is_start = modifiers & _START_ROW_BIT
+    parameters = Parameters(
+        duration_s=duration_s,
+        sub_interval_ms=fields[23],
+        feedback_interval_ms=feedback_ms,
+        algorithm="c" if algorithm == 1 else "b",
+        rate_mbps=None if is_start else first_mbps,
+        start_rate_mbps=first_mbps if is_start else None,
+        low_delay_ms=low_ms,
+        upper_delay_ms=upper_ms,
+        one_way_delay=bool(one_way),
+        sequence_errors=errors,
+        count_reordering=not ignore_disorder,
+        bad_reports=bad_reports,
+        fast_step_rows=fast_step,
+        dscp=marking >> 2,
+        random_payload=bool(modifiers & _RANDOM_PAYLOAD_BIT),
+    )
+    return Activation(
+        direction="up" if command == _UPSTREAM else "down",
+        code=code,
+        parameters=parameters,
+        rate=SendingRate(*fields[16:23]),
+    )
+
+
+def _words(*values: int | None) -> list[int]:
+    """32-bit fields: a count too large for one sticks just under "no value"."""
+    return [_NO_VALUE if value is None else min(value, _NO_VALUE - 1) for value in values]
+
+
+def _optional(word: int) -> int | None:
+    return None if word == _NO_VALUE else word
+
+
+def _status_fields(status: Status) -> Fields:
+    datagrams, payload_bytes, *rest = astuple(status.sub_interval)
+    return (
+        _STOP2 if status.stop else 0,
+        status.rx_stopped,
+        status.number,
+        *astuple(status.rate),
+        *_words(status.sub_interval_number, datagrams),
+        payload_bytes,
+        *_words(*rest, status.lost, status.reordered, status.duplicates),
+        max(-(2**31), min(status.least_transit_ms, 2**31 - 1)),
+        *_words(status.delay_min_ms, status.delay_max_ms, status.delay_sum_ms, status.delay_count),
+        *_words(status.least_round_trip_ms, status.round_trip_variation_ms),
+        status.minimum_changed,
+        *_words(status.duration_us, status.datagrams, status.payload_bytes),
+        *divmod(status.sent_ns, NS_PER_S),
+    )
+
+
+def _status(fields: Fields) -> Status:
+    _require(fields[0] <= _STOP2 and fields[39] < NS_PER_S)
+    saved: list[Any] = list(fields[11:24])
+    saved[6], saved[10] = _optional(saved[6]), _optional(saved[10])
+    lost, reordered, duplicates, transit_ms, min_ms, max_ms, sum_ms, count = fields[24:32]
+    least_ms, variation_ms, changed, duration_us, datagrams, payload_bytes = fields[32:38]
+    return Status(
+        stop=fields[0] == _STOP2,
+        rx_stopped=bool(fields[1]),
+        number=fields[2],
+        rate=SendingRate(*fields[3:10]),
+        sub_interval_number=fields[10],
+        sub_interval=SubIntervalReport(*saved),
+        lost=lost,
+        reordered=reordered,
+        duplicates=duplicates,
+        least_transit_ms=transit_ms,
+        delay_min_ms=_optional(min_ms),
+        delay_max_ms=max_ms,
+        delay_sum_ms=sum_ms,
+        delay_count=count,
+        least_round_trip_ms=_optional(least_ms),
+        round_trip_variation_ms=_optional(variation_ms),
+        minimum_changed=bool(changed),
+        duration_us=duration_us,
+        datagrams=datagrams,
+        payload_bytes=payload_bytes,
+        sent_ns=fields[38] * NS_PER_S + fields[39],
+    )
+
+
+class Body(NamedTuple):
+    pdu_id: int
+    layout: struct.Struct
+    to_fields: Callable[[Any], Fields]
+    from_fields: Callable[[Fields], Any]
+
+    def pack(self, message: Message) -> bytes:
+        return self.layout.pack(self.pdu_id, *self.to_fields(message))
+
+    def unpack(self, data: bytes) -> Any:
+        fields = self.layout.unpack_from(data)
+        _require(fields[0] == self.pdu_id)
+        return self.from_fields(fields[1:])
+
+
+# RFC 9946 Figures 2, 4, 6 and 10. Each "x" is reserved: sent as 0 and ignored on receipt.
+BODIES: dict[type, Body] = {
+    Setup: Body(0xACE1, struct.Struct("!HHBBHBBHHB"), _setup_fields, _setup),
+    Null: Body(0xDEAD, struct.Struct("!HHBBx"), lambda _: (PROTOCOL_VERSION, _REQUEST, 0), _null),
+    Activation: Body(
+        0xACE2, struct.Struct("!HHBBHHHHxBHBBHHBBBx7IH5x"), _activation_fields, _activation
+    ),
+    Status: Body(0xFEED, struct.Struct("!HBBI7IIIQ11I3Ii4I2IB3x5I3x"), _status_fields, _status),
+}

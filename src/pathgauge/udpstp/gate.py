@@ -1,0 +1,140 @@
+"""What a server does with each datagram on its control port (RFC 9946 §6.2)."""
+
+from collections import OrderedDict
+from collections.abc import Iterable
+from ipaddress import ip_address
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from pathgauge.throttle import Throttle
+from pathgauge.udpstp.admission import Admission, LimitError, Ticket
+from pathgauge.udpstp.channel import Channel, Credentials, RejectedError
+from pathgauge.udpstp.keys import Key
+from pathgauge.udpstp.messages import Setup, SetupCode
+from pathgauge.udpstp.policy import Policy
+from pathgauge.units import NS_PER_S, Now
+
+_MAX_REMEMBERED = 65_536
+
+
+class Drop(Struct, frozen=True):
+    """Say nothing."""
+
+    cause: str
+
+
+class Refusal(Struct, frozen=True):
+    """Answer with the reason. The answer is never larger than the request."""
+
+    cause: str
+    detail: str
+    reply: bytes
+
+
+class Gate:
+    def __init__(self, policy: Policy, keys: Iterable[Key]) -> None:
+        """Without keys it serves mode 0 alone."""
+        self._policy = policy
+        self.admission = Admission(policy)
+        self.set_keys(keys)
+        self._seen: OrderedDict[object, int] = OrderedDict()
+        # A forged time defeats the cache of derived keys, so those checks are rationed.
+        self._stale_checks = Throttle(per_s=200, burst=200)
+        self._stale_replies = Throttle(per_s=10, burst=50)
+        self._replies = Throttle(per_s=500, burst=1000)
+
+    def set_keys(self, keys: Iterable[Key]) -> None:
+        """Running tests keep the keys that they derived."""
+        self._keys = {key.id: key for key in keys}
+
+    def on_datagram(
+        self, datagram: bytes, host: str, port: int, now: Now
+    ) -> Drop | Refusal | Ticket:
+        claims = Channel.claims(datagram)
+        if claims is None:
+            return Drop("not_a_setup_request")
+        key = self._keys.get(claims.key_id)
+        if self._keys and (cause := self._unverifiable(claims, key, now)):
+            return Drop(cause)
+        secret = key.secret.encode() if key else None
+        channel = Channel("server", claims, secret, self._policy.checksums)
+        try:
+            request, fault = self._open(channel, datagram, now)
+        except RejectedError as rejected:
+            return Drop("malformed" if rejected.fault == "malformed" else f"bad_{rejected.fault}")
+        if request.is_response or request.code != SetupCode.NONE:
+            return Drop("not_a_setup_request")
+        address = ip_address(host)
+        if address.is_multicast or address.is_unspecified or host == "255.255.255.255" or not port:
+            return Drop("bad_source")  # §6
+        # The checksum is outside the digest, so it is outside the identity of a request too.
+        if not self._is_new(datagram[:-2] if key else (datagram, host, port), channel, now):
+            return Drop("replay")
+        try:
+            self._check(request, channel, fault, claims.unix_s - now.unix_s)
+            return self.admission.admit(request, channel, key, address)
+        except LimitError as limit:
+            return self._refuse(request, channel, limit, now)
+
+    def turn_away(self, ticket: Ticket, detail: str, now: Now) -> Drop | Refusal:
+        """The driver could not open a socket for an admitted connection."""
+        self.admission.release(ticket)
+        limit = LimitError(SetupCode.NO_CONNECTION, "no_port", detail)
+        return self._refuse(ticket.request, ticket.channel, limit, now)
+
+    def _unverifiable(self, claims: Credentials, key: Key | None, now: Now) -> str | None:
+        if claims.auth_mode not in (1, 2):
+            return "bad_auth_mode" if claims.auth_mode else "no_key"
+        if key is None:
+            return "unknown_key"
+        if not key.may_accept(now.unix_s):
+            return "key_out_of_lifetime"
+        stale = abs(claims.unix_s - now.unix_s) > Channel.time_window_s
+        return "bad_time" if stale and not self._stale_checks.allows(now.monotonic_ns) else None
+
+    def _open(self, channel: Channel, datagram: bytes, now: Now) -> tuple[Setup, str | None]:
+        """The request, and its fault if that is one that earns an answer."""
+        try:
+            return channel.open(datagram, Setup, now.unix_s), None
+        except RejectedError as rejected:
+            if rejected.fault == "time" or (rejected.fault == "auth_mode" and not self._keys):
+                return channel.peek(datagram, Setup), rejected.fault
+            raise
+
+    def _is_new(self, identity: object, channel: Channel, now: Now) -> bool:
+        """Keys depend only on the second, so a copy would verify until its time runs out."""
+        while self._seen and next(iter(self._seen.values())) <= now.monotonic_ns:
+            self._seen.popitem(last=False)
+        if identity in self._seen or len(self._seen) >= _MAX_REMEMBERED:
+            return False
+        self._seen[identity] = now.monotonic_ns + (2 * channel.time_window_s + 2) * NS_PER_S
+        return True
+
+    def _check(self, request: Setup, channel: Channel, fault: str | None, ahead_s: int) -> None:
+        policy = self._policy
+        if fault == "time":
+            raise LimitError(SetupCode.BAD_TIME, "clock_skew", f"its clock is {ahead_s:+} s off")
+        if request.version != channel.version:
+            detail = f"it speaks version {request.version}, not {channel.version}"
+            raise LimitError(SetupCode.BAD_VERSION, "version", detail)
+        if fault == "auth_mode":
+            detail = "it has a key, and this server has none"
+            raise LimitError(SetupCode.AUTH_NOT_CONFIGURED, "auth_mode", detail)
+        if 0 < channel.auth_mode < policy.min_auth_mode:
+            raise LimitError(SetupCode.BAD_AUTH_MODE, "auth_mode", "this server requires mode 2")
+        if policy.require_jumbo_bit not in (None, request.jumbo):
+            raise LimitError(SetupCode.BAD_JUMBO, "jumbo_bit", "its jumbo bit differs")
+        if policy.require_traditional_mtu_bit not in (None, request.traditional_mtu):
+            detail = "its traditional-MTU bit differs"
+            raise LimitError(SetupCode.BAD_TRADITIONAL_MTU, "traditional_mtu_bit", detail)
+
+    def _refuse(
+        self, request: Setup, channel: Channel, limit: LimitError, now: Now
+    ) -> Drop | Refusal:
+        # A stale request may be an old capture, sent in a victim's name.
+        budget = self._stale_replies if limit.code == SetupCode.BAD_TIME else self._replies
+        if limit.code is None or not budget.allows(now.monotonic_ns):
+            return Drop(limit.cause)
+        response = replace(request, version=channel.version, is_response=True, code=limit.code)
+        return Refusal(limit.cause, limit.detail, channel.seal(response, now.unix_s))

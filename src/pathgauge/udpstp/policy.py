@@ -1,0 +1,95 @@
+"""What a server's operator allows, and how a client's parameters are held to it (RFC 9946 §7.2)."""
+
+from dataclasses import dataclass
+
+from msgspec.structs import asdict
+
+from pathgauge.capacity.load import JUMBO_PACKET_BYTES
+from pathgauge.capacity.rates import MAX_MBPS, row_at_most, row_mbps
+from pathgauge.capacity.settings import RANGES, Parameters, Settings
+from pathgauge.errors import check_range
+from pathgauge.udpstp.messages import Setup
+
+MAX_CONNECTIONS = 255  # mcCount is one byte
+
+# Beyond these the search would hardly react to congestion: a fixed rate by another name.
+_CONSUMER_LIMITS = {
+    "start_rate_mbps": 10.0,
+    "low_delay_ms": 100,
+    "upper_delay_ms": 300,
+    "sequence_errors": 100,
+    "bad_reports": 5,
+    "fast_step_rows": 30,
+}
+_CONSUMER_MIN_FEEDBACK_MS = 20  # RFC 9097 Table 1; shorter ones also multiply the tolerated loss
+_CONSUMER_CONFIRM_MS = 500  # RFC 9946 §5.1: the most that confirming congestion may take
+
+
+@dataclass(kw_only=True)
+class Policy:
+    min_auth_mode: int = 1  # 2 requires signed Status PDUs
+    allow_fixed_rate: bool = False
+    max_bandwidth_mbps: int | None = None  # in each direction; clients must then state theirs
+    max_tests: int = 512
+    max_tests_per_source: int = 256
+    max_pending_per_source: int = 128  # Setup accepted, Activation awaited
+    max_connections: int = 24  # in one test
+    max_duration_s: int = 120
+    max_dscp: int = 63
+    jumbo: bool = False  # send packets of up to 9000 bytes above 1 Gbit/s, if the client permits
+    packet_bytes: int | None = None
+    require_jumbo_bit: bool | None = None  # refuse clients whose Setup bit differs
+    require_traditional_mtu_bit: bool | None = None
+    checksums: bool = False
+    hop_limit: int = 64
+    timeout_s: float = 1.0
+    setup_timeout_s: float = 3.0
+
+    def __post_init__(self) -> None:
+        for name in ("max_bandwidth_mbps", "packet_bytes", "hop_limit", "timeout_s"):
+            check_range(name, getattr(self, name), *RANGES[name])
+        for name in ("max_tests", "max_tests_per_source", "max_pending_per_source"):
+            check_range(name, getattr(self, name), 1, 100_000)
+        check_range("setup_timeout_s", self.setup_timeout_s, *RANGES["setup_timeout_s"])
+        check_range("max_duration_s", self.max_duration_s, *RANGES["duration_s"])
+        check_range("max_dscp", self.max_dscp, *RANGES["dscp"])
+        check_range("min_auth_mode", self.min_auth_mode, 1, 2)
+        check_range("max_connections", self.max_connections, 1, MAX_CONNECTIONS)
+
+    def settings(self, request: Setup, auth_mode: int, bandwidth_mbps: int | None) -> Settings:
+        return Settings(
+            max_bandwidth_mbps=bandwidth_mbps,
+            jumbo=request.jumbo and self.jumbo,
+            traditional_mtu=request.traditional_mtu,
+            packet_bytes=self.packet_bytes or (JUMBO_PACKET_BYTES if self.jumbo else None),
+            auth_mode=auth_mode,
+            checksums=self.checksums,
+            hop_limit=self.hop_limit,
+            timeout_s=self.timeout_s,
+            setup_timeout_s=self.setup_timeout_s,
+        )
+
+    def grant(self, asked: Parameters, may_fix_rate: bool, cap_mbps: int | None) -> Parameters:
+        """The nearest parameters that this server allows."""
+        granted = asdict(asked)
+
+        def hold(name: str, least: float = 0, most: float = MAX_MBPS) -> None:
+            if granted.get(name) is not None:
+                granted[name] = max(least, min(granted[name], most))
+
+        for name, (least, most, _) in RANGES.items():
+            hold(name, least, most)
+        hold("duration_s", most=self.max_duration_s)
+        hold("sub_interval_ms", most=granted["duration_s"] * 1000)
+        hold("dscp", most=self.max_dscp)
+        for name in ("rate_mbps", "start_rate_mbps"):
+            hold(name, most=row_mbps(row_at_most(cap_mbps or MAX_MBPS)))
+        if not may_fix_rate:
+            for name, most in _CONSUMER_LIMITS.items():
+                hold(name, most=most)
+            hold("feedback_interval_ms", least=_CONSUMER_MIN_FEEDBACK_MS)
+            hold("bad_reports", most=_CONSUMER_CONFIRM_MS // granted["feedback_interval_ms"])
+        hold("low_delay_ms", most=granted["upper_delay_ms"])
+        # A Status PDU holds one sub-interval.
+        hold("feedback_interval_ms", most=granted["sub_interval_ms"])
+        return Parameters(**granted)

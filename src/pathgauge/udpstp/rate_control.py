@@ -1,0 +1,94 @@
+"""Who picks the rate: the search always runs on the server, and a sending client follows it."""
+
+from abc import ABC, abstractmethod
+
+from pathgauge.capacity.load import (
+    DEFAULT_PACKET_BYTES,
+    JUMBO_PACKET_BYTES,
+    TRADITIONAL_PACKET_BYTES,
+    Stream,
+    stream_of,
+)
+from pathgauge.capacity.rates import GIGABIT_ROW, MAX_MBPS, row_at_most, row_mbps
+from pathgauge.capacity.search import Signal, new_search
+from pathgauge.capacity.settings import Settings
+from pathgauge.udpstp.messages import SendingRate
+from pathgauge.udpstp.sending_rate import describe_rate, follow_rate, streams_mbps
+
+
+class RateControl(ABC):
+    def __init__(self, settings: Settings, header_bytes: int) -> None:
+        self._settings = settings
+        self._header_bytes = header_bytes
+        self._search = new_search(settings, settings.max_bandwidth_mbps)
+        self.path_mtu_bytes = JUMBO_PACKET_BYTES
+
+    def packet_bytes(self) -> int:
+        """The largest IP packet for the present rate (RFC 9946 §6.1).
+
+        The Setup bits permit sizes and oblige none. Jumbo packets need this end's own consent,
+        since most paths cannot carry them.
+        """
+        settings = self._settings
+        if settings.jumbo and settings.packet_bytes and self._search.row > GIGABIT_ROW:
+            permitted = JUMBO_PACKET_BYTES
+        else:
+            traditional = settings.traditional_mtu
+            permitted = TRADITIONAL_PACKET_BYTES if traditional else DEFAULT_PACKET_BYTES
+        return min(permitted, settings.packet_bytes or permitted, self.path_mtu_bytes)
+
+    def streams(self) -> tuple[Stream, ...]:
+        return (stream_of(row_mbps(self._search.row), self.packet_bytes(), self._header_bytes),)
+
+    @abstractmethod
+    def on_feedback(self, signal: Signal, given: SendingRate) -> None: ...
+
+    def on_lost_feedback(self) -> None:
+        """RFC 9097 §8.1: a missing Status PDU counts as a congested one."""
+        self._search.step(Signal.CONGESTED)
+
+    def advice(self) -> SendingRate:
+        """What goes in the srStruct of this end's own PDUs."""
+        return SendingRate()
+
+
+class Leader(RateControl):
+    """The server's."""
+
+    def on_feedback(self, signal: Signal, given: SendingRate) -> None:
+        self._search.step(signal)
+
+    def advice(self) -> SendingRate:
+        return describe_rate(row_mbps(self._search.row), self.packet_bytes())
+
+
+class Follower(RateControl):
+    """The client's. It shadows the search only to back off as the server would."""
+
+    def __init__(self, settings: Settings, header_bytes: int, first: SendingRate) -> None:
+        super().__init__(settings, header_bytes)
+        self._most_mbps = min(
+            settings.max_bandwidth_mbps or MAX_MBPS, settings.rate_mbps or MAX_MBPS
+        )
+        self._given: SendingRate | None = None
+        self.on_feedback(Signal.HOLD, first)
+
+    def on_feedback(self, signal: Signal, given: SendingRate) -> None:
+        self._search.step(signal)
+        self._given = given
+        mbps = streams_mbps(self._follow(given, JUMBO_PACKET_BYTES), self._header_bytes)
+        self._search.row = row_at_most(mbps * 1.001)  # a period is rounded to 1 µs
+
+    def on_lost_feedback(self) -> None:
+        row = self._search.row
+        super().on_lost_feedback()
+        if self._search.row != row:
+            self._given = None
+
+    def streams(self) -> tuple[Stream, ...]:
+        if self._given is None:
+            return super().streams()
+        return self._follow(self._given, self.packet_bytes())
+
+    def _follow(self, given: SendingRate, packet_bytes: int) -> tuple[Stream, ...]:
+        return follow_rate(given, self._header_bytes, packet_bytes, self._most_mbps)

@@ -1,0 +1,120 @@
+"""The server's end of one connection, from an accepted Setup on (RFC 9946 §6.2.2, §7.2, §9)."""
+
+from msgspec.structs import asdict, replace
+
+from pathgauge.capacity.record import FlowRecord
+from pathgauge.capacity.settings import Direction
+from pathgauge.errors import Failure
+from pathgauge.udpstp.actions import Action, Connect, Send
+from pathgauge.udpstp.admission import Ticket
+from pathgauge.udpstp.channel import RejectedError
+from pathgauge.udpstp.connection import GRACE_NS, Connection, State
+from pathgauge.udpstp.messages import Activation, ActivationCode, Null, SendingRate
+from pathgauge.udpstp.policy import Policy
+from pathgauge.udpstp.rate_control import Leader
+from pathgauge.udpstp.role import Role
+from pathgauge.units import Now, to_mbps, to_ns
+
+# Room for a queue that empties, or a shaper's burst, on top of a client that keeps its grant.
+_OVERRUN_FACTOR = 1.5
+_OVERRUN_MBPS = 1.0
+
+SHUTDOWN = Failure("shutdown", "The server is shutting down.", "")
+_NOT_ACTIVATED = Failure(
+    "not_activated", "No Activation Request reached the data port.", "Check the firewall."
+)
+_CLIENT_LOST = Failure("peer_lost", "The client fell silent.", "")
+_OVERRUN = Failure("bandwidth_overrun", "The client sent faster than it was granted.", "")
+_FIXED_RATE = Failure(
+    "fixed_rate_refused", "The client asked for a fixed rate.", "--allow-fixed-rate permits it."
+)
+_WRONG_DIRECTION = Failure(
+    "direction_refused", "The client reserved bandwidth in the other direction.", ""
+)
+
+
+class ServerConnection(Connection):
+    def __init__(self, ticket: Ticket, policy: Policy, header_bytes: int, now: Now) -> None:
+        record = FlowRecord(settings=ticket.settings, header_bytes=header_bytes)
+        until_ns = now.monotonic_ns + to_ns(ticket.settings.setup_timeout_s)
+        super().__init__(record, ticket.channel, State.READY, until_ns)
+        self._ticket = ticket
+        self._policy = policy
+        self._answered_ns = now.monotonic_ns
+        self.direction: Direction | None = None
+
+    def greeting(self, test_port: int, now: Now) -> tuple[bytes, bytes]:
+        """The Setup Response, for the control port, and the Null Request, for the test port."""
+        response = self._ticket.acceptance(test_port)
+        return self._channel.seal(response, now.unix_s), self._channel.seal(Null(), now.unix_s)
+
+    def on_connected(self, own_address: str, peer_address: str) -> None:
+        self.record.client = peer_address
+
+    def on_unreachable(self, port_closed: bool, reason: str) -> None:
+        """A client's firewall may well reject the Null Request, and the test still work."""
+
+    def _on_control(self, datagram: bytes, arrival_ns: int, now: Now) -> list[Action]:
+        try:
+            request = self._channel.open(datagram, Activation, now.unix_s)
+        except RejectedError:
+            return []
+        if request.code != ActivationCode.NONE:
+            return []
+        ticket, record = self._ticket, self.record
+        if refusal := self._refusal(request):
+            response = replace(request, code=ActivationCode.REFUSED, rate=SendingRate())
+            self.close(refusal)
+            return [Connect(), Send(self._channel.seal(response, now.unix_s))]
+        granted = self._policy.grant(
+            request.parameters, ticket.may_fix_rate, ticket.settings.max_bandwidth_mbps
+        )
+        self.direction = request.direction
+        record.settings = replace(record.settings, **asdict(granted))
+        record.control_round_trip_ns = max(0, arrival_ns - self._answered_ns)
+        control = Leader(record.settings, record.header_bytes)
+        sends = request.direction == "down"
+        response = Activation(
+            direction=request.direction,
+            code=ActivationCode.ACCEPTED,
+            parameters=granted,
+            rate=SendingRate() if sends else control.advice(),
+        )
+        reply = Send(self._channel.seal(response, now.unix_s))
+        return [Connect(), reply, *self._run(sends, control, now)]
+
+    def _refusal(self, request: Activation) -> Failure | None:
+        setup = self._ticket.request
+        if setup.max_bandwidth_mbps and setup.upstream != (request.direction == "up"):
+            return _WRONG_DIRECTION
+        # §4.1: a consumer must not be able to start a fixed-rate test.
+        if request.parameters.rate_mbps is not None and not self._ticket.may_fix_rate:
+            return _FIXED_RATE
+        return None
+
+    def _control_timeout(self) -> Failure:
+        return _NOT_ACTIVATED
+
+    def _review(self, role: Role, now: Now) -> list[Action]:
+        now_ns, grace_ns = now.monotonic_ns, GRACE_NS + role.round_trip_ns
+        if role.peer_stopped:  # its confirmation, or its own wish to end early
+            return self.close()
+        if self.state is State.STOPPING:
+            overdue = now_ns - self._stopping_since_ns > grace_ns
+            return self.close() if overdue or role.timed_out else []
+        if role.timed_out:
+            return self.close(_CLIENT_LOST)
+        if self.direction == "up" and self._overran(role):
+            return self.stop(now, _OVERRUN)
+        # RFC 9097 §7.2: the load outlasts the measurement, whose clock starts at the first arrival.
+        if now_ns >= self._ends_ns + (0 if self._has_all_intervals(role) else grace_ns):
+            return self.stop(now)
+        return []
+
+    def _overran(self, role: Role) -> bool:
+        granted_mbps = self.record.settings.max_bandwidth_mbps
+        latest = self.record.intervals.get(role.reported_intervals - 1)
+        if granted_mbps is None or latest is None:
+            return False
+        mbps = to_mbps(latest.counts.ip_bytes(self.record.header_bytes), latest.duration_ns)
+        return mbps > granted_mbps * _OVERRUN_FACTOR + _OVERRUN_MBPS
