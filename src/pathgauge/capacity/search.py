@@ -45,10 +45,12 @@ class Search:
     def __init__(self, parameters: Parameters, last_row: int) -> None:
         self._parameters = parameters
         self._last_row = last_row
+        self.has_met_congestion = False
         first_mbps = parameters.rate_mbps or parameters.start_rate_mbps or 0
         self.row = min(row_at_most(first_mbps), last_row)
 
     def step(self, signal: Signal) -> None:
+        self.has_met_congestion |= signal is Signal.CONGESTED
         if signal is not Signal.HOLD:
             row = self._raised() if signal is Signal.CLEAN else self._lowered()
             self.row = max(0, min(row, self._last_row))

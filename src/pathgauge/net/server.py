@@ -75,7 +75,9 @@ class Server(Policy):
     async def __aenter__(self) -> Self:
         engine = choose_engine(self.engine)
         journal = Journal(self.on_event)
-        service = Service(self, self._gate, engine, journal, self.ports, self.interface)
+        service = self._service = Service(
+            self, self._gate, engine, journal, self.ports, self.interface
+        )
         async with AsyncExitStack() as stack:
             stack.push_async_callback(asyncio.sleep, 0)  # lets the last events out
             stack.callback(journal.flush)

@@ -14,6 +14,9 @@ from pathgauge.capacity.search import Signal, new_search
 from pathgauge.capacity.settings import Settings
 from pathgauge.udpstp.messages import SendingRate
 from pathgauge.udpstp.sending_rate import describe_rate, follow_rate, streams_mbps
+from pathgauge.units import NS_PER_MS
+
+_COARSE_ROWS = 15
 
 
 class RateControl(ABC):
@@ -53,10 +56,25 @@ class RateControl(ABC):
 
 
 class Leader(RateControl):
-    """The server's."""
+    """The server's.
+
+    One addition to RFC 9097: under 15 Mbit/s, a single step up waits until its effect is reported.
+    A step there is a large part of the rate, and the plain search can swing so widely that the
+    path is never full for a second: 15 % low at 2 Mbit/s with a round trip of 100 ms.
+    """
+
+    def __init__(self, settings: Settings, header_bytes: int, round_trip_ns: int) -> None:
+        super().__init__(settings, header_bytes)
+        self._reports_in_flight = 1 + round_trip_ns // (settings.feedback_interval_ms * NS_PER_MS)
+        self._reports_to_wait = 0
 
     def on_feedback(self, signal: Signal, given: SendingRate) -> None:
-        self._search.step(signal)
+        row, waiting = self._search.row, self._reports_to_wait > 0
+        self._reports_to_wait -= waiting
+        if signal is not Signal.CLEAN or not waiting:
+            self._search.step(signal)
+        if self._search.row == row + 1 <= _COARSE_ROWS and self._search.has_met_congestion:
+            self._reports_to_wait = self._reports_in_flight
 
     def advice(self) -> SendingRate:
         return describe_rate(row_mbps(self._search.row), self.packet_bytes())

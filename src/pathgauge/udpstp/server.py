@@ -72,7 +72,7 @@ class ServerConnection(Connection):
         self.direction = request.direction
         record.settings = replace(record.settings, **asdict(granted))
         record.control_round_trip_ns = max(0, arrival_ns - self._answered_ns)
-        control = Leader(record.settings, record.header_bytes)
+        control = Leader(record.settings, record.header_bytes, record.control_round_trip_ns)
         sends = request.direction == "down"
         response = Activation(
             direction=request.direction,

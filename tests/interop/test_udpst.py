@@ -1,0 +1,45 @@
+"""Against udpst 9.0 on its default flags, through a shaper."""
+
+from itertools import product
+
+import pytest
+
+from tests.rigs.lab import SERVER, SERVER6
+from tests.rigs.processes import KEY
+from tests.rigs.udpst import run_udpst, serve_udpst, udpst_maximum_mbps
+
+MBPS = 50
+QUICK = {("down", SERVER6, KEY), ("up", SERVER, None)}
+MATRIX = pytest.mark.parametrize(
+    ("way", "address", "key"),
+    [
+        pytest.param(*case, marks=() if case in QUICK else pytest.mark.exhaustive)
+        for case in product(("down", "up"), (SERVER, SERVER6), (KEY, None))
+    ],
+)
+
+
+@MATRIX
+def test_our_client_with_its_server(lab, need, way, address, key):
+    need("udpst")
+    lab.shape(MBPS)
+    server = serve_udpst(lab.server, "-1", *(["-a", key] if key else []))
+    [result] = lab.client.measure(address, f"--{way}", "--duration", 5, key=key)
+    assert result["capacity_mbps"] == pytest.approx(MBPS, rel=0.02)
+    assert (result["warnings"], len(result["sub_intervals"])) == ([], 5)
+    assert server.wait().code == 0
+    assert "WARNING" not in server.stdout
+    assert "ALERT" not in server.stdout
+
+
+@MATRIX
+def test_its_client_with_our_server(lab, need, way, address, key):
+    need("udpst")
+    lab.shape(MBPS)
+    server = lab.server.serve(*([] if key else ["--no-auth"]), key=key)
+    document = run_udpst(lab.client, way, "-t", 5, *(["-a", key] if key else []), address)
+    assert udpst_maximum_mbps(document) == pytest.approx(MBPS, rel=0.02)
+    assert len(document["Output"]["IncrementalResult"]) == 5
+    logged = server.wait_for_event("test")
+    assert (logged["cause"], logged["result"]["warnings"]) == (None, [])
+    assert server.events("dropped") == []

@@ -1,0 +1,131 @@
+"""Runs pathgauge and its peers as a user would, on this host or in a namespace."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+PATHGAUGE = (sys.executable, "-m", "pathgauge")
+KEY = "a-key-for-tests"
+
+
+def wait_for(condition, seconds=10, what="a condition"):
+    until_s = time.monotonic() + seconds
+    while not (value := condition()):
+        assert time.monotonic() < until_s, f"timed out waiting for {what}"
+        time.sleep(0.02)
+    return value
+
+
+class Process:
+    """A background process whose output can be read while it runs."""
+
+    def __init__(self, command, environment):
+        self._folder = tempfile.TemporaryDirectory()
+        self._stdout, self._stderr = Path(self._folder.name, "out"), Path(self._folder.name, "err")
+        with self._stdout.open("w") as stdout, self._stderr.open("w") as stderr:
+            self.popen = subprocess.Popen(
+                command, stdin=subprocess.DEVNULL, stdout=stdout, stderr=stderr, env=environment
+            )
+        self.pid = self.popen.pid
+
+    @property
+    def stdout(self):
+        return self._stdout.read_text()
+
+    @property
+    def stderr(self):
+        return self._stderr.read_text()
+
+    @property
+    def document(self):
+        return json.loads(self.stdout)
+
+    def events(self, name):
+        lines = [json.loads(line) for line in self.stdout.split("\n")[:-1]]
+        return [line for line in lines if line.get("event") == name]
+
+    def wait_for_text(self, text):
+        wait_for(lambda: text in self.stdout + self.stderr or self.popen.poll(), what=repr(text))
+        assert text in self.stdout + self.stderr, self.stdout + self.stderr
+        return self
+
+    def wait_for_event(self, name, count=1):
+        wait_for(lambda: len(self.events(name)) >= count, what=f"a {name} event")
+        return self.events(name)[count - 1]
+
+    def signal(self, number):
+        self.popen.send_signal(number)
+
+    def wait(self, seconds=60):
+        self.code = self.popen.wait(seconds)
+        return self
+
+    def end(self):
+        self.popen.kill()
+        self.popen.wait()
+
+    def discard(self):
+        self.end()
+        self._folder.cleanup()
+
+
+class Host:
+    def __init__(self, namespace=None):
+        self.namespace = namespace
+        self._prefix = ["ip", "netns", "exec", namespace] if namespace else []
+        self._processes = []
+
+    def spawn(self, *command, key=None, env=None):
+        environment = {name: os.environ[name] for name in os.environ if name != "PATHGAUGE_KEY"}
+        environment |= ({"PATHGAUGE_KEY": key} if key else {}) | (env or {})
+        self._processes.append(Process([*self._prefix, *map(str, command)], environment))
+        return self._processes[-1]
+
+    def run(self, *command, **options):
+        return self.spawn(*command, **options).wait(150)
+
+    def shell(self, script):
+        done = subprocess.run([*self._prefix, "sh", "-ec", script], capture_output=True, text=True)
+        assert done.returncode == 0, f"{script}: {done.stderr}"
+        return done.stdout
+
+    def pathgauge(self, *arguments, **options):
+        return self.run(*PATHGAUGE, *arguments, **options)
+
+    def serve(self, *arguments, key=KEY):
+        """Outside a namespace, only ever on loopback."""
+        where = [] if self.namespace else ["--bind", "127.0.0.1", "--port", 0]
+        server = self.spawn(*PATHGAUGE, "serve", "--json", *where, *arguments, key=key)
+        server.address = server.wait_for_text('"limits"').events("listening")[0]["addresses"][0]
+        return server
+
+    def start_test(self, *arguments, key=KEY):
+        return self.spawn(*PATHGAUGE, "test", *arguments, key=key)
+
+    def measure(self, *arguments, key=KEY):
+        """The results of a test that must succeed."""
+        client = self.start_test("--json", *arguments, key=key).wait(150)
+        assert client.code == 0, client.stderr
+        return client.document["results"]
+
+    def fail(self, *arguments, key=KEY):
+        """The error of a test that must fail with exit 1."""
+        client = self.start_test("--json", *arguments, key=key).wait()
+        assert client.code == 1, client.stdout + client.stderr
+        assert "Traceback" not in client.stderr
+        assert client.document["ok"] is False
+        return client.document["error"]
+
+    def wait_for_udp_port(self, port):
+        wait_for(lambda: self.shell(f"ss -Hlun sport = :{port}"), what=f"UDP port {port}")
+
+    def end_processes(self):
+        while self._processes:
+            self._processes.pop().discard()
+
+    def wait_for_sockets(self, count):
+        wait_for(lambda: len(self.shell("ss -Haun").splitlines()) == count, what=f"{count} sockets")
