@@ -41,7 +41,9 @@ def test_whichever_data_pdu_is_lost(direction, kind, rtt_ms, every):
     def run(tamper):
         load, back = (Path(mbps, delay_ms=rtt_ms / 2) for mbps in (2, 100))
         (load if kind == "load" else back).tamper = tamper
-        return Simulation(direction, load, back, duration_s=3).run()
+        # Uncapped, a long round trip overshoots by 25,000 PDUs: too many to lose one by one.
+        cap = {"max_bandwidth_mbps": 3} if every else {}
+        return Simulation(direction, load, back, duration_s=3, **cap).run()
 
     whole = run(None)
     sent = [each for each in whole.client.sent + whole.server.sent if each[1] == kind]
