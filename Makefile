@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard src/pathgauge/engine/c/*)
 
-.PHONY: demo test test-all lint accuracy clean
+.PHONY: demo test test-all lint accuracy bench clean
 
 demo: .venv/installed
 	$(BIN)/pathgauge selftest
@@ -22,6 +22,9 @@ lint: .venv/installed-dev
 
 accuracy: .venv/installed
 	$(BIN)/python -m benchmarks.accuracy $(ARGS)
+
+bench: .venv/installed
+	$(BIN)/python -m benchmarks.speed $(ARGS)
 
 clean:
 	rm -rf .venv build dist src/*.egg-info src/pathgauge/engine/*.so

@@ -1,10 +1,10 @@
 """Measure what a network path really carries. The names here are the whole public API."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING
 
 from pathgauge._version import __version__
 
+TYPE_CHECKING = False  # importing typing would double the time of `pathgauge --version`
 if TYPE_CHECKING:
     from pathgauge.capacity.results import (
         CapacityProgress,

@@ -105,7 +105,7 @@ def test_units():
 
 
 def test_without_the_extension_it_runs_on_the_portable_engine_and_says_so(local):
-    script = "import sys; sys.modules['pathgauge.engine._native'] = None; import pathgauge.__main__"
+    script = "import sys; sys.modules['pathgauge.engine._native'] = None; from pathgauge.__main__ import main; main()"
     done = local.run(sys.executable, "-c", script, "selftest", "--json", "--duration", 1)
     for result in json.loads(done.stdout)["results"]:
         assert result["engine"] == "portable"

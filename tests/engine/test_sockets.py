@@ -11,7 +11,8 @@ from pathgauge.capacity.counts import ReceiverConfig
 from pathgauge.capacity.load import SenderConfig, Steering, Stream
 from pathgauge.checksum import internet_checksum
 from pathgauge.engine import choose_engine
-from pathgauge.net.sockets import open_socket
+from pathgauge.engine.load_header import pack_header
+from pathgauge.net.sockets import buffer_bytes, open_socket
 from tests.rigs.processes import wait_for
 
 MS = 1_000_000
@@ -109,3 +110,27 @@ def test_an_overflow_of_our_own_socket_is_counted_as_local(engine, pair):
             )
         )
     assert sum(each.trial.local_drops for each in trials) == sent - kept > 0
+
+
+def test_a_fast_load_of_single_datagrams_is_counted_from_its_headers_alone(pair):
+    """Plain sends never coalesce, so a backlog of them switches the native receiver over."""
+    pytest.importorskip("pathgauge.engine._native", reason="the native engine was not built")
+    config, steering = SenderConfig(28, 0), Steering((), 0)
+    udp_gro, sent = 104, 0
+
+    def send(count):
+        nonlocal sent
+        for sent in range(sent + 1, sent + 1 + count):  # noqa: B020
+            pair[0].send(pack_header(config, steering, sent, 100, 0) + bytes(68))
+
+    if buffer_bytes(pair[1], True) < 8_000_000:
+        pytest.skip("net.core.rmem_max is too small for the backlog")
+    send(12_000)
+    with closing(choose_engine("native").receiver(pair[1], ReceiverConfig(MS, 0))) as receiver:
+        wait_for(lambda: not pair[1].getsockopt(socket.IPPROTO_UDP, udp_gro))
+        for _ in range(10):
+            time.sleep(0.01)
+            send(100)
+        wait_for(lambda: receiver.read(0).totals.datagrams == sent)
+        totals = receiver.read(0).totals
+    assert (totals.payload_bytes, totals.strays) == (sent * 100, 0)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -10,6 +11,8 @@ from pathlib import Path
 
 PATHGAUGE = (sys.executable, "-m", "pathgauge")
 KEY = "a-key-for-tests"
+# An installed package has its bytecode; without it every start would compile the source.
+NOT_INHERITED = ("PATHGAUGE_KEY", "PYTHONDONTWRITEBYTECODE")
 
 
 def wait_for(condition, seconds=10, what="a condition"):
@@ -64,6 +67,20 @@ class Process:
         self.code = self.popen.wait(seconds)
         return self
 
+    def wait_for_cpu_s(self):
+        """Wait for the exit, and return all the CPU time that it took."""
+        _, status, usage = os.wait4(self.pid, 0)
+        self.code = self.popen.returncode = os.waitstatus_to_exitcode(status)
+        return usage.ru_utime + usage.ru_stime
+
+    def cpu_s(self):
+        ticks = Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+        return sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK")
+
+    def memory_mb(self, field):
+        status = Path(f"/proc/{self.pid}/status").read_text()
+        return int(re.search(rf"{field}:\s*(\d+)", status)[1]) * 1024 / 1e6
+
     def end(self):
         self.popen.kill()
         self.popen.wait()
@@ -80,7 +97,7 @@ class Host:
         self._processes = []
 
     def spawn(self, *command, key=None, env=None):
-        environment = {name: os.environ[name] for name in os.environ if name != "PATHGAUGE_KEY"}
+        environment = {name: os.environ[name] for name in os.environ if name not in NOT_INHERITED}
         environment |= ({"PATHGAUGE_KEY": key} if key else {}) | (env or {})
         self._processes.append(Process([*self._prefix, *map(str, command)], environment))
         return self._processes[-1]
@@ -92,6 +109,9 @@ class Host:
         done = subprocess.run([*self._prefix, "sh", "-ec", script], capture_output=True, text=True)
         assert done.returncode == 0, f"{script}: {done.stderr}"
         return done.stdout
+
+    def start(self, *arguments, **options):
+        return self.spawn(*PATHGAUGE, *arguments, **options)
 
     def pathgauge(self, *arguments, **options):
         return self.run(*PATHGAUGE, *arguments, **options)

@@ -13,7 +13,7 @@ from pathgauge.units import to_mbps
 
 PORTABLE_ENGINE = Caveat(
     "portable_engine",
-    "The portable engine is in use: it tops out near 1 Gbit/s, and takes about ten times the CPU. "
+    "The portable engine is in use: it tops out under 1 Gbit/s, and takes several times the CPU. "
     "For the native one, install on Linux with a C compiler and Python's headers.",
 )
 IMPLAUSIBLE = Caveat(

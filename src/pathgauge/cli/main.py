@@ -1,5 +1,6 @@
 """The `pathgauge` command: finds the subcommand, and turns errors into text and exit codes."""
 
+import gc
 import os
 import sys
 from importlib import import_module
@@ -7,7 +8,7 @@ from typing import NoReturn
 
 import click
 
-from pathgauge._version import __version__
+from pathgauge._version import VERSION_TEXT, __version__
 
 # Each is the `command` of the module of that name, imported only when it runs.
 COMMANDS = {
@@ -26,6 +27,8 @@ class _LazyGroup(click.Group):
         if cmd_name not in COMMANDS:
             return None
         command: click.Command = import_module(f"pathgauge.cli.{cmd_name}").command
+        gc.freeze()  # so that no collection, the one at exit included, walks the modules
+        gc.enable()
         return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
@@ -45,10 +48,7 @@ class _LazyGroup(click.Group):
 
 
 @click.group(cls=_LazyGroup, context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(
-    __version__,
-    message="pathgauge %(version)s\nUDPSTP version 20 (RFC 9946); works with udpst 9.0",
-)
+@click.version_option(__version__, message=VERSION_TEXT)
 def pathgauge() -> None:
     """Measure what a network path really carries.
 
@@ -60,7 +60,7 @@ def pathgauge() -> None:
     """
 
 
-def main() -> NoReturn:
+def run_and_exit() -> NoReturn:
     try:
         code = _run(sys.argv[1:])
         sys.stdout.flush()

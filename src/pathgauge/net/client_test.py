@@ -165,7 +165,6 @@ class ClientTest:
             sockets.report_icmp_errors(sock, True)
             link = Link(machine, sock, address.sockaddr, self._engine, self._changed.set)
             self._links[machine] = link
-            # Deriving keys can take a while the first time; the PDU must still bear their second.
             link.carry_out(machine.start(read_clocks().monotonic_ns, now.unix_s))
 
     async def _activate(self) -> None:

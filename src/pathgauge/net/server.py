@@ -18,7 +18,6 @@ from pathgauge.net.keyring import load_keys
 from pathgauge.net.listener import Listener, bind_port
 from pathgauge.net.service import Service
 from pathgauge.udpstp.gate import Gate
-from pathgauge.udpstp.kdf import derive_keys
 from pathgauge.udpstp.keys import MAX_KEY_ID, Key
 from pathgauge.udpstp.messages import CONTROL_PORT
 from pathgauge.udpstp.policy import Policy
@@ -67,8 +66,6 @@ class Server(Policy):
         If the file is broken it raises UsageError, and the old table stays.
         """
         keys = load_keys(self.key, self.key_file, range(MAX_KEY_ID + 1))
-        if keys:
-            derive_keys(b"warm-up", 0, 64)  # or the import would land in the first client's RTT
         self._gate.set_keys(keys)
         return len({key.secret for key in keys})
 

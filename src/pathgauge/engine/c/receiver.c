@@ -13,6 +13,9 @@
 #define MIN_NAP_NS (50 * NS_PER_US)
 #define MAX_NAP_NS (10 * NS_PER_MS)
 #define CLOCK_STEP_NS (2 * NS_PER_MS)
+#define SINGLES_WINDOW_NS (40 * NS_PER_MS)
+#define GRO_SETTLE_NS (20 * NS_PER_MS)
+#define GRO_RETRY_NS (2 * NS_PER_S)
 
 enum {
     COALESCED_MESSAGES = 8,      /* 64 KiB each: more would fall out of the cache */
@@ -20,6 +23,7 @@ enum {
     MAX_UNREAD_BYTES = 1 << 20,
     CONTROL_BYTES = 128,
     READS_PER_TURN = 4,
+    MANY_SINGLES = 4096, /* in one window: 1 Gbit/s */
 };
 
 struct envelope {
@@ -75,34 +79,63 @@ static void count_message(struct receiver *receiver, struct mmsghdr *message, in
     int64_t step = envelope.segment_bytes > 0 ? envelope.segment_bytes : max64(length, 1);
     receiver->most_segments = (int)max64(receiver->most_segments, (length + step - 1) / step);
     receiver->coalescing |= length > 16 * step;
+    receiver->singles = length > step ? 0 : receiver->singles + 1;
     receiver->read_bytes += length + KERNEL_OVERHEAD_BYTES;
     /* The kernel counts a dropped coalesced message once. */
     uint32_t dropped = envelope.kernel_drops - receiver->kernel_drops;
     receiver->kernel_drops = envelope.kernel_drops;
     tally_note_drops(&receiver->tally, (int64_t)dropped * receiver->most_segments);
-    const uint8_t *bytes = message->msg_hdr.msg_iov->iov_base;
+    const struct iovec *copied = message->msg_hdr.msg_iov;
     int64_t at = 0;
     do
-        tally_add(&receiver->tally, bytes + at, (size_t)min64(step, length - at), at_ns,
-                  envelope.traffic_class);
-    while ((at += step) < length);
+        tally_add(&receiver->tally, (const uint8_t *)copied->iov_base + at,
+                  (size_t)min64(step, length - at), at_ns, envelope.traffic_class);
+    while ((at += step) < length && at + LOAD_HEADER_BYTES <= (int64_t)copied->iov_len);
+}
+
+static void set_coalescing(struct receiver *receiver, int on) {
+    /* A kernel without it delivers datagrams singly: slower, and just as right. */
+    (void)setsockopt(receiver->flow.fd, IPPROTO_UDP, UDP_GRO, &on, sizeof on);
+}
+
+/* Only the headers matter, but a coalesced message must be copied whole to reach them. So where a
+ * fast load shows that nothing coalesces, switch that off and copy headers alone; and ask again now
+ * and then. The kernel may still queue a coalesced message just after the switch: wait that out. */
+static void choose_read_size(struct receiver *receiver, int64_t now_ns) {
+    if (receiver->gro_off_at_ns) {
+        int64_t read_up_to_ns = receiver->tally.totals.last_arrival_ns;
+        receiver->headers_only |= read_up_to_ns > receiver->gro_off_at_ns + GRO_SETTLE_NS;
+        if (now_ns < receiver->gro_off_at_ns + GRO_RETRY_NS)
+            return;
+        receiver->headers_only = false, receiver->gro_off_at_ns = 0;
+        set_coalescing(receiver, 1);
+    } else if (receiver->singles >= MANY_SINGLES) {
+        set_coalescing(receiver, 0);
+        receiver->gro_off_at_ns = clock_ns(CLOCK_MONOTONIC);
+    } else if (now_ns < receiver->singles_since_ns + SINGLES_WINDOW_NS) {
+        return;
+    }
+    receiver->singles = 0, receiver->singles_since_ns = now_ns;
 }
 
 /* One system call. Returns whether it emptied the socket. */
 static bool read_messages(struct receiver *receiver, struct scratch *scratch) {
     struct mmsghdr messages[MAX_MESSAGES];
     struct iovec vectors[MAX_MESSAGES];
+    uint8_t headers[MAX_MESSAGES][LOAD_HEADER_BYTES];
     _Alignas(struct cmsghdr) char controls[MAX_MESSAGES][CONTROL_BYTES];
     int wanted = receiver->coalescing ? COALESCED_MESSAGES : MAX_MESSAGES;
     for (int at = 0; at < wanted; at++) {
-        vectors[at] = (struct iovec){scratch->messages[at], MESSAGE_BYTES};
+        vectors[at] = receiver->headers_only
+                          ? (struct iovec){headers[at], LOAD_HEADER_BYTES}
+                          : (struct iovec){scratch->messages[at], MESSAGE_BYTES};
         messages[at].msg_hdr = (struct msghdr){.msg_iov = &vectors[at],
                                                .msg_iovlen = 1,
                                                .msg_control = controls[at],
                                                .msg_controllen = CONTROL_BYTES};
     }
     int64_t asked_ns = clock_ns(CLOCK_MONOTONIC), now_ns;
-    int got = recvmmsg(receiver->flow.fd, messages, (unsigned)wanted, MSG_DONTWAIT, NULL);
+    int got = recvmmsg(receiver->flow.fd, messages, (unsigned)wanted, MSG_DONTWAIT | MSG_TRUNC, NULL);
     /* Any other error is a pending ICMP message, which this call has now cleared. */
     bool drained = got < 0 ? errno == EAGAIN : got < wanted;
     int64_t offset_ns = wall_minus_monotonic_ns(&now_ns);
@@ -122,6 +155,7 @@ static bool read_messages(struct receiver *receiver, struct scratch *scratch) {
     pthread_mutex_unlock(&receiver->lock);
     if (drained)
         receiver->offset_before_step_ns = offset_ns;
+    choose_read_size(receiver, now_ns);
     return drained;
 }
 
@@ -167,9 +201,8 @@ void receiver_init(struct receiver *receiver, int fd, const struct tally_config 
     receiver->offset_before_step_ns = receiver->wall_minus_monotonic_ns;
     receiver->nap_ns = MIN_NAP_NS, receiver->most_segments = 1;
 
-    int on = 1, buffer_bytes = 0;
-    /* A kernel without it delivers datagrams singly: slower, and just as right. */
-    (void)setsockopt(fd, IPPROTO_UDP, UDP_GRO, &on, sizeof on);
+    set_coalescing(receiver, 1);
+    int buffer_bytes = 0;
     (void)getsockopt(fd, SOL_SOCKET, SO_RCVBUF, &buffer_bytes, &(socklen_t){sizeof buffer_bytes});
     receiver->unread_budget_bytes = min64(buffer_bytes / 8, MAX_UNREAD_BYTES);
 }

@@ -15,7 +15,9 @@ struct receiver {
     int64_t nap_ns, napped_at_ns, unread_budget_bytes, read_bytes;
     uint32_t kernel_drops;
     int most_segments;
-    bool coalescing;
+    int64_t singles, singles_since_ns; /* messages in a row that held one datagram */
+    int64_t gro_off_at_ns;             /* 0 while the kernel may coalesce */
+    bool coalescing, headers_only;
 };
 
 void receiver_init(struct receiver *receiver, int fd, const struct tally_config *config);
