@@ -10,6 +10,14 @@ from pathgauge.udpstp.kdf import derive_keys
 def test_it_is_the_kdf_of_sp_800_108(secret, unix_s, length):
     context = str(unix_s).encode()
     theirs = KBKDFHMAC(
-        SHA256(), Mode.CounterMode, length, 4, 4, CounterLocation.BeforeFixed, b"UDPSTP", context, None
+        SHA256(),
+        Mode.CounterMode,
+        length,
+        4,
+        4,
+        CounterLocation.BeforeFixed,
+        b"UDPSTP",
+        context,
+        None,
     )
     assert derive_keys(secret, unix_s, length) == theirs.derive(secret)

@@ -29,7 +29,6 @@ class FlowRecord(Struct, kw_only=True):
     socket_buffer_bytes: int | None = None
     started_wall_ns: int | None = None
     control_round_trip_ns: int | None = None
-    least_round_trip_ns: int | None = None
     intervals: dict[int, Interval] = field(default_factory=dict)
     trials: list[Trial] | None = None  # a server keeps none
     peer_rx_stopped: bool = False

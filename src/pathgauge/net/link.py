@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import socket
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -41,6 +42,7 @@ class Link:
     ) -> None:
         self.machine = machine
         self.closed = False
+        self.timer_grid_ns = 1  # links that share a coarser one share their wake-ups
         self._socket = sock
         self._peer = self._last_source = peer
         self._connected = False
@@ -52,7 +54,7 @@ class Link:
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
         self._timer_ns = 0
-        self._loop.add_reader(sock, self._read)
+        self._loop.add_reader(sock, self._read, 1)  # the loop calls again if there is more
 
     def carry_out(self, actions: list[Action]) -> None:
         if self.closed:
@@ -69,7 +71,8 @@ class Link:
             if self._timer:
                 self._timer.cancel()
             self._timer_ns = self.machine.deadline_ns
-            self._timer = self._loop.call_at(self._timer_ns / NS_PER_S, self._on_timer)
+            due_ns = self._timer_ns + -self._timer_ns % self.timer_grid_ns
+            self._timer = self._loop.call_at(due_ns / NS_PER_S, self._on_timer)
         self._on_change()
 
     def stop(self, failure: Failure | None = None) -> None:
@@ -80,10 +83,10 @@ class Link:
 
     def _perform(self, action: Action) -> None:
         match action:
+            case Send():
+                self._send(action.datagram)
             case Steering() if self._sender:
                 self._sender.steer(action)
-            case Send(datagram):
-                self._send(datagram)
             case Connect(port):
                 self._connect(self._last_source if port is None else with_port(self._peer, port))
             case Mark(traffic_class) if traffic_class:
@@ -103,10 +106,10 @@ class Link:
             if not self._connected:
                 self._socket.sendto(datagram, self._peer)
                 return
-            with suppress(OSError):  # a pending ICMP error fails one send, and is then gone
+            try:
                 self._socket.send(datagram)
-                return
-            self._socket.send(datagram)
+            except OSError:  # a pending ICMP error fails one send, and is then gone
+                self._socket.send(datagram)
         except OSError as error:
             self._on_socket_error(error)
 
@@ -126,8 +129,8 @@ class Link:
             port_closed = error.errno in (errno.ECONNREFUSED, errno.ECONNRESET)
             self.machine.on_unreachable(port_closed, error.strerror or "network error")
 
-    def _read(self) -> None:
-        for _ in range(_READS_PER_TURN):
+    def _read(self, most_datagrams: int) -> None:
+        for _ in range(most_datagrams):
             if self.closed or self._receiver:
                 return
             try:
@@ -146,11 +149,14 @@ class Link:
                 self.carry_out(self.machine.on_datagram(envelope.datagram, arrival_ns, now))
 
     def _on_timer(self) -> None:
-        self._read()  # no timeout is judged on unread datagrams
-        if self._timer:
-            self._timer.cancel()
+        now_ns = time.monotonic_ns()
+        if not self._receiver and now_ns >= self.machine.deadline_ns:
+            fired = self._timer
+            self._read(_READS_PER_TURN)  # no timeout is judged on unread datagrams
+            if self._timer and self._timer is not fired:
+                self._timer.cancel()
         self._timer = None
-        if self.closed or read_clocks().monotonic_ns < self.machine.deadline_ns:
+        if self.closed or now_ns < self.machine.deadline_ns:
             self.carry_out([])
             return
         flow = self._sender or self._receiver

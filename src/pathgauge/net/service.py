@@ -20,6 +20,11 @@ from pathgauge.udpstp.admission import Test, Ticket
 from pathgauge.udpstp.gate import Drop, Gate, Refusal
 from pathgauge.udpstp.policy import Policy
 from pathgauge.udpstp.server import SHUTDOWN, ServerConnection
+from pathgauge.units import NS_PER_MS
+
+# On a busy server, waking the interpreter costs more than the work that it then does.
+_CROWD = 32
+_CROWD_GRID_NS = 10 * NS_PER_MS
 
 
 class Service:
@@ -98,12 +103,14 @@ class Service:
         machine.record.client, machine.record.server = show(arrival.source), show(local)
         on_change = partial(self._on_change, ticket, machine)
         link = self._links[ticket] = Link(machine, sock, arrival.source, self._engine, on_change)
+        if len(self._links) > _CROWD:
+            link.timer_grid_ns = _CROWD_GRID_NS
         response, null_request = machine.greeting(local[1], now)
         listener.reply(arrival, response)
         link.carry_out([Send(null_request)])
 
     def _on_change(self, ticket: Ticket, machine: ServerConnection) -> None:
-        if machine.direction:
+        if ticket.pending and machine.direction:
             self._gate.admission.activate(ticket, machine.direction)
         if not self._links[ticket].closed:
             return

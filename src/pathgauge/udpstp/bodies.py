@@ -138,7 +138,10 @@ def _activation(fields: Fields) -> Activation:
 
 def _words(*values: int | None) -> list[int]:
     """32-bit fields: a count too large for one sticks just under "no value"."""
-    return [_NO_VALUE if value is None else min(value, _NO_VALUE - 1) for value in values]
+    return [
+        _NO_VALUE if value is None else value if value < _NO_VALUE else _NO_VALUE - 1
+        for value in values
+    ]
 
 
 def _optional(word: int) -> int | None:

@@ -1,8 +1,8 @@
 """The role that counts Load PDUs and sends Status PDUs (RFC 9946 §8.2)."""
 
-from pathgauge.capacity.counts import ReceiverConfig, ReceiverReading
+from pathgauge.capacity.counts import Interval, ReceiverConfig, ReceiverReading
 from pathgauge.udpstp.actions import Action, Reading, Send
-from pathgauge.udpstp.messages import Status
+from pathgauge.udpstp.messages import Status, SubIntervalReport
 from pathgauge.udpstp.reports import report_interval, report_trial
 from pathgauge.udpstp.role import STOP_INTERVAL_NS, Role
 from pathgauge.units import NS_PER_MS, Now
@@ -13,6 +13,8 @@ class LoadReceiver(Role):
     _status_number = 0
     _elapsed_ns = 0  # of the sub-intervals reported so far
     _minima: tuple[int, int | None] | None = None
+    _reported: tuple[Interval, int | None] | None = None  # what `_report` was made from
+    _report = SubIntervalReport()
 
     def start(self, now: Now) -> list[Action]:
         self.deadline_ns = now.monotonic_ns + self._feedback_interval_ns
@@ -38,7 +40,6 @@ class LoadReceiver(Role):
     def _keep(self, reading: ReceiverReading) -> None:
         record, totals = self._record, reading.totals
         record.received = totals
-        record.least_round_trip_ns = totals.least_round_trip_ns
         record.peer_rx_stopped = totals.peer_rx_stopped
         self.peer_stopped = totals.stop_seen
         if totals.last_arrival_ns is not None:
@@ -74,5 +75,8 @@ class LoadReceiver(Role):
         if self.reported_intervals:
             latest = intervals[self.reported_intervals - 1]
             status.sub_interval_number = self.reported_intervals
-            status.sub_interval = report_interval(latest, self._elapsed_ns, totals)
+            if (latest, status.least_round_trip_ms) != self._reported:
+                self._reported = latest, status.least_round_trip_ms
+                self._report = report_interval(latest, self._elapsed_ns, totals)
+            status.sub_interval = self._report
         return status

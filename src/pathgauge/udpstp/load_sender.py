@@ -3,12 +3,12 @@
 from pathgauge.capacity.load import LOAD_HEADER_BYTES, SenderConfig, SenderReading, Steering, Stream
 from pathgauge.udpstp.actions import Action, Reading, ReadPathMtu
 from pathgauge.udpstp.channel import RejectedError
-from pathgauge.udpstp.messages import Status
+from pathgauge.udpstp.messages import Status, SubIntervalReport
 from pathgauge.udpstp.reports import reported_interval
 from pathgauge.udpstp.role import STOP_INTERVAL_NS, Role
 from pathgauge.units import NS_PER_MS, NS_PER_S, Now
 
-_READ_INTERVAL_NS = 200 * NS_PER_MS
+_READ_INTERVAL_NS = NS_PER_S
 _MAX_STATUS_GAP = 10_000  # more than the longest timeout can span
 _OVERTIME_NS = 2 * NS_PER_S  # the engine's own end, past every orderly stop
 _STOP_STREAMS = (Stream(LOAD_HEADER_BYTES, NS_PER_S / STOP_INTERVAL_NS),)  # §9: bursts of one
@@ -20,6 +20,7 @@ class LoadSender(Role):
     _status_gaps = 0
     _echo_ns = 0
     _oversize_sends = 0
+    _latest_report: tuple[int, SubIntervalReport] | None = None
 
     def start(self, now: Now) -> list[Action]:
         settings = self._settings
@@ -102,9 +103,10 @@ class LoadSender(Role):
     def _keep(self, status: Status) -> None:
         record = self._record
         record.peer_rx_stopped |= status.rx_stopped
-        record.largest_packet_bytes = max(record.largest_packet_bytes, self.control.packet_bytes())
-        if status.least_round_trip_ms is not None:
-            record.least_round_trip_ns = status.least_round_trip_ms * NS_PER_MS
+        report = status.sub_interval_number, status.sub_interval
+        if report == self._latest_report:  # most Status PDUs only repeat it
+            return
+        self._latest_report = report
         # Each repeat replaces the last: a late datagram may have cancelled a loss.
         if 0 < status.sub_interval_number <= self._settings.sub_interval_count:
             record.intervals[status.sub_interval_number - 1] = reported_interval(status)
@@ -116,6 +118,7 @@ class LoadSender(Role):
             record.slots_sent.append(sent)
             record.slots_missed.append(missed)
         self.cursor = len(record.slots_sent)
+        record.largest_packet_bytes = max(record.largest_packet_bytes, self.control.packet_bytes())
         record.sent_ip_bytes = reading.ip_bytes
         record.refused_sends = reading.refused_sends
         self.stops_sent = reading.stop_datagrams

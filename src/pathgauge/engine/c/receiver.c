@@ -11,7 +11,7 @@
 #endif
 
 #define MIN_NAP_NS (50 * NS_PER_US)
-#define MAX_NAP_NS (10 * NS_PER_MS)
+#define MAX_NAP_NS (40 * NS_PER_MS)
 #define CLOCK_STEP_NS (2 * NS_PER_MS)
 #define SINGLES_WINDOW_NS (40 * NS_PER_MS)
 #define GRO_SETTLE_NS (20 * NS_PER_MS)
@@ -32,8 +32,9 @@ struct envelope {
     uint32_t kernel_drops;
 };
 
-static struct envelope open_envelope(struct msghdr *message, uint32_t kernel_drops) {
-    struct envelope envelope = {.traffic_class = -1, .kernel_drops = kernel_drops};
+static struct envelope open_envelope(struct msghdr *message, const struct receiver *receiver) {
+    struct envelope envelope = {.traffic_class = receiver->tally.totals.traffic_class,
+                                .kernel_drops = receiver->kernel_drops};
     for (struct cmsghdr *item = CMSG_FIRSTHDR(message); item; item = CMSG_NXTHDR(message, item)) {
         int level = item->cmsg_level, type = item->cmsg_type;
         if (level == SOL_SOCKET && type == SCM_TIMESTAMPNS) {
@@ -74,7 +75,7 @@ static int64_t arrival_ns(const struct receiver *receiver, int64_t wall_ns, int6
 }
 
 static void count_message(struct receiver *receiver, struct mmsghdr *message, int64_t now_ns) {
-    struct envelope envelope = open_envelope(&message->msg_hdr, receiver->kernel_drops);
+    struct envelope envelope = open_envelope(&message->msg_hdr, receiver);
     int64_t length = message->msg_len, at_ns = arrival_ns(receiver, envelope.wall_ns, now_ns);
     int64_t step = envelope.segment_bytes > 0 ? envelope.segment_bytes : max64(length, 1);
     receiver->most_segments = (int)max64(receiver->most_segments, (length + step - 1) / step);
@@ -98,6 +99,11 @@ static void set_coalescing(struct receiver *receiver, int on) {
     (void)setsockopt(receiver->flow.fd, IPPROTO_UDP, UDP_GRO, &on, sizeof on);
 }
 
+static void set_markings(struct receiver *receiver, int on) {
+    (void)setsockopt(receiver->flow.fd, IPPROTO_IP, IP_RECVTOS, &on, sizeof on);
+    (void)setsockopt(receiver->flow.fd, IPPROTO_IPV6, IPV6_RECVTCLASS, &on, sizeof on);
+}
+
 /* Only the headers matter, but a coalesced message must be copied whole to reach them. So where a
  * fast load shows that nothing coalesces, switch that off and copy headers alone; and ask again now
  * and then. The kernel may still queue a coalesced message just after the switch: wait that out. */
@@ -109,8 +115,11 @@ static void choose_read_size(struct receiver *receiver, int64_t now_ns) {
             return;
         receiver->headers_only = false, receiver->gro_off_at_ns = 0;
         set_coalescing(receiver, 1);
+        set_markings(receiver, 1);
     } else if (receiver->singles >= MANY_SINGLES) {
         set_coalescing(receiver, 0);
+        /* Without ECN there are no marks to count, and a sample of the DSCP is enough. */
+        set_markings(receiver, receiver->tally.totals.traffic_class & ECN_MASK);
         receiver->gro_off_at_ns = clock_ns(CLOCK_MONOTONIC);
     } else if (now_ns < receiver->singles_since_ns + SINGLES_WINDOW_NS) {
         return;

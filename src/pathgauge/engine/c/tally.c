@@ -7,8 +7,6 @@
 #define STEP_BACK_NS (5 * NS_PER_MS)
 #define STEP_FORWARD_NS (500 * NS_PER_MS)
 
-enum { ECN_MASK = 3, ECN_CE = 3 };
-
 static struct bucket *bucket_at(struct tally *tally, int64_t index) {
     return &tally->buckets[(uint64_t)index % KEPT_INTERVALS];
 }

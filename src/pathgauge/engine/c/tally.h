@@ -7,6 +7,7 @@
 #include <stdint.h>
 
 enum { SEQUENCE_WINDOW = 65536, KEPT_INTERVALS = 64 };
+enum { ECN_MASK = 3, ECN_CE = 3 };
 
 struct spread {
     int64_t count, min_ns, max_ns;
