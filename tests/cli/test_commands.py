@@ -6,6 +6,7 @@ import sys
 import pytest
 
 from pathgauge.cli.values import MILLISECONDS, RATE, SECONDS
+from pathgauge.udpstp.key_file import read_key_file
 from tests.rigs.processes import KEY
 
 SLOW = ("--max-bandwidth", 5, "--sub-interval", "200ms")
@@ -111,3 +112,29 @@ def test_without_the_extension_it_runs_on_the_portable_engine_and_says_so(local)
         assert result["engine"] == "portable"
         assert "portable_engine" in [warning["code"] for warning in result["warnings"]]
     assert done.code == 0
+
+
+@pytest.mark.parametrize("form", [[], ["--json"]])
+def test_exit_codes_are_the_same_in_every_format(local, form):
+    refusing = local.serve("--max-bandwidth", 1).address
+    lines = [["127.0.0.1:9"], [refusing], ["--duration", 0, refusing]]
+    runs = [local.start_test(*line, *form).wait() for line in lines]
+    assert [run.code for run in runs] == [1, 1, 2]
+    if form:
+        codes = [run.document["error"]["code"] for run in runs]
+        assert codes == ["port_closed", "bandwidth_required", "bad_option"]
+    else:
+        assert [(run.stdout, run.stderr[:6]) for run in runs] == [("", "error:")] * 3
+
+
+@pytest.mark.parametrize("name", ["my.key", "my.toml"])
+def test_keygen_adds_keys_and_never_overwrites_one(local, tmp_path, name):
+    path = tmp_path / name
+    local.pathgauge("keygen", "--key-file", path)
+    first = path.read_text()
+    for again in ([], ["--key-id", 0]):
+        assert local.pathgauge("keygen", "--key-file", path, *again).code == 2
+    assert local.pathgauge("keygen", "--key-file", path, "--key-id", 7).code == 0
+    assert path.read_text().startswith(first)
+    assert [key.id for key in read_key_file(path)] == [0, 7]
+    assert stat.S_IMODE(path.stat().st_mode) == 0o600

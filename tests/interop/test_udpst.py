@@ -43,3 +43,33 @@ def test_its_client_with_our_server(lab, need, way, address, key):
     logged = server.wait_for_event("test")
     assert (logged["cause"], logged["result"]["warnings"]) == (None, [])
     assert server.events("dropped") == []
+
+
+@pytest.mark.parametrize("role", ["client", "server"])
+def test_past_1_gbit_on_a_1500_byte_path_although_it_sets_the_jumbo_bit(lab, need, role):
+    """Algorithm C gets there in the 5 s that udpst runs at least."""
+    need("udpst")
+    lab.offload(True)
+    if role == "server":
+        serve_udpst(lab.server, "-1")
+        shape = ("--up", "--algorithm", "c", "--duration", 5, "--max-bandwidth", 1500)
+        assert lab.client.measure(SERVER, *shape, key=None)[0]["capacity_mbps"] > 1100
+    else:
+        lab.server.serve("--no-auth", key=None)
+        document = run_udpst(lab.client, "down", "-A", "C", "-t", 5, "-B", 1500, SERVER)
+        assert udpst_maximum_mbps(document) > 1100
+
+
+@pytest.mark.exhaustive
+def test_its_client_sends_us_more_than_1_gbit(lab, need):
+    need("udpst")
+    lab.offload(True)
+    lab.server.serve("--no-auth", key=None)
+    assert udpst_maximum_mbps(run_udpst(lab.client, "up", SERVER)) > 1100
+
+
+def test_an_older_server_is_named_with_both_versions(lab, need):
+    serve_udpst(lab.server, program=need("udpst8"))
+    error = lab.client.fail(SERVER, "--setup-timeout", "500ms", key=None)
+    assert error["code"] == "version_mismatch"
+    assert "version 11; we speak 20" in error["message"]

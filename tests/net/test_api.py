@@ -78,16 +78,14 @@ def test_a_failure_carries_its_report():
 
 def test_no_datagram_disturbs_a_running_test(direction):
     chance, events = random.Random(1), []
+    data_port = 25_111  # under the range from which the kernel picks ports
     starts = [b"", b"\xac\xe1\x00\x14", b"\xac\xe2\x00\x14", b"\xbe\xef\x02", b"\xfe\xed\x02"]
     with (
-        server(on_event=events.append) as running,
+        server(on_event=events.append, ports=(data_port, data_port)) as running,
         socket.socket(type=socket.SOCK_DGRAM) as stranger,
     ):
 
         def pester(_):
-            [data_port] = {
-                link._socket.getsockname()[1] for link in running._service._links.values()
-            }
             for length in (0, 1, 32, 48, 56, 104, 204, 1222, 20_000):
                 for start in starts:
                     junk = (start + chance.randbytes(length))[:length]

@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from pathgauge.capacity.caveats import misalignment
 from pathgauge.udpstp.failures import INTERRUPTED
 from pathgauge.udpstp.keys import Key
 from pathgauge.udpstp.policy import Policy
@@ -221,3 +222,10 @@ def test_counts_that_cannot_be_true_give_no_figure():
     result = Simulation("up", Path(5), Path(tamper=inflate), duration_s=3).run().result()
     assert (result.valid, result.capacity_mbps, result.sub_intervals) == (False, None, [])
     assert result.warnings[0].code == "implausible"
+
+
+def test_connections_that_did_not_start_together_get_a_warning():
+    records = [Simulation("down", Path(2), duration_s=1).run().client.machine.record for _ in "ab"]
+    assert list(misalignment(records)) == []
+    records[1].started_wall_ns += 60_000_000
+    assert "60 ms apart" in next(misalignment(records)).message

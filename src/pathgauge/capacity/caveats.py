@@ -9,7 +9,7 @@ from pathgauge.capacity.record import FlowRecord
 from pathgauge.capacity.results import SubInterval
 from pathgauge.capacity.settings import Parameters, Settings
 from pathgauge.report import Caveat
-from pathgauge.units import to_mbps
+from pathgauge.units import NS_PER_MS, to_mbps
 
 PORTABLE_ENGINE = Caveat(
     "portable_engine",
@@ -20,6 +20,7 @@ IMPLAUSIBLE = Caveat(
     "implausible", "The peer reported more load than was sent to it, so none of its counts stand."
 )
 WANTED_BUFFER_BYTES = 16 * 1024 * 1024
+_MAX_APART = 0.05  # of a sub-interval
 
 
 def is_implausible(record: FlowRecord) -> bool:
@@ -46,6 +47,20 @@ def changed_parameters(asked: Settings, granted: Settings) -> Iterator[Caveat]:
     ]
     if changes:
         yield Caveat("parameters_changed", f"Not granted as asked: {'; '.join(changes)}.")
+
+
+def misalignment(records: Sequence[FlowRecord]) -> Iterator[Caveat]:
+    """Sub-intervals are summed by number, which is right only if they cover the same time."""
+    starts_ns = [record.started_wall_ns or 0 for record in records]
+    apart_ms = (max(starts_ns) - min(starts_ns)) / NS_PER_MS
+    lengths_ms = {record.settings.sub_interval_ms for record in records}
+    if len(lengths_ms) > 1:
+        yield Caveat(
+            "misaligned", "The servers granted different sub-intervals: the sum is unsound."
+        )
+    elif apart_ms > _MAX_APART * min(lengths_ms):
+        message = f"The connections started {apart_ms:.0f} ms apart, so their sum may read high."
+        yield Caveat("misaligned", message)
 
 
 def conditions(records: Sequence[FlowRecord], sub_intervals: list[SubInterval]) -> Iterator[Caveat]:

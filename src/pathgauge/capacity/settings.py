@@ -38,12 +38,17 @@ class Parameters(Struct, frozen=True, kw_only=True):
 class Settings(Parameters, frozen=True, kw_only=True):
     """Parameters, plus what Setup agrees and what each end decides alone."""
 
+    connections: int | None = None  # by default one for each host
+    min_connections: int | None = None  # that must run to the end; by default all
     max_bandwidth_mbps: int | None = None
     jumbo: bool = True  # permits jumbo packets above 1 Gbit/s; RFC 9946 §6.1 has it on by default
     traditional_mtu: bool = False  # permits 1500-byte packets
     packet_bytes: int | None = None  # the largest IP packet that this end sends
     auth_mode: int = 1  # 0 without a key
+    key_id: int | None = None
     checksums: bool = False
+    source_address: str | None = None
+    interface: str | None = None
     hop_limit: int = 64
     timeout_s: float = 1.0  # without load or feedback (RFC 9946 §5.1)
     setup_timeout_s: float = 3.0

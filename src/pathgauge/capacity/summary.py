@@ -24,7 +24,6 @@ class Run(Struct, frozen=True, kw_only=True):
     records: Sequence[FlowRecord]
     completed: bool
     asked: Settings | None = None
-    planned_connections: int = 1
 
 
 def _flow(record: FlowRecord) -> Flow:
@@ -50,7 +49,7 @@ def _granted(records: Sequence[FlowRecord]) -> Settings:
     rates = {}
     for name in ("rate_mbps", "start_rate_mbps", "max_bandwidth_mbps"):
         rates[name] = sum(getattr(record.settings, name) or 0 for record in records) or None
-    return replace(records[0].settings, **rates)
+    return replace(records[0].settings, connections=len(records), **rates)
 
 
 def summarize(run: Run) -> CapacityResult:
@@ -64,10 +63,11 @@ def summarize(run: Run) -> CapacityResult:
     survivors = sum(not record.ended_early for record in records)
     if not run.completed:
         warnings.append(Caveat("incomplete", "The test ended early; the path may carry more."))
-    elif survivors < run.planned_connections:
-        message = f"Only {survivors} of {run.planned_connections} connections ran to the end."
+    elif run.asked and survivors < (run.asked.connections or 1):
+        message = f"Only {survivors} of {run.asked.connections} connections ran to the end."
         warnings.append(Caveat("connections_lost", message))
     if run.asked:
+        warnings += caveats.misalignment(records)
         warnings += caveats.changed_parameters(run.asked, granted)
     warnings += caveats.conditions(records, sub_intervals)
     if run.engine == "portable":

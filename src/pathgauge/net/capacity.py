@@ -26,7 +26,7 @@ class _Measurement:
         self._targets = [split_target(host, CONTROL_PORT) for host in request.hosts]
         keys = load_keys(request.key, request.key_file, [request.key_id or 0])
         self._key = key_to_send(keys, request.key_id, read_clocks().unix_s) if keys else None
-        self._settings = request.settings(has_key=bool(keys))
+        self._settings = request.settings(self._key)
         self._engine = choose_engine(request.engine)
         self._peers: list[Peer] = []
         self.results: list[CapacityResult] = []
@@ -75,7 +75,6 @@ class _Measurement:
                     records=test.records,
                     completed=test.failure is None,
                     asked=settings,
-                    planned_connections=request.connection_count,
                 )
                 self.results.append(summarize(run))
         failure = test.failure or unusable_result(self.results[-1])

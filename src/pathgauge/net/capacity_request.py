@@ -21,12 +21,7 @@ class _Options(Settings, frozen=True, kw_only=True):
     direction: Literal["down", "up", "both"] = "both"
     key: str | Key | None = None
     key_file: str | PathLike[str] | None = None
-    key_id: int | None = None
-    connections: int | None = None  # one per host
-    min_connections: int | None = None  # that must run to the end: all
     ip_version: Literal[4, 6] | None = None
-    source_address: str | None = None
-    interface: str | None = None
     engine: EngineChoice = "auto"
     note: str | None = None
     masked: bool = False
@@ -48,12 +43,15 @@ class CapacityRequest(_Options, frozen=True):
     def connection_count(self) -> int:
         return int(self.connections or len(self.hosts))
 
-    def settings(self, has_key: bool) -> Settings:
+    def settings(self, key: Key | None) -> Settings:
         values = {name: getattr(self, name) for name in Settings.__struct_fields__}
         for name, (least, most, _) in RANGES.items():
             if values[name] is not None:
                 values[name] = (int if isinstance(least + most, int) else float)(values[name])
-        values["auth_mode"] *= has_key
+        values["auth_mode"] *= key is not None
+        values["key_id"] = key.id if key else None
+        values["connections"] = self.connection_count
+        values["min_connections"] = int(self.min_connections or self.connection_count)
         values["traditional_mtu"] |= DEFAULT_PACKET_BYTES < (self.packet_bytes or 0) <= 1500
         return Settings(**values)
 

@@ -94,7 +94,10 @@ class Admission:
         if request.max_bandwidth_mbps:
             direction = "up" if request.upstream else "down"
         settings = policy.settings(
-            request, channel.auth_mode, self._bandwidth_mbps(request, direction, key)
+            request,
+            channel.auth_mode,
+            key.id if key else None,
+            self._bandwidth_mbps(request, direction, key),
         )
         by_key = key.allow_fixed_rate if key else None
         may_fix_rate = policy.allow_fixed_rate if by_key is None else by_key

@@ -56,8 +56,11 @@ class Policy:
         check_range("min_auth_mode", self.min_auth_mode, 1, 2)
         check_range("max_connections", self.max_connections, 1, MAX_CONNECTIONS)
 
-    def settings(self, request: Setup, auth_mode: int, bandwidth_mbps: int | None) -> Settings:
+    def settings(
+        self, request: Setup, auth_mode: int, key_id: int | None, bandwidth_mbps: int | None
+    ) -> Settings:
         return Settings(
+            key_id=key_id,
             max_bandwidth_mbps=bandwidth_mbps,
             jumbo=request.jumbo and self.jumbo,
             traditional_mtu=request.traditional_mtu,
