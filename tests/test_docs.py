@@ -1,0 +1,42 @@
+"""The tests and the pages that the docs point to exist."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = pytest.mark.parametrize(
+    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name
+)
+
+
+def prose(page):
+    return re.sub(r"(?ms)^```.*?^```", "", page.read_text("utf-8"))
+
+
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.+)", prose(page))
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+@pytest.fixture(scope="module")
+def defined():
+    sources = (path.read_text("utf-8") for path in ROOT.glob("tests/**/test_*.py"))
+    return {name for text in sources for name in re.findall(r"(?m)^def (test_\w+)", text)}
+
+
+@PAGES
+def test_every_test_that_a_page_names_exists(page, defined):
+    assert set(re.findall(r"`(test_\w+)`", prose(page))) - defined == set()
+
+
+@PAGES
+def test_every_relative_link_resolves(page):
+    broken = []
+    for link in re.findall(r"\]\((?![a-z]+:)([^)\s]+)\)", prose(page)):
+        name, _, anchor = link.partition("#")
+        target = page.parent / name if name else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            broken.append(link)
+    assert broken == []
