@@ -78,6 +78,7 @@ def test_a_signal_tells_the_peer_and_prints_what_there_is(local, number, way):
         (["--sub-interval", "3s"], "--sub-interval cannot be"),
         (["-4", "-6"], "exclude each other"),
         (["--key-file", "/no/such/file"], "Cannot read"),
+        (["--source", "224.0.0.1"], "--source cannot be"),
         (["--frobnicate"], "No such option"),
         (["127.0.0.1:99999"], "is not a host"),
     ],

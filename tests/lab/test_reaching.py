@@ -142,8 +142,8 @@ def test_where_packets_outgrow_the_path_the_test_ends_naming_their_size(lab):
 )
 def test_a_lost_control_message_costs_one_attempt(lab, interface, udp_bytes):
     lab.filter(f'iifname "{interface}" udp length {udp_bytes} numgen inc mod 1000 0 counter drop')
-    lab.server.serve("--setup-timeout", "1s", "--timeout", "500ms")
-    assert_carried(lab.client.measure(SERVER, "--down", "--setup-timeout", "1s", *BRIEF), 1)
+    lab.server.serve("--max-tests", 1, "--timeout", "250ms")
+    assert_carried(lab.client.measure(SERVER, "--down", "--setup-timeout", "2s", *BRIEF), 1)
     assert "packets 1 " in lab.router.shell("nft list ruleset")
     lab.server.wait_for_sockets(2)  # the half-open test is freed too
 

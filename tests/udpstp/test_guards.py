@@ -5,7 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from msgspec.structs import asdict, replace
 
-from pathgauge.capacity.settings import RANGES, Parameters
+from pathgauge.capacity.settings import RANGES, Parameters, Settings
+from pathgauge.udpstp.attempts import Attempts
 from pathgauge.udpstp.channel import Channel, Credentials
 from pathgauge.udpstp.messages import Activation, SendingRate, Status
 from pathgauge.udpstp.policy import Policy
@@ -81,7 +82,7 @@ def test_nor_by_a_high_start_or_by_thresholds_that_never_trip(direction):
     ).run()
     slots = test.sender.machine.record.slots_sent
     assert slots[0] * 8 / 50_000 < 11
-    assert max(slots[60:]) * 8 / 50_000 < 30  # 100 errors a report are 20 Mbit/s
+    assert max(slots[60:]) * 8 / 50_000 < 10
     result = test.result()
     assert (result.granted.start_rate_mbps, result.asked.start_rate_mbps) == (10, 900)
     assert "parameters_changed" in [warning.code for warning in result.warnings]
@@ -110,7 +111,9 @@ def test_a_client_that_sends_more_than_its_grant_is_stopped():
         return datagram[:10] + b"\x80\x02" + datagram[12:] if len(datagram) == 56 else datagram
 
     back = Path(tamper=rewriting(Status, lambda status: replace(status, rate=GIGABIT)))
-    test = Simulation("up", Path(tamper=understate), back, max_bandwidth_mbps=10, **NO_KEY).run()
+    test = Simulation(
+        "up", Path(tamper=understate), back, sub_interval_ms=10_000, max_bandwidth_mbps=10, **NO_KEY
+    ).run()
     assert test.server.machine.failure.code == "bandwidth_overrun"
     assert test.client.times("load")[-1] < 1.5
 
@@ -134,6 +137,23 @@ def granting(**values):
 def test_a_client_refuses_a_grant_that_it_did_not_ask_for(values):
     test = Simulation("up", Path(5), granting(**values), **NO_KEY).run()
     assert (test.failure_code, test.client.times("load")) == ("parameters_unacceptable", [])
+
+
+def test_a_client_refuses_a_search_in_place_of_its_fixed_rate():
+    options = NO_KEY | {"rate_mbps": 2, "policy": Policy(allow_fixed_rate=True)}
+    test = Simulation("up", Path(5), granting(rate_mbps=None), **options).run()
+    assert (test.failure_code, test.client.times("load")) == ("parameters_unacceptable", [])
+
+
+def test_feedback_is_granted_often_enough_for_the_servers_timeout():
+    test = Simulation("down", Path(2), feedback_interval_ms=250, policy=Policy(timeout_s=0.25))
+    assert (test.run().failure_code, test.result().granted.feedback_interval_ms) == (None, 125)
+
+
+def test_after_silence_the_next_attempt_waits_out_a_longer_round_trip():
+    attempts = Attempts(Settings(), 0)
+    waits_ns = [attempts.patience_ns(at_ms * 10**6) for at_ms in (0, 50, 1000, 3000)]
+    assert waits_ns == [10**9, 10**9, 2 * 10**9, None]
 
 
 def test_a_client_sends_no_longer_than_it_asked():

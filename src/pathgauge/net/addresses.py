@@ -33,6 +33,11 @@ def show(sockaddr: tuple[Any, ...]) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
+def is_unicast(host: str) -> bool:
+    ip = ip_address(host)
+    return not (ip.is_multicast or ip.is_unspecified or host == "255.255.255.255")
+
+
 def with_port(sockaddr: tuple[Any, ...], port: int) -> tuple[Any, ...]:
     return (sockaddr[0], port, *sockaddr[2:])
 
@@ -108,7 +113,7 @@ def _usable(address: Address, host: str, interface: str | None) -> Address:
         return _usable(
             Address(socket.AF_INET, (str(ip.ipv4_mapped), address.sockaddr[1])), host, None
         )
-    if ip.is_multicast or ip.is_unspecified or str(ip) == "255.255.255.255":
+    if not is_unicast(str(ip)):
         raise UsageError(
             "bad_host", f"{host} is not one host's address.", "Give a unicast address."
         )

@@ -19,7 +19,7 @@ from pathgauge.udpstp.actions import Send
 from pathgauge.udpstp.admission import Test, Ticket
 from pathgauge.udpstp.gate import Drop, Gate, Refusal
 from pathgauge.udpstp.policy import Policy
-from pathgauge.udpstp.server import SHUTDOWN, ServerConnection
+from pathgauge.udpstp.server import NOT_ACTIVATED, SHUTDOWN, ServerConnection
 from pathgauge.units import NS_PER_MS
 
 # On a busy server, waking the interpreter costs more than the work that it then does.
@@ -53,6 +53,8 @@ class Service:
         verdict: Drop | Refusal | Ticket = Drop("bad_destination")  # RFC 9946 §6
         if destination:
             verdict = self._gate.on_datagram(arrival.datagram, source[0], source[1], read_clocks())
+        while self._gate.displaced:
+            self._links[self._gate.displaced.pop()].abort(NOT_ACTIVATED)
         if destination and isinstance(verdict, Ticket):
             try:
                 sock = self._open_data_port(listener.socket.family, destination)
@@ -117,7 +119,9 @@ class Service:
         del self._links[ticket]
         self._gate.admission.release(ticket)
         self._ended.setdefault(ticket.test, []).append(machine)
-        if not ticket.test.open_connections:
+        if not ticket.test.open_connections and not any(
+            each.test is ticket.test for each in self._gate.displaced
+        ):
             self._log(ticket, self._ended.pop(ticket.test))
         if not self._links:
             self._idle.set()

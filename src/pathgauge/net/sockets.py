@@ -7,7 +7,7 @@ from pathgauge.capacity.caveats import WANTED_BUFFER_BYTES
 from pathgauge.capacity.load import IPV4_HEADER_BYTES, IPV6_HEADER_BYTES
 from pathgauge.engine.envelope import LINUX, ask_for_envelopes
 from pathgauge.errors import OptionError, PathgaugeError
-from pathgauge.net.addresses import look_up
+from pathgauge.net.addresses import is_unicast, look_up
 
 # From Linux's headers, as (IPv4, IPv6): Python's socket module lacks them.
 _MTU_DISCOVER = (10, 23)
@@ -80,6 +80,8 @@ def _bind_source(sock: socket.socket, source_address: str) -> None:
     try:
         version = 6 if sock.family == socket.AF_INET6 else 4
         sock.bind(look_up(source_address, 0, version, socket.AI_NUMERICHOST)[0].sockaddr)
+        if not is_unicast(sock.getsockname()[0]):  # RFC 9946 §6
+            raise OSError
     except (OSError, PathgaugeError):
         hint = "Give one of this host's own addresses, of the same family as the peer's."
         raise OptionError("source_address", f"cannot be {source_address!r}", hint) from None

@@ -11,6 +11,9 @@ from pathgauge.udpstp.channel import Channel
 from pathgauge.udpstp.keys import Key
 from pathgauge.udpstp.messages import Setup, SetupCode
 from pathgauge.udpstp.policy import Policy
+from pathgauge.units import NS_PER_MS
+
+_ABANDONED_NS = 250 * NS_PER_MS
 
 
 class LimitError(Exception):
@@ -43,6 +46,7 @@ class Ticket:
     may_fix_rate: bool
     test: Test
     direction: Direction | None  # of its bandwidth; None until known, and so reserved both ways
+    admitted_ns: int
     pending: bool = True
 
     def acceptance(self, test_port: int) -> Setup:
@@ -73,7 +77,12 @@ class Admission:
         )
 
     def admit(
-        self, request: Setup, channel: Channel, key: Key | None, address: IPv4Address | IPv6Address
+        self,
+        request: Setup,
+        channel: Channel,
+        key: Key | None,
+        address: IPv4Address | IPv6Address,
+        now_ns: int,
     ) -> Ticket:
         policy = self._policy
         if not request.connection_index < request.connection_count <= policy.max_connections:
@@ -101,7 +110,7 @@ class Admission:
         )
         by_key = key.allow_fixed_rate if key else None
         may_fix_rate = policy.allow_fixed_rate if by_key is None else by_key
-        ticket = Ticket(request, channel, key, settings, may_fix_rate, test, direction)
+        ticket = Ticket(request, channel, key, settings, may_fix_rate, test, direction, now_ns)
         if not test.open_connections:
             self._tests[source] += 1
             self._joinable[identity] = test
@@ -111,12 +120,27 @@ class Admission:
         self._tickets.add(ticket)
         return ticket
 
+    def abandoned(
+        self, request: Setup, key: Key | None, address: IPv4Address | IPv6Address, now_ns: int
+    ) -> list[Ticket]:
+        """Half-open connections of the same host and key: likely the attempt before this one."""
+        return [
+            ticket
+            for ticket in self._tickets
+            if ticket.pending
+            and ticket.test.identity[:2] == (address, key and key.id)
+            and ticket.request.test_id != request.test_id
+            and now_ns - ticket.admitted_ns > _ABANDONED_NS
+        ]
+
     def activate(self, ticket: Ticket, direction: Direction | None) -> None:
         if ticket.pending:
             ticket.pending, ticket.direction = False, direction
             _count_down(self._pending, ticket.test.source)
 
     def release(self, ticket: Ticket) -> None:
+        if ticket not in self._tickets:
+            return
         self.activate(ticket, None)
         self._tickets.remove(ticket)
         test = ticket.test

@@ -7,7 +7,7 @@ from pathgauge.units import to_ns
 
 _SILENCES = ("no_answer", "data_port_blocked")
 _DEAD_ENDS = ("port_closed", "unreachable")
-_TRIES = 3
+_FIRST_SHARE = 3
 
 
 class Route:
@@ -51,13 +51,15 @@ class Route:
 
 
 class Attempts:
-    """Shares the initiation timer among attempts."""
+    """The first attempt gets a third of the initiation timer. After silence the next gets the rest."""
 
     def __init__(self, settings: Settings, now_ns: int) -> None:
-        self._step_ns = to_ns(settings.setup_timeout_s) // _TRIES
+        self._step_ns = to_ns(settings.setup_timeout_s) // _FIRST_SHARE
         self._until_ns = now_ns + to_ns(settings.setup_timeout_s)
 
     def patience_ns(self, now_ns: int) -> int | None:
         """How long the next attempt waits at each step, or None if too little time is left."""
         left_ns = self._until_ns - now_ns
-        return min(self._step_ns, left_ns) if left_ns > self._step_ns // 4 else None
+        if left_ns > 2 * self._step_ns:
+            return self._step_ns
+        return left_ns if left_ns > self._step_ns // 4 else None

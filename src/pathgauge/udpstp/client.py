@@ -164,7 +164,9 @@ def _unacceptable(granted: Parameters, asked: Parameters) -> str | None:
     for name, value in asdict(granted).items():
         if name in RANGES and value is not None and not RANGES[name][0] <= value <= RANGES[name][1]:
             return name
-    if granted.rate_mbps is not None and granted.rate_mbps > (asked.rate_mbps or 0):
+    # A search in place of a fixed rate could go any height.
+    is_other_kind = (granted.rate_mbps is None) != (asked.rate_mbps is None)
+    if is_other_kind or (granted.rate_mbps or 0) > (asked.rate_mbps or 0):
         return "rate_mbps"
     if (granted.start_rate_mbps or 0) > (asked.start_rate_mbps or asked.rate_mbps or 0.5):
         return "start_rate_mbps"

@@ -2,7 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Iterable
-from ipaddress import ip_address
+from ipaddress import IPv4Address, IPv6Address, ip_address
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -37,6 +37,7 @@ class Gate:
         """Without keys it serves mode 0 alone."""
         self._policy = policy
         self.admission = Admission(policy)
+        self.displaced: list[Ticket] = []  # the driver closes these before the next datagram
         self.set_keys(keys)
         self._seen: OrderedDict[object, int] = OrderedDict()
         # A forged time defeats the cache of derived keys, so those checks are rationed.
@@ -73,7 +74,7 @@ class Gate:
             return Drop("replay")
         try:
             self._check(request, channel, fault, claims.unix_s - now.unix_s)
-            return self.admission.admit(request, channel, key, address)
+            return self._admit(request, channel, key, address, now.monotonic_ns)
         except LimitError as limit:
             return self._refuse(request, channel, limit, now)
 
@@ -82,6 +83,25 @@ class Gate:
         self.admission.release(ticket)
         limit = LimitError(SetupCode.NO_CONNECTION, "no_port", detail)
         return self._refuse(ticket.request, ticket.channel, limit, now)
+
+    def _admit(
+        self,
+        request: Setup,
+        channel: Channel,
+        key: Key | None,
+        address: IPv4Address | IPv6Address,
+        now_ns: int,
+    ) -> Ticket:
+        try:
+            return self.admission.admit(request, channel, key, address, now_ns)
+        except LimitError as limit:
+            if limit.code not in (SetupCode.NO_CONNECTION, SetupCode.BANDWIDTH_EXCEEDED):
+                raise
+        # A fresh attempt must not be refused for the room that the one before still holds.
+        for ticket in self.admission.abandoned(request, key, address, now_ns):
+            self.admission.release(ticket)
+            self.displaced.append(ticket)
+        return self.admission.admit(request, channel, key, address, now_ns)
 
     def _unverifiable(self, claims: Credentials, key: Key | None, now: Now) -> str | None:
         if claims.auth_mode not in (1, 2):

@@ -92,6 +92,7 @@ class Policy:
                 hold(name, most=most)
             hold("feedback_interval_ms", least=_CONSUMER_MIN_FEEDBACK_MS)
             hold("bad_reports", most=_CONSUMER_CONFIRM_MS // granted["feedback_interval_ms"])
+        hold("feedback_interval_ms", most=int(self.timeout_s * 500))
         hold("low_delay_ms", most=granted["upper_delay_ms"])
         # A Status PDU holds one sub-interval.
         hold("feedback_interval_ms", most=granted["sub_interval_ms"])

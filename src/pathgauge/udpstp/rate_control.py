@@ -10,13 +10,15 @@ from pathgauge.capacity.load import (
     stream_of,
 )
 from pathgauge.capacity.rates import GIGABIT_ROW, MAX_MBPS, row_at_most, row_mbps
-from pathgauge.capacity.search import Signal, new_search
+from pathgauge.capacity.search import Signal, judge, new_search
 from pathgauge.capacity.settings import Settings
-from pathgauge.udpstp.messages import SendingRate
+from pathgauge.udpstp.messages import SendingRate, Status
+from pathgauge.udpstp.reports import reported_feedback
 from pathgauge.udpstp.sending_rate import describe_rate, follow_rate, streams_mbps
 from pathgauge.units import NS_PER_MS
 
 _COARSE_ROWS = 15
+_CONSUMER_MAX_LOSS_RATIO = 0.1
 
 
 class RateControl(ABC):
@@ -43,6 +45,9 @@ class RateControl(ABC):
     def streams(self) -> tuple[Stream, ...]:
         return (stream_of(row_mbps(self._search.row), self.packet_bytes(), self._header_bytes),)
 
+    def judge(self, status: Status) -> Signal:
+        return judge(reported_feedback(status), self._settings)
+
     @abstractmethod
     def on_feedback(self, signal: Signal, given: SendingRate) -> None: ...
 
@@ -63,10 +68,20 @@ class Leader(RateControl):
     path is never full for a second: 15 % low at 2 Mbit/s with a round trip of 100 ms.
     """
 
-    def __init__(self, settings: Settings, header_bytes: int, round_trip_ns: int) -> None:
+    def __init__(
+        self, settings: Settings, header_bytes: int, round_trip_ns: int, is_consumer: bool
+    ) -> None:
         super().__init__(settings, header_bytes)
+        self._is_consumer = is_consumer
         self._reports_in_flight = 1 + round_trip_ns // (settings.feedback_interval_ms * NS_PER_MS)
         self._reports_to_wait = 0
+
+    def judge(self, status: Status) -> Signal:
+        """A consumer may raise the error threshold over random loss, but not over a flood."""
+        tolerated = _CONSUMER_MAX_LOSS_RATIO * (status.lost + status.datagrams)
+        if self._is_consumer and status.lost > max(tolerated, Settings().sequence_errors):
+            return Signal.CONGESTED
+        return super().judge(status)
 
     def on_feedback(self, signal: Signal, given: SendingRate) -> None:
         row, waiting = self._search.row, self._reports_to_wait > 0

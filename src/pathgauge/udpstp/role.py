@@ -3,12 +3,11 @@
 from abc import ABC, abstractmethod
 
 from pathgauge.capacity.record import FlowRecord
-from pathgauge.capacity.search import judge
 from pathgauge.udpstp.actions import Action, Reading
 from pathgauge.udpstp.channel import Channel
 from pathgauge.udpstp.messages import Status
 from pathgauge.udpstp.rate_control import RateControl
-from pathgauge.udpstp.reports import reported_feedback, reported_trial
+from pathgauge.udpstp.reports import reported_trial
 from pathgauge.units import NS_PER_MS, NS_PER_S, Now, to_ns
 
 STOP_INTERVAL_NS = 10 * NS_PER_MS  # between repeats of STOP2
@@ -60,7 +59,7 @@ class Role(ABC):
         return self.has_heard and now_ns - self.heard_ns > self._timeout_ns // 2
 
     def _take_feedback(self, status: Status) -> None:
-        signal = judge(reported_feedback(status), self._settings)
+        signal = self.control.judge(status)
         if not status.stop:
             self.control.on_feedback(signal, status.rate)
             if self._record.trials is not None:

@@ -13,14 +13,14 @@ from pathgauge.udpstp.messages import Activation, ActivationCode, Null, SendingR
 from pathgauge.udpstp.policy import Policy
 from pathgauge.udpstp.rate_control import Leader
 from pathgauge.udpstp.role import Role
-from pathgauge.units import Now, to_mbps, to_ns
+from pathgauge.units import NS_PER_S, Now, to_mbps, to_ns
 
 # Room for a queue that empties, or a shaper's burst, on top of a client that keeps its grant.
 _OVERRUN_FACTOR = 1.5
 _OVERRUN_MBPS = 1.0
 
 SHUTDOWN = Failure("shutdown", "The server is shutting down.", "")
-_NOT_ACTIVATED = Failure(
+NOT_ACTIVATED = Failure(
     "not_activated", "No Activation Request reached the data port.", "Check the firewall."
 )
 _CLIENT_LOST = Failure("peer_lost", "The client fell silent.", "")
@@ -72,7 +72,13 @@ class ServerConnection(Connection):
         self.direction = request.direction
         record.settings = replace(record.settings, **asdict(granted))
         record.control_round_trip_ns = max(0, arrival_ns - self._answered_ns)
-        control = Leader(record.settings, record.header_bytes, record.control_round_trip_ns)
+        control = Leader(
+            record.settings,
+            record.header_bytes,
+            record.control_round_trip_ns,
+            not ticket.may_fix_rate,
+        )
+        self._checked = now.monotonic_ns, 0
         sends = request.direction == "down"
         response = Activation(
             direction=request.direction,
@@ -93,7 +99,7 @@ class ServerConnection(Connection):
         return None
 
     def _control_timeout(self) -> Failure:
-        return _NOT_ACTIVATED
+        return NOT_ACTIVATED
 
     def _review(self, role: Role, now: Now) -> list[Action]:
         now_ns, grace_ns = now.monotonic_ns, GRACE_NS + role.round_trip_ns
@@ -104,17 +110,20 @@ class ServerConnection(Connection):
             return self.close() if overdue or role.timed_out else []
         if role.timed_out:
             return self.close(_CLIENT_LOST)
-        if self.direction == "up" and self._overran(role):
+        if self.direction == "up" and self._overran(now_ns):
             return self.stop(now, _OVERRUN)
         # RFC 9097 §7.2: the load outlasts the measurement, whose clock starts at the first arrival.
         if now_ns >= self._ends_ns + (0 if self._has_all_intervals(role) else grace_ns):
             return self.stop(now)
         return []
 
-    def _overran(self, role: Role) -> bool:
-        granted_mbps = self.record.settings.max_bandwidth_mbps
-        latest = self.record.intervals.get(role.reported_intervals - 1)
-        if granted_mbps is None or latest is None:
+    def _overran(self, now_ns: int) -> bool:
+        """Judged each second, since the client chooses how long a sub-interval is."""
+        record, (since_ns, before_bytes) = self.record, self._checked
+        granted_mbps, totals = record.settings.max_bandwidth_mbps, record.received
+        if granted_mbps is None or totals is None or now_ns - since_ns < NS_PER_S:
             return False
-        mbps = to_mbps(latest.counts.ip_bytes(self.record.header_bytes), latest.duration_ns)
+        ip_bytes = totals.payload_bytes + totals.datagrams * record.header_bytes
+        self._checked = now_ns, ip_bytes
+        mbps = to_mbps(ip_bytes - before_bytes, now_ns - since_ns)
         return mbps > granted_mbps * _OVERRUN_FACTOR + _OVERRUN_MBPS
