@@ -4,8 +4,8 @@
 #include <poll.h>
 #include <sched.h>
 #include <signal.h>
-#include <stdlib.h>
 #include <sys/eventfd.h>
+#include <sys/mman.h>
 #include <unistd.h>
 
 enum { MAX_WORKERS = 64, MAX_FLOWS_PER_WORKER = 8192 };
@@ -102,12 +102,14 @@ static void free_worker(struct worker *worker) {
     close(worker->wake_fd);
     pthread_cond_destroy(&worker->flow_left);
     pthread_mutex_destroy(&worker->lock);
-    free(worker);
+    munmap(worker, sizeof *worker);
 }
 
 static int start_worker(int slot) {
-    struct worker *worker = calloc(1, sizeof *worker);
-    if (!worker)
+    /* Not calloc: once it takes these megabytes from its heap, it touches them all and keeps them. */
+    struct worker *worker =
+        mmap(NULL, sizeof *worker, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (worker == MAP_FAILED)
         return ENOMEM;
     worker->slot = slot, worker->owner = getpid();
     pthread_mutex_init(&worker->lock, NULL);

@@ -162,7 +162,8 @@ static bool read_messages(struct receiver *receiver, struct scratch *scratch) {
     if (drained)
         receiver->drained_ns = asked_ns;
     pthread_mutex_unlock(&receiver->lock);
-    if (drained)
+    /* A step seen only now may have come after the call, and after one more datagram. */
+    if (drained && !stepped)
         receiver->offset_before_step_ns = offset_ns;
     choose_read_size(receiver, now_ns);
     return drained;
