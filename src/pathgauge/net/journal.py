@@ -1,9 +1,10 @@
 """Counts what a server does, and passes it to the operator at a rate that junk cannot raise."""
 
 import asyncio
-from collections import Counter
 from collections.abc import Callable
 from typing import Any
+
+from msgspec import Struct
 
 from pathgauge.capacity.server_events import ServerEvent
 from pathgauge.engine.clock import read_clocks
@@ -14,12 +15,16 @@ from pathgauge.units import to_datetime
 _SUMMARY_S = 10.0
 
 
+class _Drops(Struct):
+    latest_sender: str | tuple[Any, ...]
+    unreported: int = 0
+
+
 class Journal:
     def __init__(self, on_event: Callable[[ServerEvent], object] | None) -> None:
         self._on_event = on_event
         self._refusal_lines = Throttle(per_s=20, burst=200)
-        self._unreported: Counter[str] = Counter()
-        self._latest_sender: dict[str, str | tuple[Any, ...]] = {}
+        self._drops: dict[str, _Drops] = {}
         self._timer: asyncio.TimerHandle | None = None
 
     def tell(self, **fields: Any) -> None:
@@ -36,22 +41,23 @@ class Journal:
 
     def dropped(self, sender: str | tuple[Any, ...], cause: str) -> None:
         """The first of each cause is told at once, and the rest as a count every few seconds."""
-        is_first = cause not in self._latest_sender
-        self._latest_sender[cause] = sender
-        if is_first:
-            self._tell_drops(cause, 1)
-        else:
-            self._unreported[cause] += 1
+        if (drops := self._drops.get(cause)) is not None:
+            drops.latest_sender = sender
+            drops.unreported += 1
+            return
+        self._drops[cause] = _Drops(sender)
+        self._tell_drops(cause, 1)
         self._timer = self._timer or asyncio.get_running_loop().call_later(_SUMMARY_S, self.flush)
 
     def flush(self) -> None:
         if self._timer:
             self._timer.cancel()
-        for cause, count in self._unreported.items():
-            self._tell_drops(cause, count)
-        self._timer, self._unreported, self._latest_sender = None, Counter(), {}
+        for cause, drops in self._drops.items():
+            if drops.unreported:
+                self._tell_drops(cause, drops.unreported)
+        self._timer, self._drops = None, {}
 
     def _tell_drops(self, cause: str, count: int) -> None:
-        sender = self._latest_sender[cause]
+        sender = self._drops[cause].latest_sender
         client = sender if isinstance(sender, str) else show(sender)
         self.tell(event="dropped", client=client, cause=cause, count=count)

@@ -16,11 +16,14 @@ from pathgauge.errors import PathgaugeError
 from pathgauge.net.addresses import Address, look_up, with_port
 from pathgauge.net.sockets import open_socket
 
-_IP_PKTINFO = 8  # from Linux's headers
+_IP_PKTINFO, _SO_TIMESTAMPNS, _SO_RXQ_OVFL = 8, 35, 40  # from Linux's headers
 _IN_PKTINFO = struct.Struct("@i4s4s")  # interface, local address, the header's destination
 _MAX_DATAGRAM_BYTES = 9216  # a longer one is cut short, and so fails every length check
 _CONTROL_BYTES = 256
 _READS_PER_TURN = 64  # then timers and running tests get their turn
+# About 5,000 requests. A server that falls behind must lose some, which fresh attempts make up for:
+# behind a longer queue, every answer would come after its client had given up.
+_BUFFER_BYTES = 2 * 1024 * 1024
 
 
 class Arrival(Struct):
@@ -36,7 +39,12 @@ class Listener:
         self._bound: tuple[Any, ...] = sock.getsockname()
         self._is_ipv6 = sock.family == socket.AF_INET6
         self._loop = asyncio.get_running_loop()
+        self._last_items: list[tuple[int, int, bytes]] = []
+        self._last_destination: tuple[Any, ...] | None = self._bound
         if LINUX:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
+            for unused in (_SO_TIMESTAMPNS, _SO_RXQ_OVFL):
+                sock.setsockopt(socket.SOL_SOCKET, unused, 0)
             self._info = (
                 (socket.IPPROTO_IPV6, socket.IPV6_PKTINFO)
                 if self._is_ipv6
@@ -53,7 +61,12 @@ class Listener:
 
     def destination(self, arrival: Arrival) -> tuple[Any, ...] | None:
         """Our address that the peer asked for, or None if it was a broadcast or multicast one."""
-        info = self._packet_info(arrival)
+        if arrival.items != self._last_items:  # they seldom change, and junk must stay cheap
+            self._last_items = arrival.items
+            self._last_destination = self._parse_destination(self._packet_info(arrival))
+        return self._last_destination
+
+    def _parse_destination(self, info: bytes | None) -> tuple[Any, ...] | None:
         if info is None:
             return self._bound
         if not self._is_ipv6:
