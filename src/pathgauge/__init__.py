@@ -11,7 +11,9 @@ if TYPE_CHECKING:
         CapacityReport,
         CapacityResult,
         Flow,
+        Mode,
         SubInterval,
+        Verification,
     )
     from pathgauge.capacity.server_events import ServerEvent
     from pathgauge.capacity.settings import Settings
@@ -30,6 +32,7 @@ __all__ = [
     "Flow",
     "Key",
     "MeasurementError",
+    "Mode",
     "OptionError",
     "PathgaugeError",
     "Report",
@@ -38,6 +41,7 @@ __all__ = [
     "Settings",
     "SubInterval",
     "UsageError",
+    "Verification",
     "__version__",
     "measure_capacity",
     "measure_capacity_async",
@@ -45,7 +49,9 @@ __all__ = [
 
 # Imported on first use, since start-up time counts.
 _HOMES = {
-    "capacity.results": "CapacityProgress CapacityReport CapacityResult Flow SubInterval",
+    "capacity.results": (
+        "CapacityProgress CapacityReport CapacityResult Flow Mode SubInterval Verification"
+    ),
     "capacity.server_events": "ServerEvent",
     "capacity.settings": "Settings",
     "errors": "Failure OptionError PathgaugeError UsageError",

@@ -8,6 +8,7 @@ from itertools import count
 
 from msgspec.structs import replace
 
+from pathgauge.capacity import quick
 from pathgauge.capacity.counts import ReceiverConfig
 from pathgauge.capacity.load import SenderConfig, Steering
 from pathgauge.capacity.record import FlowRecord
@@ -156,12 +157,11 @@ class Simulation:
         server_keys=(KEY,),
         client_clock=lambda _: 0,
         server_clock=lambda _: 0,
-        done=lambda records: False,
         seed=1,
         **settings,
     ):
         self.now_ns, self.chance, self.direction = START_NS, random.Random(seed), direction
-        self._queue, self._order, self._done = [], count(), done
+        self._queue, self._order, self._finished = [], count(), 0
         back = back or Path(delay_ms=load.delay_ms)
         up, down = (load, back) if direction == "up" else (back, load)
         self.client, self.server = End(self, up, client_clock), End(self, down, server_clock)
@@ -171,6 +171,8 @@ class Simulation:
         self.policy = policy or Policy()
         self.gate = Gate(self.policy, server_keys)
         self.asked = Settings(**settings)
+        if self.asked.quick:
+            self.asked = quick.quick_settings(self.asked)
         if client_key is None:
             self.asked = replace(self.asked, auth_mode=0)
         first = Credentials(
@@ -216,9 +218,13 @@ class Simulation:
     def on_change(self):
         machine = self.client.machine
         if machine.state is State.READY:
+            self.asked = quick.for_round_trip(self.asked, machine.record.control_round_trip_ns)
+            machine.record.settings = self.asked
             self.client.carry_out(machine.activate(self.client.now()))
-        elif machine.state is State.RUNNING and self._done([machine.record]):
-            self.client.carry_out(machine.stop(self.client.now()))
+        elif self.asked.quick and len(machine.record.intervals) > self._finished:
+            self._finished = len(machine.record.intervals)
+            if quick.has_settled([machine.record], self._finished):
+                self.client.carry_out(machine.stop(self.client.now()))
 
     def run(self):
         while self._queue:

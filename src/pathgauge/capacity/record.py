@@ -16,8 +16,10 @@ class Trial(Struct, frozen=True, gc=False):
     duration_ns: int
     datagrams: int
     ip_bytes: int
-    lost: int
+    lost: int  # includes local_drops
+    local_drops: int  # known only where this end receives
     least_delay_ms: float | None  # one-way variation: above zero, a queue stood all through
+    round_trip_ms: float | None
     signal: Signal
 
 

@@ -9,6 +9,8 @@ from pathgauge.capacity.settings import Direction, Settings
 from pathgauge.report import Caveat, Report
 
 Phase = Literal["search", "verify"]
+Limit = Literal["path", "ramp", "loss", "sender", "receiver", "cap"]
+Outcome = Literal["passed", "failed", "not_verified"]
 
 
 class SubInterval(Struct, frozen=True, kw_only=True):
@@ -41,6 +43,26 @@ class Flow(Struct, frozen=True, kw_only=True):
     socket_buffer_bytes: int | None  # at this end, as the system granted it
     dscp_received: int | None  # on the load; known only where this end receives
     ecn_received: int | None
+    sender_mbps: list[float] | None  # RFC 9097 §7; known only where this end sends
+
+
+class Mode(Struct, frozen=True, kw_only=True):
+    """A stretch of the test in which the full path had one capacity (RFC 9097 §6.6)."""
+
+    from_s: float
+    to_s: float
+    capacity_mbps: float
+    at_maximum: SubInterval
+
+
+class Verification(Struct, frozen=True, kw_only=True):
+    """How a verify phase went (RFC 9097 §8.2)."""
+
+    outcome: Outcome
+    reason: str
+    rate_mbps: float
+    percent_of_search: float
+    method: Literal["fixed_rate", "capped_search"]
 
 
 class CapacityResult(Struct, frozen=True, kw_only=True):
@@ -49,20 +71,38 @@ class CapacityResult(Struct, frozen=True, kw_only=True):
     direction: Direction
     phase: Phase
     engine: Literal["native", "portable"]
-    capacity_mbps: float | None  # the highest whole sub-interval
+    capacity_mbps: float | None
+    method: Literal["maximum", "plateau"]  # the highest whole sub-interval, or a quick test's mean
+    qualified_mbps: float | None  # the highest past the ramp that meets the criteria
+    sustained_mbps: float | None  # while the path was full
+    limited_by: Limit | None  # anything but "path" makes the figure a lower bound
+    advice: str | None
     valid: bool
     warnings: list[Caveat]
+    modes: list[Mode]
+    verification: Verification | None
+    idle_rtt_ms: float | None
+    loaded_rtt_ms: float | None
     at_maximum: SubInterval | None
+    at_qualified: SubInterval | None
     started_at: datetime
+    maximum_at: datetime | None
     ip_bytes: int  # of load: sent if this end sent it, else received
     asked: Settings | None  # None in a server's log
     granted: Settings
     flows: list[Flow]
     sub_intervals: list[SubInterval]
+    # Known only where this end sends. The rates are the sum of the flows'.
+    sender_interval_s: float | None
+    sender_mbps: list[float] | None
+    sender_shortfall_ratio: float | None
 
 
 class CapacityReport(Report, frozen=True, kw_only=True, tag="capacity"):
     hosts: list[str] = field(default_factory=list)
+    ip_bytes: int = 0  # of all load, preambles included
+    min_capacity_mbps: float | None = None
+    threshold_met: bool | None = None  # by every direction
     results: list[CapacityResult] = field(default_factory=list)
 
 

@@ -52,6 +52,11 @@ class Settings(Parameters, frozen=True, kw_only=True):
     hop_limit: int = 64
     timeout_s: float = 1.0  # without load or feedback (RFC 9946 §5.1)
     setup_timeout_s: float = 3.0
+    # What a sub-interval must meet to qualify (RFC 9097 §6.3).
+    max_loss_ratio: float = 0.01
+    max_delay_ms: float | None = None  # its longest round trip
+    quick: bool = False
+    preamble_s: int = 0  # of light load before each direction (RFC 9097 §8.3)
 
 
 # Least, most and unit. Whole bounds mean whole values.
@@ -73,4 +78,7 @@ RANGES: dict[str, tuple[float, float, str]] = {
     "hop_limit": (1, 255, ""),
     "timeout_s": (0.25, 30.0, "s"),
     "setup_timeout_s": (0.25, 30.0, "s"),
+    "max_loss_ratio": (0.0, 1.0, ""),
+    "max_delay_ms": (1.0, 60_000.0, "ms"),
+    "preamble_s": (0, 30, "s"),
 }

@@ -65,3 +65,39 @@ def sum_sub_intervals(records: Sequence[FlowRecord]) -> list[SubInterval]:
 def is_whole(sub_interval: SubInterval, sub_interval_ms: int) -> bool:
     """A short or empty sub-interval is never a maximum. An edge moves by a quarter at most."""
     return sub_interval.datagrams > 0 and sub_interval.duration_s * 1000 >= 0.74 * sub_interval_ms
+
+
+def end_s(sub_interval: SubInterval) -> float:
+    return sub_interval.from_s + sub_interval.duration_s
+
+
+def merged(parts: Sequence[SubInterval]) -> SubInterval:
+    """Adjacent sub-intervals as one."""
+
+    def known(name: str) -> list[float]:
+        return [value for part in parts if (value := getattr(part, name)) is not None]
+
+    duration_s = sum(part.duration_s for part in parts)
+    datagrams, lost = sum(part.datagrams for part in parts), sum(part.lost for part in parts)
+    local_drops = int(sum(known("local_drops")))
+    expected = datagrams + lost + local_drops
+    delay_sum_ms = sum((part.delay_variation_mean_ms or 0) * part.datagrams for part in parts)
+    has_delays = datagrams and known("delay_variation_mean_ms")
+    return SubInterval(
+        number=parts[0].number,
+        from_s=parts[0].from_s,
+        duration_s=round(duration_s, 6),
+        connections=min(part.connections for part in parts),
+        mbps=round(sum(part.mbps * part.duration_s for part in parts) / duration_s, 4),
+        loss_ratio=round(lost / expected, 9) if expected else None,
+        datagrams=datagrams,
+        lost=lost,
+        local_drops=local_drops if known("local_drops") else None,
+        reordered=sum(part.reordered for part in parts),
+        duplicates=sum(part.duplicates for part in parts),
+        rtt_min_ms=min(known("rtt_min_ms"), default=None),
+        rtt_max_ms=max(known("rtt_max_ms"), default=None),
+        delay_variation_min_ms=min(known("delay_variation_min_ms"), default=None),
+        delay_variation_mean_ms=round(delay_sum_ms / datagrams, 3) if has_delays else None,
+        delay_variation_max_ms=max(known("delay_variation_max_ms"), default=None),
+    )

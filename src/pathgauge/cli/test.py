@@ -6,8 +6,21 @@ from click import option
 from pathgauge import measure_capacity
 from pathgauge.cli import common
 from pathgauge.cli.presenting import Presenter, output_options
-from pathgauge.cli.values import MILLISECONDS, RATE, SECONDS
+from pathgauge.cli.values import MILLISECONDS, PERCENT, RATE, SECONDS
 
+_method_options = common.together(
+    option("--quick", is_flag=True, help="Stop once the rate stands still: about 2 s each way."),
+    option("--verify", is_flag=True, help="Then hold a rate just under the result, to confirm it."),
+    option("--min-capacity", "min_capacity_mbps", type=RATE, help="Exit with 3 under this."),
+    option(
+        "--max-loss",
+        "max_loss_ratio",
+        type=PERCENT,
+        help="That a sub-interval may have, and qualify.  [default: 1%]",
+    ),
+    option("--max-delay", "max_delay_ms", type=MILLISECONDS, help="Likewise, for its round trip."),
+    option("--preamble", "preamble_s", type=SECONDS, help="Light load first, to wake a link."),
+)
 _search_options = common.together(
     option(
         "--algorithm",
@@ -84,6 +97,7 @@ _packet_options = common.together(
 @option("--connections", type=int, metavar="N", help="Flows in all.  [default: one per host]")
 @option("--min-connections", type=int, metavar="N", help="That must survive.  [default: all]")
 @option("--max-bandwidth", "max_bandwidth_mbps", type=RATE, help="Ask for no more than this.")
+@_method_options
 @output_options
 @_search_options
 @_packet_options

@@ -53,3 +53,6 @@ SECONDS = _Quantity(
 )
 MILLISECONDS = _Quantity("time", {"ms": "1", "s": "1000", "": "1000"}, "", _TIMES)
 PORT_RANGE = _PortRange()
+PERCENT = _Quantity(
+    "percent", {"%": "0.01", "": "0.01"}, "", "1% or 0.05 (a bare number is percent)"
+)

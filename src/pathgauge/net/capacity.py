@@ -1,9 +1,14 @@
 """`measure_capacity`: from a request to a report."""
 
+from msgspec.structs import replace
+
+from pathgauge.capacity import verification
+from pathgauge.capacity.quick import has_settled
 from pathgauge.capacity.results import CapacityProgress, CapacityReport, CapacityResult, Phase
 from pathgauge.capacity.settings import Direction, Settings
 from pathgauge.capacity.sub_intervals import sum_sub_interval
 from pathgauge.capacity.summary import Run, summarize
+from pathgauge.capacity.verification import Target
 from pathgauge.engine import choose_engine
 from pathgauge.engine.clock import read_clocks
 from pathgauge.errors import Failure, PathgaugeError, UsageError
@@ -26,10 +31,12 @@ class _Measurement:
         self._targets = [split_target(host, CONTROL_PORT) for host in request.hosts]
         keys = load_keys(request.key, request.key_file, [request.key_id or 0])
         self._key = key_to_send(keys, request.key_id, read_clocks().unix_s) if keys else None
-        self._settings = request.settings(self._key)
+        self._settings = request.settings(self._key, request.quick)
         self._engine = choose_engine(request.engine)
         self._peers: list[Peer] = []
+        self._may_fix_rate = True  # until a server refuses
         self.results: list[CapacityResult] = []
+        self.ip_bytes = 0
 
     async def run(self) -> bool:
         request = self._request
@@ -39,30 +46,65 @@ class _Measurement:
         # In turn: RFC 9097 §8.3 allows one test of a path at a time.
         for direction in ("down", "up"):
             if request.direction in (direction, "both"):
-                await self._phase(direction, "search", self._settings)
+                if self._settings.preamble_s:
+                    await self._phase(direction, _preamble(self._settings), reported=False)
+                search = await self._phase(direction, self._settings)
+                if request.verify:
+                    await self._verify(search)
         return True
 
-    async def _phase(
-        self, direction: Direction, phase: Phase, settings: Settings
+    async def _verify(self, search: CapacityResult) -> None:
+        settings = self._request.settings(self._key, quick=False)
+        if self._settings.quick:
+            settings = verification.after_quick(settings)
+        target: Target | None = verification.first_target(search)
+        for _ in range(1 + verification.MAX_STEPS_DOWN):
+            if target is None:
+                return
+            result = await self._try_rate(search.direction, settings, target)
+            if not result.verification or result.verification.outcome != "failed":
+                return
+            target = verification.next_target(search, result, target)
+
+    async def _try_rate(
+        self, direction: Direction, settings: Settings, target: Target
     ) -> CapacityResult:
-        request = self._request
-        test = ClientTest(request, self._peers, self._key, self._engine)
-        announced = 0
+        try:
+            steady = verification.target_settings(settings, target, self._may_fix_rate)
+            return await self._phase(direction, steady, target)
+        except PathgaugeError as error:
+            if error.code != "fixed_rate_refused":
+                raise
+        self._may_fix_rate = False
+        capped = verification.target_settings(settings, target, fixed=False)
+        return await self._phase(direction, capped, target)
+
+    async def _phase(
+        self,
+        direction: Direction,
+        settings: Settings,
+        target: Target | None = None,
+        reported: bool = True,
+    ) -> CapacityResult:
+        test = ClientTest(self._request, self._peers, self._key, self._engine)
+        on_progress = self._request.on_progress if reported else None
+        phase: Phase = "verify" if target else "search"
+        finished = 0
 
         def watch() -> bool:
-            nonlocal announced
-            records = test.records
+            nonlocal finished
+            records, before = test.records, finished
             reached = [max(each.intervals, default=-1) for each in records if not each.ended_early]
-            while request.on_progress and announced <= min(reached, default=-1):
-                if finished := sum_sub_interval(records, announced):
+            finished = max(before, min(reached, default=-1) + 1)
+            for index in range(before, finished):
+                if on_progress and (done := sum_sub_interval(records, index)):
                     planned = records[0].settings.sub_interval_count
-                    request.on_progress(
+                    on_progress(
                         CapacityProgress(
-                            direction=direction, phase=phase, planned=planned, sub_interval=finished
+                            direction=direction, phase=phase, planned=planned, sub_interval=done
                         )
                     )
-                announced += 1
-            return False
+            return settings.quick and finished > before and has_settled(records, finished)
 
         try:
             await test.run(direction, settings, watch)
@@ -70,17 +112,35 @@ class _Measurement:
             if test.records:
                 run = Run(
                     direction=direction,
-                    phase=phase,
                     engine=self._engine.name,
                     records=test.records,
                     completed=test.failure is None,
-                    asked=settings,
+                    asked=test.asked,
+                    target=target,
                 )
-                self.results.append(summarize(run))
-        failure = test.failure or unusable_result(self.results[-1])
-        if failure:
+                result = summarize(run)
+                self.ip_bytes += result.ip_bytes
+                self.results += [result] if reported else []
+        if failure := test.failure or (unusable_result(result) if reported else None):
             raise PathgaugeError(failure.code, failure.message, failure.hint)
-        return self.results[-1]
+        return result
+
+    def meets(self, least_mbps: float) -> bool:
+        searches = (result for result in self.results if result.phase == "search")
+        return all((result.capacity_mbps or 0) >= least_mbps for result in searches)
+
+
+def _preamble(settings: Settings) -> Settings:
+    """A light test of its own, so that a link that is slow to wake does not steer the search."""
+    return replace(
+        settings,
+        duration_s=settings.preamble_s,
+        sub_interval_ms=1000,
+        max_bandwidth_mbps=settings.connections,
+        rate_mbps=None,
+        start_rate_mbps=None,
+        quick=False,
+    )
 
 
 async def _measure(request: CapacityRequest) -> CapacityReport:
@@ -101,6 +161,7 @@ async def _measure(request: CapacityRequest) -> CapacityReport:
         failure = error.failure
     except OSError as error:
         failure = host_failure(error)
+    least_mbps = request.min_capacity_mbps
     report = CapacityReport(
         ok=failure is None,
         error=failure,
@@ -108,6 +169,9 @@ async def _measure(request: CapacityRequest) -> CapacityReport:
         note=request.note,
         masked=request.masked,
         hosts=request.hosts,
+        ip_bytes=measurement.ip_bytes,
+        min_capacity_mbps=least_mbps,
+        threshold_met=None if failure or least_mbps is None else measurement.meets(least_mbps),
         results=measurement.results,
     )
     if failure:

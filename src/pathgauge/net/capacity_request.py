@@ -5,6 +5,7 @@ from os import PathLike
 from typing import Literal
 
 from pathgauge.capacity.load import DEFAULT_PACKET_BYTES
+from pathgauge.capacity.quick import MAX_DURATION_S, quick_settings
 from pathgauge.capacity.results import CapacityProgress
 from pathgauge.capacity.settings import RANGES, Settings
 from pathgauge.engine import EngineChoice
@@ -23,6 +24,8 @@ class _Options(Settings, frozen=True, kw_only=True):
     key_file: str | PathLike[str] | None = None
     ip_version: Literal[4, 6] | None = None
     engine: EngineChoice = "auto"
+    verify: bool = False
+    min_capacity_mbps: float | None = None
     note: str | None = None
     masked: bool = False
     on_progress: Callable[[CapacityProgress], object] | None = None
@@ -43,7 +46,7 @@ class CapacityRequest(_Options, frozen=True):
     def connection_count(self) -> int:
         return int(self.connections or len(self.hosts))
 
-    def settings(self, key: Key | None) -> Settings:
+    def settings(self, key: Key | None, quick: bool) -> Settings:
         values = {name: getattr(self, name) for name in Settings.__struct_fields__}
         for name, (least, most, _) in RANGES.items():
             if values[name] is not None:
@@ -53,7 +56,9 @@ class CapacityRequest(_Options, frozen=True):
         values["connections"] = self.connection_count
         values["min_connections"] = int(self.min_connections or self.connection_count)
         values["traditional_mtu"] |= DEFAULT_PACKET_BYTES < (self.packet_bytes or 0) <= 1500
-        return Settings(**values)
+        values["quick"] = quick
+        settings = Settings(**values)
+        return quick_settings(settings) if quick else settings
 
     def __post_init__(self) -> None:
         for name, limits in RANGES.items():
@@ -73,6 +78,7 @@ class CapacityRequest(_Options, frozen=True):
         top_mbps = float(self.max_bandwidth_mbps or RANGES["rate_mbps"][1])
         for name in ("rate_mbps", "start_rate_mbps"):
             check_range(name, getattr(self, name), 0.5 * count, top_mbps, "Mbit/s")
+        check_range("min_capacity_mbps", self.min_capacity_mbps, 0.0, 1e6, "Mbit/s")
         self._check_together()
         if len(self.note or "") > MAX_NOTE_CHARACTERS:
             raise OptionError(
@@ -82,6 +88,12 @@ class CapacityRequest(_Options, frozen=True):
     def _check_together(self) -> None:
         if self.rate_mbps and self.start_rate_mbps:
             raise OptionError("start_rate_mbps", "has no use at a fixed rate", "Give only one.")
+        for name in ("quick", "verify"):
+            if self.rate_mbps and getattr(self, name):
+                raise OptionError(name, "has no use at a fixed rate", "Give only one.")
+        if self.quick and self.duration_s > MAX_DURATION_S:
+            hint = f"A quick test runs on for {MAX_DURATION_S} s at most."
+            raise OptionError("duration_s", f"cannot be {self.duration_s:g} s", hint)
         if self.low_delay_ms > self.upper_delay_ms:
             hint = f"Keep it at or under the upper threshold, {self.upper_delay_ms} ms."
             raise OptionError("low_delay_ms", f"cannot be {self.low_delay_ms:g} ms", hint)

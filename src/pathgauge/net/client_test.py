@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
+from pathgauge.capacity.quick import for_round_trip
 from pathgauge.capacity.rates import split_rate
 from pathgauge.capacity.record import FlowRecord
 from pathgauge.capacity.settings import Direction, Settings
@@ -60,6 +61,7 @@ class ClientTest:
         self._links: dict[ClientConnection, Link] = {}
         self._changed = asyncio.Event()
         self.failure: Failure | None = None
+        self.asked: Settings | None = None
 
     @property
     def records(self) -> list[FlowRecord]:
@@ -107,7 +109,7 @@ class ClientTest:
             await self._until(lambda: self._all(State.READY, State.CLOSED))
             # A server that only wants another Setup bit is worth a fresh attempt in any case.
             if not self._too_few() and not any(each.wants_other_bits for each in self._links):
-                await self._activate()
+                await self._activate(settings)
                 if not self._too_few():
                     self.failure = None
                     return True
@@ -167,12 +169,14 @@ class ClientTest:
             self._links[machine] = link
             link.carry_out(machine.start(read_clocks().monotonic_ns, now.unix_s))
 
-    async def _activate(self) -> None:
+    async def _activate(self, settings: Settings) -> None:
         """The farthest server first, so that every connection's load starts together."""
         ready = sorted(self._links, key=lambda each: -(each.record.control_round_trip_ns or 0))
         lead_ns = ready[0].record.control_round_trip_ns or 0
         started_ns = read_clocks().monotonic_ns
+        self.asked = for_round_trip(settings, lead_ns)
         for machine in ready:
+            machine.record.settings = for_round_trip(machine.record.settings, lead_ns)
             due_ns = started_ns + lead_ns - (machine.record.control_round_trip_ns or lead_ns)
             if (wait_s := (due_ns - read_clocks().monotonic_ns) / NS_PER_S) > 0.005:
                 await asyncio.sleep(wait_s)

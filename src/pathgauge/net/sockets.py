@@ -16,7 +16,7 @@ _PATH_MTU = (14, 24)
 _DONT_FRAGMENT = 2
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
 
-_SEND_BUFFER_BYTES = 1024 * 1024
+_SEND_BUFFER_BYTES = 4 * 1024 * 1024  # room for a queue on this host to show as delay
 
 
 def _ip_option(sock: socket.socket, options: tuple[int, int]) -> tuple[int, int]:

@@ -1,31 +1,80 @@
-"""A capacity report for a person."""
+"""A capacity report for a person: the answer, and then how far to trust it."""
+
+from collections.abc import Iterator
 
 from pathgauge.capacity.results import CapacityProgress, CapacityReport, CapacityResult
 from pathgauge.output import words
+from pathgauge.output.capacity_tables import table_lines
+
+
+def headline(result: CapacityResult) -> str:
+    """Only a figure that the path itself set, in a test that ran to its end, stands alone."""
+    figure = words.rate(result.capacity_mbps)
+    if result.capacity_mbps is None:
+        return figure
+    if not result.valid:
+        return f"{figure} (invalid)"
+    return figure if result.limited_by == "path" else f"at least {figure}"
+
+
+def searches(report: CapacityReport) -> list[CapacityResult]:
+    return [result for result in report.results if result.phase == "search"]
 
 
 def _row(result: CapacityResult) -> list[str]:
     peak = result.at_maximum
     return [
         result.direction,
-        words.rate(result.capacity_mbps) + ("" if result.valid else " (invalid)"),
+        headline(result),
+        words.MISSING if result.qualified_mbps is None else words.rate(result.qualified_mbps),
         words.percent(peak.loss_ratio) if peak else words.MISSING,
-        words.span_ms(peak.rtt_min_ms, peak.rtt_max_ms) if peak else words.MISSING,
-        words.volume(result.ip_bytes),
+        words.whole_ms(result.idle_rtt_ms),
+        words.whole_ms(result.loaded_rtt_ms),
     ]
 
 
-def summary_lines(report: CapacityReport) -> list[str]:
+def _findings(result: CapacityResult, was_verified: bool) -> Iterator[str]:
+    if check := result.verification:
+        outcome = {"passed": "Verified", "failed": "Failed to verify"}.get(check.outcome)
+        rate = f"{words.rate(check.rate_mbps)} ({check.percent_of_search:g} % of the result)"
+        yield f"{outcome or 'Not verified'} at {rate}: {check.reason}."
+    elif result.advice and result.valid:
+        yield f"Limited by {result.limited_by}. {result.advice}"
+    elif result.valid and result.qualified_mbps is None and not was_verified:
+        yield "No sub-interval at capacity met the criteria. --verify tests a steady rate."
+
+
+def remarks(report: CapacityReport) -> Iterator[tuple[str, str]]:
+    """Pairs of a label and a sentence."""
+    verified = {result.direction for result in report.results if result.verification}
+    for result in report.results:
+        for finding in _findings(result, result.direction in verified):
+            yield result.direction, finding
+    # A verify phase fills the path on purpose only when it fails, and then says so itself.
+    every = [(each, result.direction) for result in searches(report) for each in result.warnings]
+    for warning in dict.fromkeys(each for each, _ in every):
+        ways = [way for each, way in every if each == warning]
+        where = "" if len(ways) == len(searches(report)) else f" ({ways[0]})"
+        yield ("note" if warning.code == "quick" else "warning") + where, warning.message
+    if report.threshold_met is False:
+        yield (
+            "missed",
+            f"The capacity is under the minimum, {words.rate(report.min_capacity_mbps)}.",
+        )
+
+
+def summary_lines(report: CapacityReport, verbose: bool = False) -> list[str]:
     if not report.results:
         return []
-    lines = words.table(
-        [["", "capacity", "loss", "round trip", "data"], *map(_row, report.results)]
+    heading = ["", "capacity", "qualified", "loss", "idle RTT", "loaded RTT"]
+    lines = [*words.table([heading, *map(_row, searches(report))]), ""]
+    for label, sentence in remarks(report):
+        lines += words.paragraph(sentence, f"{label}: ")
+    lines += words.paragraph(
+        f"server: {', '.join(report.hosts)}   data: {words.volume(report.ip_bytes)}   "
+        f"engine: {report.results[0].engine}"
     )
-    lines.append("")
-    for warning in dict.fromkeys(each for result in report.results for each in result.warnings):
-        lines += words.paragraph(warning.message, "warning: ")
-    first = report.results[0]
-    return lines + words.paragraph(f"server: {', '.join(report.hosts)}   engine: {first.engine}")
+    return lines + words.context_lines(report) + (table_lines(report) if verbose else [])
 
 
 def progress_line(progress: CapacityProgress) -> str:

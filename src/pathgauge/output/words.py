@@ -2,7 +2,9 @@
 
 import textwrap
 from collections.abc import Sequence
+from datetime import datetime
 
+from pathgauge.report import Report
 from pathgauge.text import printable
 
 WIDTH = 80
@@ -23,6 +25,20 @@ def percent(ratio: float | None) -> str:
 
 def span_ms(least: float | None, most: float | None) -> str:
     return MISSING if least is None or most is None else f"{least:.0f}-{most:.0f} ms"
+
+
+def whole_ms(value_ms: float | None) -> str:
+    if value_ms is None:
+        return MISSING
+    return f"{value_ms:.0f} ms" if value_ms >= 0.5 else "<1 ms"
+
+
+def fixed(value: float | None, digits: int) -> str:
+    return MISSING if value is None else f"{value:.{digits}f}"
+
+
+def moment(when: datetime) -> str:
+    return when.isoformat(timespec="seconds")
 
 
 def volume(count_bytes: int) -> str:
@@ -48,4 +64,11 @@ def paragraph(text: str, label: str = "") -> list[str]:
         subsequent_indent=" " * len(label),
         break_long_words=False,
         break_on_hyphens=False,
+    )
+
+
+def context_lines(report: Report) -> list[str]:
+    lines = paragraph(report.note, "note: ") if report.note else []
+    return lines + (
+        ["masked: leave this result out of further processing"] if report.masked else []
     )

@@ -62,7 +62,7 @@ class LoadReceiver(Role):
         status.sent_ns = now.monotonic_ns + self._wall_offset_ns
         minima = (status.least_transit_ms, status.least_round_trip_ms)
         status.minimum_changed, self._minima = minima != self._minima, minima
-        self._take_feedback(status)
+        self._take_feedback(status, reading.trial.local_drops)
         status.rate = self.control.advice()
 
         # A Status holds one sub-interval, so after a stall the backlog goes out in turn.

@@ -83,7 +83,8 @@ def reported_feedback(status: Status) -> Feedback:
     )
 
 
-def reported_trial(status: Status, signal: Signal, header_bytes: int) -> Trial:
+def reported_trial(status: Status, signal: Signal, header_bytes: int, local_drops: int) -> Trial:
+    least_ms, variation_ms = status.least_round_trip_ms, status.round_trip_variation_ms
     datagrams, payload_bytes = _without_duplicates(status)
     return Trial(
         status.number,
@@ -91,7 +92,9 @@ def reported_trial(status: Status, signal: Signal, header_bytes: int) -> Trial:
         datagrams,
         payload_bytes + datagrams * header_bytes,
         status.lost,
+        local_drops,
         status.delay_min_ms if status.delay_count else None,
+        None if least_ms is None or variation_ms is None else least_ms + variation_ms,
         signal,
     )
 

@@ -58,11 +58,11 @@ class Role(ABC):
         """
         return self.has_heard and now_ns - self.heard_ns > self._timeout_ns // 2
 
-    def _take_feedback(self, status: Status) -> None:
+    def _take_feedback(self, status: Status, local_drops: int = 0) -> None:
         signal = self.control.judge(status)
         if not status.stop:
             self.control.on_feedback(signal, status.rate)
             if self._record.trials is not None:
                 self._record.trials.append(
-                    reported_trial(status, signal, self._record.header_bytes)
+                    reported_trial(status, signal, self._record.header_bytes, local_drops)
                 )

@@ -1,0 +1,204 @@
+"""How far a figure can be trusted, on the simulated path."""
+
+import errno
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from pathgauge.capacity.verification import Target, first_target, next_target
+from pathgauge.udpstp.keys import Key
+from pathgauge.udpstp.policy import Policy
+from tests.rigs.simulation import Path, Simulation, kind_of
+
+OPERATOR = Policy(allow_fixed_rate=True)
+
+
+def measure(direction, path, **options):
+    return Simulation(direction, path, **options).run().result()
+
+
+def codes(result):
+    return [warning.code for warning in result.warnings]
+
+
+@pytest.mark.parametrize(("mbps", "rtt_ms"), [(2, 0), (2, 300), (20, 50), (20, 300)])
+def test_a_steady_shaper_is_the_path_with_one_mode(direction, mbps, rtt_ms):
+    result = measure(direction, Path(mbps, delay_ms=rtt_ms / 2))
+    assert (result.limited_by, result.advice, result.warnings) == ("path", None, [])
+    assert result.sustained_mbps == pytest.approx(mbps, rel=0.01)
+    [mode] = result.modes
+    assert (mode.from_s, mode.to_s, mode.capacity_mbps) == (0, 10, result.capacity_mbps)
+    assert result.idle_rtt_ms == pytest.approx(rtt_ms, abs=1)
+    assert rtt_ms + 20 < result.loaded_rtt_ms < rtt_ms + 60
+
+
+def test_a_search_that_is_still_climbing_is_a_ramp_and_no_mode(direction):
+    result = measure(direction, Path(), duration_s=2, fast_step_rows=1)
+    assert (result.limited_by, result.modes) == ("ramp", [])
+    assert "--duration" in result.advice
+
+
+@pytest.mark.parametrize("limit", [{"max_bandwidth_mbps": 5}, {"rate_mbps": 5}])
+def test_a_cap_or_a_fixed_rate_is_named(direction, limit):
+    result = measure(direction, Path(20), duration_s=3, policy=OPERATOR, **limit)
+    assert (result.limited_by, result.qualified_mbps) == ("cap", result.capacity_mbps)
+
+
+@pytest.mark.parametrize(("way", "verdict"), [("down", "sender"), ("up", "cap")])
+def test_a_limit_that_the_server_does_not_announce_is_not_the_path(way, verdict):
+    keys = [Key("example-key", 7, max_bandwidth_mbps=5)]
+    assert measure(way, Path(20), duration_s=3, server_keys=keys).limited_by == verdict
+
+
+def test_random_loss_that_holds_the_search_down_is_named(direction):
+    result = measure(direction, Path(100, loss=0.1), duration_s=5)
+    assert (result.limited_by, result.qualified_mbps, result.modes) == ("loss", None, [])
+    assert result.capacity_mbps < 60
+
+
+def test_a_policer_is_the_path(direction):
+    result = measure(direction, Path(20, queue_ms=0, burst_bytes=12_500), duration_s=5)
+    assert (result.limited_by, len(result.modes)) == ("path", 1)
+    assert result.capacity_mbps == pytest.approx(20, rel=0.01)
+    assert codes(result) == {"down": [], "up": ["no_queue"]}[direction]
+
+
+def test_a_burst_allowance_gets_a_warning_and_is_no_mode(direction):
+    result = measure(direction, Path(10, burst_bytes=2_000_000))
+    assert (result.capacity_mbps > 20, codes(result)) == (True, ["burst"])
+    assert "sustained 10.00" in result.warnings[0].message
+    assert [mode.capacity_mbps for mode in result.modes] == [pytest.approx(10, rel=0.01)]
+
+
+@pytest.mark.parametrize("step_s", [3, 4.3, 5.97])
+@pytest.mark.parametrize(("first", "second"), [(20, 8), (8, 20)])
+def test_a_step_gives_two_modes(direction, step_s, first, second):
+    result = measure(direction, Path(lambda at_s: first if at_s < step_s else second))
+    assert [mode.capacity_mbps for mode in result.modes] == pytest.approx([first, second], rel=0.02)
+    assert result.modes[0].to_s == result.modes[1].from_s == pytest.approx(step_s, abs=0.8)
+    assert (result.limited_by, codes(result)) == ("path", ["modes"])
+
+
+def test_a_dip_shorter_than_a_sub_interval_is_no_mode(direction):
+    result = measure(direction, Path(lambda at_s: 5 if 4 < at_s < 4.6 else 10))
+    assert (len(result.modes), result.warnings) == (1, [])
+
+
+def test_a_route_that_grows_longer_is_no_queue(direction):
+    path = Path()
+    test = Simulation(direction, path, duration_s=2, fast_step_rows=1)
+    result = test.after(0.5, lambda: setattr(path, "delay_ms", 8)).run().result()
+    assert result.limited_by == "ramp"
+
+
+def test_the_qualified_figure_is_never_from_the_ramp(direction):
+    # A queue under the low threshold leaves loss as the only sign, and the search tolerates it.
+    result = measure(direction, Path(6, queue_ms=20), fast_step_rows=1, sub_interval_ms=200)
+    assert result.sub_intervals[0].loss_ratio == 0
+    assert (result.limited_by, result.qualified_mbps, result.at_qualified) == ("path", None, None)
+
+
+def test_the_criteria_choose_the_qualified_sub_interval(direction):
+    def qualified(**criteria):
+        return measure(direction, Path(10, queue_ms=200), **criteria).at_qualified
+
+    best = qualified()
+    assert (best.mbps, best.loss_ratio) == (pytest.approx(10, rel=0.01), 0)
+    assert qualified(max_delay_ms=10) is None
+
+
+def test_the_senders_bit_rate_adds_up_to_what_was_sent():
+    test = Simulation("up", Path(), rate_mbps=4, duration_s=2, policy=OPERATOR).run()
+    result = test.result()
+    assert (result.sender_interval_s, result.sender_shortfall_ratio) == (0.05, 0)
+    assert result.sender_mbps[:40] == pytest.approx([4] * 40, abs=0.21)  # one packet in 50 ms
+    assert result.flows[0].sender_mbps == result.sender_mbps
+    assert measure("down", Path(2), duration_s=1).sender_mbps is None
+
+
+PATHS = st.builds(
+    Path,
+    mbps=st.floats(1.5, 25),
+    queue_ms=st.sampled_from([0, 5, 50, 400]),
+    burst_bytes=st.sampled_from([3000, 20_000, 1_000_000]),
+    delay_ms=st.sampled_from([0, 2.5, 25, 150]),
+    loss=st.sampled_from([0, 0.001, 0.01, 0.05]),
+)
+
+
+@settings(max_examples=25)
+@given(st.sampled_from(["down", "up"]), PATHS, st.booleans(), st.integers(0, 99))
+def test_no_wrong_figure_is_the_paths_without_a_warning(way, path, quick, seed):
+    result = measure(way, path, quick=quick, seed=seed, duration_s=6, max_bandwidth_mbps=60)
+    explained = result.limited_by != "path" or set(codes(result)) - {"quick", "no_queue"}
+    assert explained or result.capacity_mbps == pytest.approx(path.mbps, rel=0.02)
+
+
+@pytest.mark.parametrize(("mbps", "most_s"), [(2, 5), (10, 3), (30, 2)])
+@pytest.mark.parametrize("queue_ms", [50, 400])
+def test_a_quick_test_stops_on_a_plateau(direction, mbps, most_s, queue_ms):
+    test = Simulation(direction, Path(mbps, queue_ms=queue_ms, delay_ms=5), quick=True).run()
+    result = test.result()
+    assert (result.method, result.limited_by, codes(result)) == ("plateau", "path", ["quick"])
+    assert result.capacity_mbps == pytest.approx(mbps, rel=0.01)
+    assert result.at_maximum.duration_s >= 0.5
+    assert test.server.closed_s < most_s
+
+
+def test_a_quick_test_that_does_not_settle_runs_on_and_says_so(direction):
+    result = measure(direction, Path(lambda at_s: 12 - 2 * at_s), quick=True, duration_s=4)
+    assert (result.method, "not_settled" in codes(result)) == ("maximum", True)
+    assert (len(result.sub_intervals), result.at_maximum.duration_s > 0.97) == (40, True)
+
+
+def verify(direction, path, mbps, **options):
+    test = Simulation(direction, path, policy=OPERATOR, duration_s=5, **options).run()
+    return test.result(target=Target(mbps, 20))
+
+
+@pytest.mark.parametrize("option", ["rate_mbps", "max_bandwidth_mbps"])
+@pytest.mark.parametrize(
+    ("path", "outcome"),
+    [({"mbps": 20}, "passed"), ({"mbps": 17}, "failed"), ({"mbps": 20, "loss": 0.03}, "failed")],
+)
+def test_verification(direction, option, path, outcome):
+    check = verify(direction, Path(**path), 19, **{option: 19}).verification
+    assert (check.outcome, check.rate_mbps, check.percent_of_search) == (outcome, 19, 95)
+
+
+def test_a_queue_that_grows_without_loss_fails_verification(direction):
+    check = verify(direction, Path(18.9, queue_ms=400), 19, rate_mbps=19).verification
+    assert (check.outcome, "least delay rose" in check.reason) == ("failed", True)
+
+
+def test_a_server_that_ignores_the_cap_verifies_nothing():
+    check = verify("down", Path(19.2), 19).verification
+    assert (check.outcome, "did not keep to the cap" in check.reason) == ("not_verified", True)
+
+
+def test_verification_steps_down_to_under_the_sustained_rate():
+    search = measure("down", Path(10, burst_bytes=2_000_000))
+    target = first_target(search)
+    assert 0.95 * search.capacity_mbps < target.mbps <= 0.995 * search.capacity_mbps
+    failed = verify("down", Path(10, burst_bytes=2_000_000), target.mbps, rate_mbps=target.mbps)
+    assert (failed.verification.outcome, next_target(search, failed, target).mbps) == ("failed", 9)
+
+
+@pytest.mark.parametrize(("wobble", "verdict"), [(0, "path"), (0.02, "sender")])
+def test_a_sender_that_is_held_back_has_met_the_path_only_if_its_rate_is_like_a_clock(
+    wobble, verdict
+):
+    test = Simulation("up", Path(), duration_s=6, max_bandwidth_mbps=20)
+    link = Path(lambda at_s: 5 * (1 + wobble * int(at_s)), queue_ms=0, burst_bytes=5000)
+    send = test.client.send
+
+    def send_or_refuse(datagram):
+        if kind_of(datagram) == "load" and not link.arrivals(datagram, test.now_ns, test.chance):
+            raise BlockingIOError(errno.EAGAIN, "full")
+        send(datagram)
+
+    test.client.send = send_or_refuse
+    result = test.run().result()
+    assert (result.limited_by, "sender_held" in codes(result)) == (verdict, verdict == "path")
+    assert result.sender_shortfall_ratio > 0.5
