@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from pathgauge.capacity.verification import Target, first_target, next_target
 from pathgauge.udpstp.keys import Key
 from pathgauge.udpstp.policy import Policy
-from tests.rigs.simulation import Path, Simulation, kind_of
+from tests.rigs.simulation import Path, Simulation, cut_between, kind_of
 
 OPERATOR = Policy(allow_fixed_rate=True)
 
@@ -202,3 +202,52 @@ def test_a_sender_that_is_held_back_has_met_the_path_only_if_its_rate_is_like_a_
     result = test.run().result()
     assert (result.limited_by, "sender_held" in codes(result)) == (verdict, verdict == "path")
     assert result.sender_shortfall_ratio > 0.5
+
+
+@pytest.mark.parametrize(("added_ms", "cap"), [(40, None), (100, None), (8, 5)])
+def test_a_route_that_grows_long_enough_to_hold_the_search_is_no_queue_either(added_ms, cap):
+    path = Path(100)
+    keys = [Key("example-key", 7, max_bandwidth_mbps=cap)]
+    test = Simulation("down", path, duration_s=4, server_keys=keys)
+    assert (
+        test.after(0.12, lambda: setattr(path, "delay_ms", added_ms)).run().result().limited_by
+        != "path"
+    )
+
+
+def test_random_loss_that_sets_in_at_a_cap_is_no_policer():
+    path = Path(100)
+    test = Simulation("down", path, duration_s=4, max_bandwidth_mbps=25)
+    assert test.after(1, lambda: setattr(path, "loss", 0.05)).run().result().limited_by == "cap"
+
+
+@pytest.mark.parametrize("mbps", [lambda at_s: 20 - 1.5 * at_s, lambda at_s: 5 + 1.5 * at_s])
+def test_a_capacity_that_drifts_has_no_second_mode(mbps):
+    assert len(measure("down", Path(mbps)).modes) < 2
+
+
+def test_verification_does_not_pass_on_part_of_its_time():
+    late = verify("down", Path(lambda at_s: 10 if at_s < 3 else 20), 19, max_bandwidth_mbps=19)
+    cut = verify("down", Path(20, tamper=cut_between(4.83, 5.002)), 19, rate_mbps=19)
+    assert "passed" not in (late.verification.outcome, cut.verification.outcome)
+
+
+@pytest.mark.parametrize(
+    ("at", "change"),
+    [
+        (52, lambda us: us * 8 // 10),
+        (52, lambda _: 2**32 - 2),
+        (56, lambda _: 2**32 - 2),
+        (148, lambda count: 100 * count),
+    ],
+    ids=["short", "long", "lost", "trial bytes"],
+)
+def test_counts_and_times_that_cannot_be_true_give_no_figure(at, change):
+    def tamper(datagram, _):
+        if kind_of(datagram) != "status":
+            return datagram
+        word = change(int.from_bytes(datagram[at : at + 4]))
+        return datagram[:at] + word.to_bytes(4) + datagram[at + 4 :]
+
+    result = Simulation("up", Path(5), Path(tamper=tamper), duration_s=3).run().result()
+    assert (result.capacity_mbps, result.valid, codes(result)) == (None, False, ["implausible"])

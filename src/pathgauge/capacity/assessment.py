@@ -9,7 +9,7 @@ from msgspec import Struct, field
 from pathgauge.capacity import quick
 from pathgauge.capacity.modes import BURST_FACTOR, find_modes, group_by_rate
 from pathgauge.capacity.record import FlowRecord
-from pathgauge.capacity.results import Mode, SubInterval
+from pathgauge.capacity.results import CapacityResult, Mode, SubInterval
 from pathgauge.capacity.search import Signal
 from pathgauge.capacity.settings import Settings
 from pathgauge.capacity.sub_intervals import end_s
@@ -130,7 +130,9 @@ def assess(
     found.verdict = judge_limit(seen, sustained)
     if found.verdict.limited_by in ("path", "ramp"):
         found.sustained_mbps = sustained and round(sustained, 4)
-    if found.verdict.limited_by == "path":
+    if found.verdict.limited_by == "path" and (
+        len(groups) < 2 or not any(each.ended_early for each in records)
+    ):
         found.modes = find_modes(groups, candidates, ticks)
     found.qualified = _qualified(seen, candidates, sustained)
     at_peak = [tick.round_trip_ms for tick in between(ticks, peak.from_s, end_s(peak))]
@@ -138,3 +140,8 @@ def assess(
         found.loaded_rtt_ms = round(median(samples), 0)
     found.warnings = list(_warnings(seen, found))
     return found
+
+
+def figure_to_quote_mbps(result: CapacityResult) -> float | None:
+    is_burst = any(warning.code == "burst" for warning in result.warnings)
+    return result.sustained_mbps if is_burst else result.capacity_mbps

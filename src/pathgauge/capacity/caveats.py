@@ -17,7 +17,7 @@ PORTABLE_ENGINE = Caveat(
     "For the native one, install on Linux with a C compiler and Python's headers.",
 )
 IMPLAUSIBLE = Caveat(
-    "implausible", "The peer reported more load than was sent to it, so none of its counts stand."
+    "implausible", "The peer reported counts or times that cannot be true, so none of them stand."
 )
 WANTED_BUFFER_BYTES = 16 * 1024 * 1024
 _MAX_APART = 0.05  # of a sub-interval
@@ -33,8 +33,23 @@ def is_implausible(record: FlowRecord) -> bool:
     ]
     # A stalled link can deliver two sub-intervals' load in one, but no more than that.
     most_mbps = 2 * to_mbps(max(record.slots_sent, default=0), SLOT_NS) + 1
-    return sum(ip_bytes for ip_bytes, _ in reported) > record.sent_ip_bytes * 1.001 or any(
-        to_mbps(ip_bytes, duration_ns) > most_mbps for ip_bytes, duration_ns in reported
+    in_trials = sum(trial.ip_bytes for trial in record.trials or [])
+    return (
+        max(sum(ip_bytes for ip_bytes, _ in reported), in_trials) > record.sent_ip_bytes * 1.001
+        or any(to_mbps(ip_bytes, duration_ns) > most_mbps for ip_bytes, duration_ns in reported)
+        or sum(each.counts.lost for each in record.intervals.values()) > record.sent_datagrams
+        or _has_impossible_times(
+            [duration_ns / NS_PER_MS for _, duration_ns in reported], record.settings
+        )
+    )
+
+
+def _has_impossible_times(durations_ms: list[float], settings: Settings) -> bool:
+    """udpst ends a sub-interval at the nearest report; we move an edge by 25 ms at most."""
+    shortest_ms = settings.sub_interval_ms - settings.feedback_interval_ms / 2
+    longest_ms = 2 * settings.sub_interval_ms + settings.timeout_s * 1000
+    return (
+        sum(durations_ms) < len(durations_ms) * shortest_ms - 50 or max(durations_ms) > longest_ms
     )
 
 

@@ -10,6 +10,7 @@ from pathgauge.capacity.timeline import Block, Tick, between, full_share, typica
 
 BURST_FACTOR = 1.015  # a sub-interval this far above what follows was not sustained
 _STEP_FACTOR = 1.15
+_EDGE_FACTOR = 1.1
 _STEADY_FACTOR = 1.02
 _RECENT_BLOCKS = 8
 _MARGIN_S = 0.1  # how far the time line and the sub-intervals may be out of step
@@ -43,8 +44,11 @@ def group_by_rate(blocks: Sequence[Block], sub_interval_s: float) -> list[list[B
     """One list of blocks for each mode. A change that lasts under a sub-interval is none."""
     runs = _joined([[block] for block in blocks])
     lasting = [run for run in runs if sum(each.full_s for each in run) >= max(sub_interval_s, 1)]
-    groups = _joined(lasting)
-    return [_trimmed(run) for run in groups] if len(groups) > 1 else [list(blocks)][: len(blocks)]
+    groups = [_trimmed(run) for run in _joined(lasting)]
+    # A capacity that drifts has no modes: between two there is a step.
+    steps = [_differ(one[-1].mbps, other[0].mbps, _EDGE_FACTOR) for one, other in pairwise(groups)]
+    steady = all(not _differ(run[0].mbps, run[-1].mbps, _STEP_FACTOR) for run in groups)
+    return groups if steps and all(steps) and steady else [list(blocks)][: len(blocks)]
 
 
 def find_modes(

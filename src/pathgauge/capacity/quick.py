@@ -16,7 +16,9 @@ MAX_DURATION_S = 30
 _DEFAULTS = Settings()
 # Algorithm C drops by three fast steps: 30 rows would empty a slow path.
 _QUICK = {"algorithm": "c", "sub_interval_ms": 100, "fast_step_rows": 1}
-_FEEDBACK_MS = 30, 100  # any faster, and the rate doubles thrice before the queue shows
+# Any faster, and the rate doubles thrice before the queue shows. Each fits into 100 ms, since udpst
+# ends a sub-interval only with a report.
+_FEEDBACK_MS = 33, 50, 100
 _LEAST_S = 0.5
 _LEAST_DATAGRAMS = 100
 _STILL = 0.02
@@ -37,7 +39,7 @@ def for_round_trip(settings: Settings, round_trip_ns: int) -> Settings:
     """The rate doubles on every second report: let it do so once in a round trip at most."""
     if not settings.quick or settings.feedback_interval_ms != _DEFAULTS.feedback_interval_ms:
         return settings
-    feedback_ms = max(_FEEDBACK_MS[0], min(round_trip_ns // NS_PER_MS // 2, _FEEDBACK_MS[1]))
+    feedback_ms = min(_FEEDBACK_MS, key=lambda each: abs(each - round_trip_ns / NS_PER_MS / 2))
     return replace(settings, feedback_interval_ms=feedback_ms)
 
 

@@ -43,6 +43,7 @@ class FlowRecord(Struct, kw_only=True):
     slots_sent: "array[int]" = field(default_factory=lambda: array("q"))
     slots_missed: "array[int]" = field(default_factory=lambda: array("q"))
     sent_ip_bytes: int = 0
+    sent_datagrams: int = 0
     refused_sends: int = 0
     lowered_packet_bytes: int | None = None  # after the path refused a larger size
     largest_packet_bytes: int = 0

@@ -101,3 +101,9 @@ def merged(parts: Sequence[SubInterval]) -> SubInterval:
         delay_variation_mean_ms=round(delay_sum_ms / datagrams, 3) if has_delays else None,
         delay_variation_max_ms=max(known("delay_variation_max_ms"), default=None),
     )
+
+
+def offered_mbps(each: SubInterval) -> float:
+    return (
+        each.mbps * (each.datagrams + each.lost + (each.local_drops or 0)) / max(each.datagrams, 1)
+    )

@@ -84,7 +84,7 @@ def summarize(run: Run) -> CapacityResult:
     implausible = any(map(caveats.is_implausible, records))
     sub_intervals = [] if implausible else sum_sub_intervals(records)
     whole = [each for each in sub_intervals if is_whole(each, granted.sub_interval_ms)]
-    ticks = build_timeline(records, whole)
+    ticks = [] if implausible else build_timeline(records, whole)
     found = assess(records, granted, whole, ticks)
     peak, verdict = found.peak, found.verdict
     warnings = [caveats.IMPLAUSIBLE] if implausible else []

@@ -112,9 +112,10 @@ def _ticks(records: Sequence[FlowRecord]) -> Iterator[Tick]:
     last_numbers = [max(flow, default=0) for flow in flows]
     period_s = records[0].settings.feedback_interval_ms / 1000
     called_for, to_s = list(map(_called_for_mbps, records)), 0.0
-    for number in range(1, max(last_numbers) + 1):
+    for before, number in pairwise([0, *sorted(set().union(*flows))]):
+        to_s += (number - before - 1) * period_s  # for the reports that were lost
         trials = [flow[number] for flow in flows if number in flow]
-        length_s = trials[0].duration_ns / NS_PER_S if trials else period_s
+        length_s = trials[0].duration_ns / NS_PER_S
         # The first one began before the load did.
         from_s, to_s = to_s, to_s + (min(length_s, period_s) if number == 1 else length_s)
         live = sum(
@@ -127,6 +128,19 @@ def _ticks(records: Sequence[FlowRecord]) -> Iterator[Tick]:
 
 def loss_ratio(ticks: Sequence[Tick]) -> float:
     return sum(tick.lost for tick in ticks) / max(sum(tick.expected for tick in ticks), 1)
+
+
+def _mark_queued(ticks: list[Tick]) -> None:
+    """A route that has grown longer is no queue. A real one holds the search, or on the sender's
+    own host the sender, and it grows or overflows.
+    """
+    queued = [tick for tick in ticks if tick.queued]
+    if not any(tick.signal is not Signal.CLEAN or tick.held_back for tick in queued):
+        return
+    delays_ms = [tick.least_delay_ms or 0 for tick in queued]
+    overflows = sum(tick.lost > 0 for tick in queued) >= 3
+    for tick in queued if overflows or max(delays_ms) - min(delays_ms) >= _LEAST_QUEUE_MS else []:
+        tick.full = True
 
 
 def _mark_policed(ticks: list[Tick]) -> None:
@@ -145,6 +159,10 @@ def _mark_policed(ticks: list[Tick]) -> None:
         tick.full |= all(each.lost > max(least * each.expected, 1) for each in (before, tick))
 
 
+def _waited_ms(each: SubInterval) -> float:
+    return (each.delay_variation_mean_ms or 0) - (each.delay_variation_min_ms or 0)
+
+
 def _mark_clocked(ticks: list[Tick], whole: Sequence[SubInterval], fell_behind: bool) -> None:
     """A bottleneck at the sender's own door holds the sender back, so no queue grows.
 
@@ -160,8 +178,8 @@ def _mark_clocked(ticks: list[Tick], whole: Sequence[SubInterval], fell_behind: 
         return
     usual_mbps = median(each.mbps for each, _ in held)
     steady = sum(
-        abs(each.mbps / usual_mbps - 1) <= _CLOCK_LIKE
-        and (fell_behind or (each.delay_variation_mean_ms or 0) >= max(_LEAST_WAIT_MS, idle_ms))
+        abs(each.mbps - usual_mbps) <= _CLOCK_LIKE * usual_mbps
+        and (fell_behind or _waited_ms(each) >= max(_LEAST_WAIT_MS, idle_ms))
         for each, _ in held
     )
     if steady >= max(3, 0.6 * len(held)):
@@ -171,11 +189,7 @@ def _mark_clocked(ticks: list[Tick], whole: Sequence[SubInterval], fell_behind: 
 
 def build_timeline(records: Sequence[FlowRecord], whole: Sequence[SubInterval]) -> list[Tick]:
     ticks = list(_ticks(records))
-    # A route that grows longer by a few milliseconds is no queue: a real one holds the search,
-    # or, if it stands on the sender's own host, the sender.
-    if any(tick.queued and (tick.signal is not Signal.CLEAN or tick.held_back) for tick in ticks):
-        for tick in ticks:
-            tick.full = tick.queued
+    _mark_queued(ticks)
     _mark_policed(ticks)
     if not any(tick.full for tick in ticks):
         missed = sum(sum(record.slots_missed) for record in records)

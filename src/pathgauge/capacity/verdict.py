@@ -1,16 +1,16 @@
 """What set a figure: the path, or something short of it. It uses only what this end has seen."""
 
 from collections.abc import Sequence
-from math import inf
 
 from msgspec import Struct
 
 from pathgauge.capacity.load import SLOT_NS
+from pathgauge.capacity.rates import row_at_most, row_mbps
 from pathgauge.capacity.record import FlowRecord
 from pathgauge.capacity.results import Limit, SubInterval
 from pathgauge.capacity.search import Signal
 from pathgauge.capacity.settings import Settings
-from pathgauge.capacity.sub_intervals import end_s
+from pathgauge.capacity.sub_intervals import end_s, offered_mbps, sum_sub_interval
 from pathgauge.capacity.timeline import Block, Tick, between, typical_mbps
 from pathgauge.units import NS_PER_MS, NS_PER_S
 
@@ -87,11 +87,20 @@ def _receiver_behind(seen: Evidence) -> Verdict | None:
     return Verdict("receiver", f"{who} could not keep up. Free its CPU, or add --connections.")
 
 
+def _reached(record: FlowRecord, peak: SubInterval, limit_mbps: float | None) -> bool:
+    own = sum_sub_interval([record], peak.number - 1)
+    if own is None or limit_mbps is None:
+        return False
+    row_limit_mbps = row_mbps(row_at_most(limit_mbps))
+    return offered_mbps(own) >= 0.97 * row_limit_mbps and own.mbps >= 0.9 * row_limit_mbps
+
+
 def _capped(seen: Evidence) -> Verdict | None:
-    granted, mbps = seen.granted, seen.peak.mbps
-    if mbps >= 0.97 * (granted.rate_mbps or inf):
+    """One connection at its limit is enough: the sum could be higher."""
+    peak, mbps = seen.peak, seen.peak.mbps
+    if any(_reached(each, peak, each.settings.rate_mbps) for each in seen.records):
         return Verdict("cap", "The rate was fixed. Leave out --rate to search for the capacity.")
-    if mbps >= 0.97 * (granted.max_bandwidth_mbps or inf):
+    if any(_reached(each, peak, each.settings.max_bandwidth_mbps) for each in seen.records):
         return Verdict("cap", "The test reached its bandwidth limit. Raise --max-bandwidth.")
     if not seen.records[0].received and mbps >= 0.97 * _MAX_UPSTREAM_MBPS * len(seen.records):
         return Verdict("cap", "One connection sends 20 Gbit/s at most. Add --connections.")
@@ -101,7 +110,7 @@ def _capped(seen: Evidence) -> Verdict | None:
 def _held_back(seen: Evidence) -> Verdict | None:
     at_end = between(seen.ticks, seen.last.from_s, end_s(seen.last))
     called_for_mbps = min((tick.called_for_mbps for tick in at_end), default=0)
-    if seen.peak.mbps / (1 - (seen.peak.loss_ratio or 0)) >= 0.9 * called_for_mbps:
+    if offered_mbps(seen.peak) >= 0.9 * called_for_mbps:
         return None
     if seen.records[0].received:
         advice = "The server sent less than our reports called for. Check its CPU and its limits."
@@ -121,13 +130,13 @@ def judge_limit(seen: Evidence, sustained: float | None) -> Verdict:
     peak = seen.peak
     if verdict := _receiver_drops(seen):
         return verdict
-    # Loss alone may be a host's doing. A standing queue, or a rate like clockwork, is the path's.
+    # Loss alone may be a host's doing, or random. A standing queue, or a rate like clockwork, is the path's.
     is_sure = any((tick.full and tick.queued) or tick.clocked for tick in seen.ticks)
-    host = _sender_behind(seen) or _receiver_behind(seen)
-    if sustained and peak.mbps >= NEAR * sustained and (is_sure or not host):
+    other = _capped(seen) or _sender_behind(seen) or _receiver_behind(seen)
+    if sustained and peak.mbps >= NEAR * sustained and (is_sure or not other):
         return Verdict("path")
-    if verdict := _capped(seen) or host:
-        return verdict
+    if other:
+        return other
     if sustained and any(tick.full for tick in between(seen.ticks, 0, seen.last.from_s)):
         return Verdict("path")  # with the warning that no whole sub-interval was full
     climbing = Verdict("ramp", "The search had not settled. Raise --duration, or use --quick.")

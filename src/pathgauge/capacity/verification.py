@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from pathgauge.capacity.rates import split_rate
 from pathgauge.capacity.results import CapacityResult, Outcome, SubInterval, Verification
 from pathgauge.capacity.settings import Settings
-from pathgauge.capacity.sub_intervals import end_s, merged
+from pathgauge.capacity.sub_intervals import end_s, merged, offered_mbps
 from pathgauge.capacity.timeline import Tick, between, drift_ms, full_share
 
 MAX_STEPS_DOWN = 3
@@ -76,20 +76,27 @@ def _outcome(
     judged = whole if is_fixed or not reached else whole[reached[0] :]
     total = merged(judged)
     ticks = between(ticks, total.from_s, end_s(judged[-1]))
-    offered_mbps = total.mbps / (1 - (total.loss_ratio or 0))
-    if offered_mbps > target.mbps * (1.02 if is_fixed else 1.004):
+    sent_mbps = offered_mbps(total)
+    if sent_mbps > target.mbps * (1.02 if is_fixed else 1.004):
         what = "rate" if is_fixed else "cap"
-        return "not_verified", f"the server did not keep to the {what}: it sent {offered_mbps:.2f}"
-    if (loss := max(each.loss_ratio or 0 for each in judged)) > granted.max_loss_ratio:
+        return "not_verified", f"the server did not keep to the {what}: it sent {sent_mbps:.2f}"
+    if (loss := max(each.loss_ratio or 0 for each in whole)) > granted.max_loss_ratio:
         return "failed", f"loss reached {100 * loss:.2f} %"
     if (rise_ms := _delay_rise_ms(ticks)) > _RISE_MS:
         return "failed", f"the least delay rose by {rise_ms:.0f} ms"
     if full_share(ticks) > 0.25:
         return "failed", "the path stayed congested"
-    if max(each.rtt_max_ms or 0 for each in judged) > (granted.max_delay_ms or float("inf")):
-        return "failed", f"the round trip passed {granted.max_delay_ms:g} ms"
-    if offered_mbps < _HELD * target.mbps:
-        return "not_verified", f"the rate was not held: only {offered_mbps:.2f} Mbit/s was sent"
+    if granted.max_delay_ms and (
+        total.rtt_max_ms is None or total.rtt_max_ms > granted.max_delay_ms
+    ):
+        return "failed", f"the round trip was not within {granted.max_delay_ms:g} ms"
+    least_mbps = min(map(offered_mbps, judged))
+    if sent_mbps < _HELD * target.mbps or least_mbps < 0.95 * target.mbps:
+        return "not_verified", f"the rate was not held: it fell to {least_mbps:.2f} Mbit/s"
+    if 2 * len(judged) < len(whole):
+        return "not_verified", "the search reached the rate too late: raise --duration"
+    if target.mbps > target.of_mbps:
+        return "not_verified", "the rate table has no rate under the result"
     return "passed", "loss stayed under the threshold, and the least delay did not rise"
 
 

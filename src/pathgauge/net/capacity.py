@@ -3,6 +3,7 @@
 from msgspec.structs import replace
 
 from pathgauge.capacity import verification
+from pathgauge.capacity.assessment import figure_to_quote_mbps
 from pathgauge.capacity.quick import has_settled
 from pathgauge.capacity.results import CapacityProgress, CapacityReport, CapacityResult, Phase
 from pathgauge.capacity.settings import Direction, Settings
@@ -127,7 +128,7 @@ class _Measurement:
 
     def meets(self, least_mbps: float) -> bool:
         searches = (result for result in self.results if result.phase == "search")
-        return all((result.capacity_mbps or 0) >= least_mbps for result in searches)
+        return all((figure_to_quote_mbps(result) or 0) >= least_mbps for result in searches)
 
 
 def _preamble(settings: Settings) -> Settings:

@@ -46,7 +46,7 @@ class CapacityRequest(_Options, frozen=True):
     def connection_count(self) -> int:
         return int(self.connections or len(self.hosts))
 
-    def settings(self, key: Key | None, quick: bool) -> Settings:
+    def settings(self, key: Key | None, quick: bool = False) -> Settings:
         values = {name: getattr(self, name) for name in Settings.__struct_fields__}
         for name, (least, most, _) in RANGES.items():
             if values[name] is not None:

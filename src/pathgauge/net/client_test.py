@@ -43,9 +43,13 @@ def share_out(settings: Settings, count: int) -> list[Settings]:
             shares = zip(parts, split_rate(total_mbps, count), strict=True)
             parts = [replace(part, **{name: mbps}) for part, mbps in shares]
     if total := settings.max_bandwidth_mbps:
-        parts = [
-            replace(part, max_bandwidth_mbps=(total + at) // count) for at, part in enumerate(parts)
-        ]
+        # Table rates, since a search goes no higher than the last row under its limit.
+        shares = zip(parts, split_rate(total, count), strict=True)
+        parts = (
+            [replace(part, max_bandwidth_mbps=int(mbps)) for part, mbps in shares]
+            if count > 1
+            else parts
+        )
     return parts
 
 

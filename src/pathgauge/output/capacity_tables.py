@@ -40,7 +40,8 @@ def _sender_rates(result: CapacityResult) -> list[str]:
         for name, rates in series
         if slot < len(rates)
     ]
-    return words.table([["Flow", "stn s", "Sender Mbit/s"], *rows])
+    title = f"IP-Layer Sender Bit Rate, st = {result.sender_interval_s:g} s"
+    return [title, *words.table([["Flow", "stn s", "Sender Mbit/s"], *rows])]
 
 
 def _context(result: CapacityResult) -> list[str]:

@@ -119,6 +119,6 @@ class LoadSender(Role):
             record.slots_missed.append(missed)
         self.cursor = len(record.slots_sent)
         record.largest_packet_bytes = max(record.largest_packet_bytes, self.control.packet_bytes())
-        record.sent_ip_bytes = reading.ip_bytes
+        record.sent_ip_bytes, record.sent_datagrams = reading.ip_bytes, reading.datagrams
         record.refused_sends = reading.refused_sends
         self.stops_sent = reading.stop_datagrams
