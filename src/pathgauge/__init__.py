@@ -19,7 +19,17 @@ if TYPE_CHECKING:
     from pathgauge.capacity.settings import Settings
     from pathgauge.errors import Failure, OptionError, PathgaugeError, UsageError
     from pathgauge.net.capacity import measure_capacity, measure_capacity_async
+    from pathgauge.net.dns import measure_dns, measure_dns_async
+    from pathgauge.net.latency import measure_latency, measure_latency_async
+    from pathgauge.net.reflector import Reflector
     from pathgauge.net.server import Server
+    from pathgauge.registry.results import (
+        DnsReport,
+        LatencyReport,
+        Metric,
+        ProbeProgress,
+        ProbeStream,
+    )
     from pathgauge.report import Caveat, MeasurementError, Report
     from pathgauge.udpstp.keys import Key
 
@@ -28,13 +38,19 @@ __all__ = [
     "CapacityReport",
     "CapacityResult",
     "Caveat",
+    "DnsReport",
     "Failure",
     "Flow",
     "Key",
+    "LatencyReport",
     "MeasurementError",
+    "Metric",
     "Mode",
     "OptionError",
     "PathgaugeError",
+    "ProbeProgress",
+    "ProbeStream",
+    "Reflector",
     "Report",
     "Server",
     "ServerEvent",
@@ -45,6 +61,10 @@ __all__ = [
     "__version__",
     "measure_capacity",
     "measure_capacity_async",
+    "measure_dns",
+    "measure_dns_async",
+    "measure_latency",
+    "measure_latency_async",
 ]
 
 # Imported on first use, since start-up time counts.
@@ -57,6 +77,10 @@ _HOMES = {
     "errors": "Failure OptionError PathgaugeError UsageError",
     "net.capacity": "measure_capacity measure_capacity_async",
     "net.server": "Server",
+    "net.dns": "measure_dns measure_dns_async",
+    "net.latency": "measure_latency measure_latency_async",
+    "net.reflector": "Reflector",
+    "registry.results": "DnsReport LatencyReport Metric ProbeProgress ProbeStream",
     "report": "Caveat MeasurementError Report",
     "udpstp.keys": "Key",
 }

@@ -11,6 +11,14 @@ class Failure(Struct, frozen=True):
     hint: str
 
 
+INTERRUPTED = Failure("interrupted", "The test was interrupted.", "Run it again for a full result.")
+
+
+def host_failure(error: OSError) -> Failure:
+    hint = "Check this host's limits on open files, threads and memory."
+    return Failure("host_error", f"This host refused a resource: {error.strerror}.", hint)
+
+
 class PathgaugeError(Exception):
     """Base of every error that pathgauge raises."""
 

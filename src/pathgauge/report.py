@@ -5,9 +5,15 @@ from datetime import datetime
 from msgspec import Struct
 
 from pathgauge._version import __version__
-from pathgauge.errors import Failure, PathgaugeError
+from pathgauge.errors import Failure, OptionError, PathgaugeError
 
 SCHEMA_VERSION = 1
+MAX_NOTE_CHARACTERS = 1000
+
+
+def check_note(note: str | None) -> None:
+    if len(note or "") > MAX_NOTE_CHARACTERS:
+        raise OptionError("note", "is too long", f"Keep it to {MAX_NOTE_CHARACTERS} characters.")
 
 
 class Caveat(Struct, frozen=True):

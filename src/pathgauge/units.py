@@ -34,3 +34,11 @@ def to_datetime(wall_ns: int) -> datetime:
 
 def to_mbps(ip_bytes: float, duration_ns: int) -> float:
     return ip_bytes * 8_000 / duration_ns if duration_ns else 0.0
+
+
+class ClockState(Struct, frozen=True):
+    """What a host knows of its wall clock."""
+
+    synchronised: bool
+    error_ns: int
+    offset_ns: int | None = None

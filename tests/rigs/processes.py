@@ -123,6 +123,18 @@ class Host:
         server.address = server.wait_for_text('"limits"').events("listening")[0]["addresses"][0]
         return server
 
+    def reflect(self, *arguments, key=None):
+        where = [] if self.namespace else ["--bind", "127.0.0.1", "--port", 0]
+        reflector = self.start("reflect", "--json", *where, *arguments, key=key)
+        reflector.address = reflector.wait_for_event("reflecting")["addresses"][0]
+        return reflector
+
+    def report(self, *arguments, code=0, **options):
+        """The document of a command that must end with that exit code."""
+        done = self.pathgauge(*arguments, "--json", **options)
+        assert done.code == code, done.stdout[-2000:] + done.stderr
+        return done.document
+
     def start_test(self, *arguments, key=KEY):
         return self.spawn(*PATHGAUGE, "test", *arguments, key=key)
 

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pathgauge.capacity.caveats import misalignment
-from pathgauge.udpstp.failures import INTERRUPTED
+from pathgauge.errors import INTERRUPTED
 from pathgauge.udpstp.keys import Key
 from pathgauge.udpstp.policy import Policy
 from pathgauge.udpstp.server import SHUTDOWN

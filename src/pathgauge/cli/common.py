@@ -92,6 +92,17 @@ def take_one_of(options: dict[str, Any], flags: dict[str, str]) -> str | None:
     return given[0] if given else None
 
 
+def take_client_key(options: dict[str, Any]) -> None:
+    add_key_from_environment(options)
+    take_one_of(dict(options), {"no_auth": "--no-auth", "key_file": "--key-file"})
+    options.pop("no_auth", None)
+
+
+def take_ip_version(options: dict[str, Any]) -> None:
+    if family := take_one_of(options, {"ipv4": "-4", "ipv6": "-6"}):
+        options["ip_version"] = int(family[-1])
+
+
 def stop_on_signals() -> threading.Event:
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):

@@ -23,6 +23,7 @@ def print_failure(failure: Failure) -> None:
 def in_flags(error: OptionError, command: click.Command) -> UsageError:
     """The API's complaint, with the flag in place of the argument's name."""
     flags = {parameter.name: max(parameter.opts, key=len) for parameter in command.params}
+    flags = {name: flag if flag[0] == "-" else flag.upper() for name, flag in flags.items()}
     message = f"{flags.get(error.option, error.option)} {error.problem}."
     return UsageError(error.code, message, error.hint)
 
@@ -41,5 +42,6 @@ def explain(error: Exception, arguments: list[str]) -> int:
     if {"--json", "--jsonl"} & set(arguments):
         report = Report(ok=False, error=error.failure, started_at=datetime.now(UTC))
         document = to_builtins(report) | {"kind": _DOCUMENT_KINDS.get(arguments[0], arguments[0])}
-        click.echo(to_json(document | {"results": []}))
+        figures = "results" if document["kind"] == "capacity" else "metrics"
+        click.echo(to_json(document | {figures: []}))
     return USAGE if isinstance(error, UsageError) else FAILED

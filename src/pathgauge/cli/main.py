@@ -13,7 +13,11 @@ from pathgauge._version import VERSION_TEXT, __version__
 # Each is the `command` of the module of that name, imported only when it runs.
 COMMANDS = {
     "test": "Measure the capacity of the path to a server.",
+    "latency": "Measure delay, loss and jitter to a reflector.",
+    "dns": "Measure a resolver's response time and loss.",
     "serve": "Serve capacity tests.",
+    "reflect": "Answer latency probes.",
+    "registry": "List and explain the registered metrics.",
     "keygen": "Make a key for a server and its clients.",
     "selftest": "Measure this host's own ceiling, on loopback.",
 }

@@ -1,21 +1,14 @@
-import queue
-import signal
-from contextlib import suppress
-from datetime import UTC, datetime
 from typing import Any
 
 import click
 from click import option
 
-from pathgauge import Server, ServerEvent, UsageError
+import pathgauge
+from pathgauge import Server, UsageError
 from pathgauge.capacity.caveats import PORTABLE_ENGINE
 from pathgauge.cli import common
+from pathgauge.cli.serving import Log, announce_reflector, serve_until_signalled
 from pathgauge.cli.values import PORT_RANGE, RATE, SECONDS
-from pathgauge.output.document import to_json
-from pathgauge.output.server_log import event_line
-from pathgauge.text import printable
-
-_MAX_UNWRITTEN_EVENTS = 2000
 
 _limit_options = common.together(
     option("--allow-fixed-rate", is_flag=True, help="Let clients skip the search. For operators."),
@@ -47,25 +40,7 @@ _limit_options = common.together(
 )
 
 
-class _Log:
-    """Text goes to standard error; JSON, being data, to standard output."""
-
-    def __init__(self, as_json: bool) -> None:
-        self._as_json = as_json
-
-    def event(self, event: ServerEvent) -> None:
-        self._write(to_json(event) if self._as_json else event_line(event))
-
-    def notice(self, event: str, text: str, **fields: object) -> None:
-        line = {"time": datetime.now(UTC), "event": event, "detail": text} | fields
-        self._write(to_json(line) if self._as_json else printable(text))
-
-    def _write(self, line: str) -> None:
-        with suppress(OSError):  # a full disk or a closed pipe must not end the service
-            click.echo(line, err=not self._as_json)
-
-
-def _announce(server: Server, log: _Log) -> None:
+def _announce(server: Server, log: Log) -> None:
     data_ports = (
         "{}-{}".format(*server.ports) if server.ports else "any (confine them with --ports)"
     )
@@ -87,38 +62,17 @@ def _announce(server: Server, log: _Log) -> None:
         log.notice("warning", f"warning: {PORTABLE_ENGINE.message}")
 
 
-def _reload(server: Server, log: _Log) -> None:
-    try:
-        log.notice("keys_reloaded", f"Reloaded the key table: {server.reload_keys()} key(s)")
-    except UsageError as error:
-        log.notice("keys_kept", f"Kept the old key table. {error}")
-
-
-def serve_until_signalled(options: dict[str, Any], log: _Log) -> None:
-    # This thread writes the log, so a slow reader of it never holds up a test.
-    inbox: queue.SimpleQueue[ServerEvent | int] = queue.SimpleQueue()
-    hang_up = getattr(signal, "SIGHUP", None)
-    for number in filter(None, (signal.SIGINT, signal.SIGTERM, hang_up)):
-        signal.signal(number, lambda number, _: inbox.put(number))
-
-    def post(event: ServerEvent) -> None:
-        if inbox.qsize() < _MAX_UNWRITTEN_EVENTS:
-            inbox.put(event)
-
-    with Server(**options, on_event=post) as server:
-        _announce(server, log)
-        while True:
-            item = inbox.get()
-            if isinstance(item, ServerEvent):
-                log.event(item)
-            elif item == hang_up:
-                _reload(server, log)
-            else:
-                break
-    while not inbox.empty():
-        if isinstance(item := inbox.get(), ServerEvent):
-            log.event(item)
-    log.notice("stopped", "Stopped")
+def _take_reflector(options: dict[str, Any], log: Log) -> "pathgauge.Reflector | None":
+    names = {"reflect_port": "port", "reflect_open": "allow_open", "reflect_echo": "echo"}
+    own = {name: options.pop(flag) for flag, name in names.items() if flag in options}
+    if not options.pop("reflect", False):
+        if own:
+            raise UsageError("usage", "The reflector is off, yet has options.", "Add --reflect.")
+        return None
+    shared = {
+        name: options[name] for name in {"bind", "interface", "key", "key_file"} & set(options)
+    }
+    return pathgauge.Reflector(**own | shared, on_event=log.post)
 
 
 @click.command("serve", cls=common.Command)
@@ -135,6 +89,10 @@ def serve_until_signalled(options: dict[str, Any], log: _Log) -> None:
     help="2 requires signed feedback.  [default: take either]",
 )
 @option("--json", "as_json", is_flag=True, help="Log as JSON lines, to standard output.")
+@option("--reflect", is_flag=True, help="Answer latency probes too, under the same keys.")
+@option("--reflect-port", type=int, metavar="N", help="[default: 862]")
+@option("--reflect-open", is_flag=True, help="Answer latency probes without a key too.")
+@option("--reflect-echo", is_flag=True, help="Return 16-byte probes unchanged.")
 @_limit_options
 @common.transport_options
 def command(as_json: bool = False, **options: Any) -> None:
@@ -148,4 +106,13 @@ def command(as_json: bool = False, **options: Any) -> None:
     """
     common.add_key_from_environment(options)
     common.allow_many_sockets()
-    serve_until_signalled(options, _Log(as_json))
+    log = Log(as_json)
+    reflector = _take_reflector(options, log)
+    server = Server(**options, on_event=log.post)
+
+    def announce() -> None:
+        if reflector:
+            announce_reflector(reflector, log)
+        _announce(server, log)
+
+    serve_until_signalled([server, reflector] if reflector else [server], log, announce)

@@ -116,10 +116,7 @@ def command(host: tuple[str, ...], **options: Any) -> int:
     down, up = options.pop("down", False), options.pop("up", False)
     if down != up:
         options["direction"] = "down" if down else "up"
-    if family := common.take_one_of(options, {"ipv4": "-4", "ipv6": "-6"}):
-        options["ip_version"] = int(family[-1])
-    common.add_key_from_environment(options)
-    common.take_one_of(dict(options), {"no_auth": "--no-auth", "key_file": "--key-file"})
-    options.pop("no_auth", None)
+    common.take_ip_version(options)
+    common.take_client_key(options)
     common.allow_many_sockets()
     return presenter.run(measure_capacity, host, **options)

@@ -15,7 +15,7 @@ LINUX = sys.platform == "linux"
 MAX_DATAGRAM_BYTES = 65_536
 
 # From Linux's headers: Python's socket module lacks them.
-_SO_TIMESTAMPNS = 35
+SO_TIMESTAMPNS = 35
 _SO_RXQ_OVFL = 40
 _TIMESPEC = struct.Struct("@ll")
 _CONTROL_BYTES = 256
@@ -32,7 +32,7 @@ class Envelope(Struct):
 def ask_for_envelopes(sock: socket.socket) -> None:
     if not LINUX:
         return
-    sock.setsockopt(socket.SOL_SOCKET, _SO_TIMESTAMPNS, 1)
+    sock.setsockopt(socket.SOL_SOCKET, SO_TIMESTAMPNS, 1)
     sock.setsockopt(socket.SOL_SOCKET, _SO_RXQ_OVFL, 1)
     with suppress(OSError):
         if sock.family == socket.AF_INET6:
@@ -50,7 +50,7 @@ def receive(sock: socket.socket) -> Envelope:
     for level, kind, value in items:
         if level != socket.SOL_SOCKET:
             envelope.traffic_class = int.from_bytes(value, sys.byteorder)
-        elif kind == _SO_TIMESTAMPNS:
+        elif kind == SO_TIMESTAMPNS:
             seconds, nanoseconds = _TIMESPEC.unpack(value)
             envelope.wall_ns = seconds * NS_PER_S + nanoseconds
         elif kind == _SO_RXQ_OVFL:

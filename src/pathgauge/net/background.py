@@ -6,9 +6,9 @@ So it works inside another event loop too, and Ctrl-C never lands in the middle 
 import asyncio
 import threading
 from collections.abc import Coroutine
-from concurrent.futures import Future
-from contextlib import suppress
-from typing import Any, Generic, TypeVar
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from contextlib import AsyncExitStack, suppress
+from typing import Any, Generic, Self, TypeVar
 
 T = TypeVar("T")
 
@@ -40,3 +40,40 @@ class Background(Generic[T]):
         with suppress(RuntimeError):  # the loop has closed
             self.loop.call_soon_threadsafe(self._task.cancel)
         self._thread.join()
+
+
+class Hosted:
+    """A service that runs inside an `async with` block, or on a thread inside a `with` block."""
+
+    def _start(self, stack: AsyncExitStack) -> None:
+        raise NotImplementedError
+
+    async def __aenter__(self) -> Self:
+        async with AsyncExitStack() as stack:
+            self._start(stack)
+            self._resources = stack.pop_all()
+        return self
+
+    async def __aexit__(self, *exception: object) -> None:
+        await self._resources.aclose()
+
+    def __enter__(self) -> Self:
+        listening: Future[None] = Future()
+
+        async def serve() -> None:
+            async with self:
+                listening.set_result(None)
+                await asyncio.Event().wait()
+
+        self._background = Background(serve())
+        try:
+            wait([listening, self._background.outcome], return_when=FIRST_COMPLETED)
+        finally:
+            if not listening.done():
+                self._background.cancel()
+        if not listening.done():
+            self._background.result()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._background.cancel()

@@ -12,15 +12,14 @@ from pathgauge.capacity.summary import Run, summarize
 from pathgauge.capacity.verification import Target
 from pathgauge.engine import choose_engine
 from pathgauge.engine.clock import read_clocks
-from pathgauge.errors import Failure, PathgaugeError, UsageError
+from pathgauge.errors import PathgaugeError
 from pathgauge.net.addresses import resolve, split_target
 from pathgauge.net.capacity_request import CapacityRequest
 from pathgauge.net.client_test import ClientTest, Peer
 from pathgauge.net.keyring import load_keys
-from pathgauge.net.link import host_failure
-from pathgauge.net.twins import twins, unless_stopped
+from pathgauge.net.twins import outcome, twins
 from pathgauge.report import MeasurementError
-from pathgauge.udpstp.failures import INTERRUPTED, unusable_result
+from pathgauge.udpstp.failures import unusable_result
 from pathgauge.udpstp.keys import key_to_send
 from pathgauge.udpstp.messages import CONTROL_PORT
 from pathgauge.units import to_datetime
@@ -39,7 +38,7 @@ class _Measurement:
         self.results: list[CapacityResult] = []
         self.ip_bytes = 0
 
-    async def run(self) -> bool:
+    async def run(self) -> None:
         request = self._request
         for host, port in self._targets:
             addresses = await resolve(host, port, request.ip_version, request.interface)
@@ -52,7 +51,6 @@ class _Measurement:
                 search = await self._phase(direction, self._settings)
                 if request.verify:
                     await self._verify(search)
-        return True
 
     async def _verify(self, search: CapacityResult) -> None:
         settings = self._request.settings(self._key, quick=False)
@@ -153,15 +151,7 @@ async def _measure(request: CapacityRequest) -> CapacityReport:
     """
     started_at = to_datetime(read_clocks().wall_ns)
     measurement = _Measurement(request)
-    failure: Failure | None
-    try:
-        failure = None if await unless_stopped(measurement.run(), request.stop) else INTERRUPTED
-    except UsageError:
-        raise
-    except PathgaugeError as error:
-        failure = error.failure
-    except OSError as error:
-        failure = host_failure(error)
+    failure = await outcome(measurement.run(), request.stop)
     least_mbps = request.min_capacity_mbps
     report = CapacityReport(
         ok=failure is None,

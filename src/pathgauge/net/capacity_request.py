@@ -11,11 +11,10 @@ from pathgauge.capacity.settings import RANGES, Settings
 from pathgauge.engine import EngineChoice
 from pathgauge.errors import OptionError, check_choice, check_range
 from pathgauge.net.twins import StopEvent
+from pathgauge.report import check_note
 from pathgauge.udpstp.keys import MAX_KEY_ID, Key
 from pathgauge.udpstp.messages import MAX_BANDWIDTH_FIELD_MBPS
 from pathgauge.udpstp.policy import MAX_CONNECTIONS
-
-MAX_NOTE_CHARACTERS = 1000
 
 
 class _Options(Settings, frozen=True, kw_only=True):
@@ -80,10 +79,7 @@ class CapacityRequest(_Options, frozen=True):
             check_range(name, getattr(self, name), 0.5 * count, top_mbps, "Mbit/s")
         check_range("min_capacity_mbps", self.min_capacity_mbps, 0.0, 1e6, "Mbit/s")
         self._check_together()
-        if len(self.note or "") > MAX_NOTE_CHARACTERS:
-            raise OptionError(
-                "note", "is too long", f"Keep it to {MAX_NOTE_CHARACTERS} characters."
-            )
+        check_note(self.note)
 
     def _check_together(self) -> None:
         if self.rate_mbps and self.start_rate_mbps:

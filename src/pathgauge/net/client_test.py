@@ -12,7 +12,7 @@ from pathgauge.capacity.record import FlowRecord
 from pathgauge.capacity.settings import Direction, Settings
 from pathgauge.engine.clock import read_clocks
 from pathgauge.engine.interface import Engine
-from pathgauge.errors import Failure
+from pathgauge.errors import INTERRUPTED, Failure
 from pathgauge.net import sockets
 from pathgauge.net.addresses import Address
 from pathgauge.net.capacity_request import CapacityRequest
@@ -21,7 +21,6 @@ from pathgauge.udpstp.attempts import Attempts, Route
 from pathgauge.udpstp.channel import Channel, Credentials
 from pathgauge.udpstp.client import ClientConnection
 from pathgauge.udpstp.connection import State
-from pathgauge.udpstp.failures import INTERRUPTED
 from pathgauge.udpstp.keys import Key
 from pathgauge.udpstp.messages import Setup
 from pathgauge.units import NS_PER_S

@@ -13,7 +13,7 @@ from pathgauge.capacity.load import SenderConfig, Steering
 from pathgauge.engine.clock import ArrivalClock, read_clocks
 from pathgauge.engine.envelope import receive
 from pathgauge.engine.interface import Engine, Receiver, Sender
-from pathgauge.errors import Failure
+from pathgauge.errors import Failure, host_failure
 from pathgauge.net import sockets
 from pathgauge.net.addresses import show, with_port
 from pathgauge.udpstp.actions import Action, Connect, Mark, ReadPathMtu, Send
@@ -22,11 +22,6 @@ from pathgauge.units import NS_PER_S
 
 _READS_PER_TURN = 32
 _MAX_DISCARDS = 50_000  # more than a socket buffer holds
-
-
-def host_failure(error: OSError) -> Failure:
-    hint = "Check this host's limits on open files, threads and memory."
-    return Failure("host_error", f"This host refused a resource: {error.strerror}.", hint)
 
 
 class Link:

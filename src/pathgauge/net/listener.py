@@ -6,7 +6,6 @@ import socket
 import struct
 import sys
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 from msgspec import Struct
@@ -26,16 +25,21 @@ _READS_PER_TURN = 64  # then timers and running tests get their turn
 _BUFFER_BYTES = 2 * 1024 * 1024
 
 
+Item = tuple[int, int, bytes]  # of ancillary data
+
+
 class Arrival(Struct):
     datagram: bytes
     source: tuple[Any, ...]
-    items: list[tuple[int, int, bytes]]  # ancillary data
+    items: list[Item]
 
 
 class Listener:
     def __init__(self, sock: socket.socket, handle: Callable[["Listener", Arrival], None]) -> None:
         self.socket = sock
         self._handle = handle
+        self._last_info = b""
+        self._last_way: list[Item] | None = None
         self._bound: tuple[Any, ...] = sock.getsockname()
         self._is_ipv6 = sock.family == socket.AF_INET6
         self._loop = asyncio.get_running_loop()
@@ -77,15 +81,29 @@ class Listener:
         host = socket.inet_ntop(socket.AF_INET6, info[:16])
         return None if info[0] == 0xFF else (host, self._bound[1], 0, scope)
 
-    def reply(self, arrival: Arrival, datagram: bytes) -> None:
+    def way_back(self, arrival: Arrival) -> list[Item] | None:
+        """What makes a reply leave from the address asked for, or None if no reply may."""
         info = self._packet_info(arrival)
-        with suppress(OSError):  # as if it were lost on the way
-            if info is None:
-                self.socket.sendto(datagram, arrival.source)
-                return
+        if info is None:
+            return []
+        if info != self._last_info:
             # Without the interface, so that routing picks the way back.
-            info = info[:16] + bytes(4) if self._is_ipv6 else bytes(4) + info[4:]
-            self.socket.sendmsg([datagram], [(*self._info, info)], 0, arrival.source)
+            source = info[:16] + bytes(4) if self._is_ipv6 else bytes(4) + info[4:]
+            self._last_info = info
+            self._last_way = [(*self._info, source)] if self.destination(arrival) else None
+        return self._last_way
+
+    def send(self, datagram: bytes | bytearray, items: list[Item], peer: tuple[Any, ...]) -> None:
+        try:
+            if items:
+                self.socket.sendmsg([datagram], items, 0, peer)
+            else:
+                self.socket.sendto(datagram, peer)
+        except OSError:
+            pass  # as if it were lost on the way
+
+    def reply(self, arrival: Arrival, datagram: bytes) -> None:
+        self.send(datagram, self.way_back(arrival) or [], arrival.source)
 
     def _packet_info(self, arrival: Arrival) -> bytes | None:
         for level, kind, value in arrival.items:

@@ -2,17 +2,15 @@
 
 import asyncio
 from collections.abc import Callable
-from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
 from os import PathLike
-from typing import Self
 
 from pathgauge.capacity.server_events import ServerEvent
 from pathgauge.engine import EngineChoice, choose_engine
 from pathgauge.errors import OptionError, UsageError, check_range
 from pathgauge.net.addresses import show
-from pathgauge.net.background import Background
+from pathgauge.net.background import Hosted
 from pathgauge.net.journal import Journal
 from pathgauge.net.keyring import load_keys
 from pathgauge.net.listener import Listener, bind_port
@@ -24,7 +22,7 @@ from pathgauge.udpstp.policy import Policy
 
 
 @dataclass(kw_only=True)
-class Server(Policy):
+class Server(Policy, Hosted):
     """Serves capacity tests inside a `with` block (on a thread) or an `async with` block.
 
     Leaving the block ends running tests in good order. Once entered, `port` is the port in use,
@@ -69,44 +67,15 @@ class Server(Policy):
         self._gate.set_keys(keys)
         return len({key.secret for key in keys})
 
-    async def __aenter__(self) -> Self:
+    def _start(self, stack: AsyncExitStack) -> None:
         engine = choose_engine(self.engine)
         journal = Journal(self.on_event)
-        service = self._service = Service(
-            self, self._gate, engine, journal, self.ports, self.interface
-        )
-        async with AsyncExitStack() as stack:
-            stack.push_async_callback(asyncio.sleep, 0)  # lets the last events out
-            stack.callback(journal.flush)
-            stack.push_async_callback(service.close)
-            bound = bind_port(self.bind, self.port, self.hop_limit, self.interface)
-            for sock in bound:
-                stack.callback(Listener(sock, service.on_arrival).close)
-            self._resources = stack.pop_all()
+        service = Service(self, self._gate, engine, journal, self.ports, self.interface)
+        stack.push_async_callback(asyncio.sleep, 0)  # lets the last events out
+        stack.callback(journal.flush)
+        stack.push_async_callback(service.close)
+        bound = bind_port(self.bind, self.port, self.hop_limit, self.interface)
+        for sock in bound:
+            stack.callback(Listener(sock, service.on_arrival).close)
         self.engine, self.port = engine.name, bound[0].getsockname()[1]
         self.addresses = [show(sock.getsockname()) for sock in bound]
-        return self
-
-    async def __aexit__(self, *exception: object) -> None:
-        await self._resources.aclose()
-
-    def __enter__(self) -> Self:
-        listening: Future[None] = Future()
-
-        async def serve() -> None:
-            async with self:
-                listening.set_result(None)
-                await asyncio.Event().wait()
-
-        self._background = Background(serve())
-        try:
-            wait([listening, self._background.outcome], return_when=FIRST_COMPLETED)
-        finally:
-            if not listening.done():
-                self._background.cancel()
-        if not listening.done():
-            self._background.result()
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        self._background.cancel()

@@ -1,5 +1,6 @@
 """UDP sockets with the options that a measurement needs."""
 
+import errno
 import socket
 from contextlib import suppress
 
@@ -13,7 +14,8 @@ from pathgauge.net.addresses import is_unicast, look_up
 _MTU_DISCOVER = (10, 23)
 _RECEIVE_ERRORS = (11, 25)
 _PATH_MTU = (14, 24)
-_DONT_FRAGMENT = 2
+_FRAGMENT_IF_NEEDED, _DONT_FRAGMENT = 1, 2
+_IPV6_AUTOFLOWLABEL = 70
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
 
 _SEND_BUFFER_BYTES = 4 * 1024 * 1024  # room for a queue on this host to show as delay
@@ -42,16 +44,29 @@ def open_socket(
         if LINUX:
             sock.setsockopt(*_ip_option(sock, _MTU_DISCOVER), _DONT_FRAGMENT)
         ask_for_envelopes(sock)
-        _ask_for_buffer(sock, socket.SO_RCVBUF, _SO_RCVBUFFORCE, WANTED_BUFFER_BYTES)
-        _ask_for_buffer(sock, socket.SO_SNDBUF, _SO_SNDBUFFORCE, _SEND_BUFFER_BYTES)
+        ask_for_buffers(sock)
         if interface is not None:
-            _bind_interface(sock, interface)
+            bind_interface(sock, interface)
         if source_address is not None:
-            _bind_source(sock, source_address)
+            bind_source(sock, source_address)
     except BaseException:
         sock.close()
         raise
     return sock
+
+
+def set_probe_headers(sock: socket.socket, hop_limit: int) -> None:
+    """RFC 8912 §4.2.2 fixes the hop limit, and a flow label of 0. A large probe may be fragmented."""
+    sock.setsockopt(*_ip_option(sock, (socket.IP_TTL, socket.IPV6_UNICAST_HOPS)), hop_limit)
+    if LINUX:
+        sock.setsockopt(*_ip_option(sock, _MTU_DISCOVER), _FRAGMENT_IF_NEEDED)
+    if LINUX and sock.family == socket.AF_INET6:
+        sock.setsockopt(socket.IPPROTO_IPV6, _IPV6_AUTOFLOWLABEL, 0)
+
+
+def ask_for_buffers(sock: socket.socket) -> None:
+    _ask_for_buffer(sock, socket.SO_RCVBUF, _SO_RCVBUFFORCE, WANTED_BUFFER_BYTES)
+    _ask_for_buffer(sock, socket.SO_SNDBUF, _SO_SNDBUFFORCE, _SEND_BUFFER_BYTES)
 
 
 def _ask_for_buffer(sock: socket.socket, option: int, forced_option: int, size_bytes: int) -> None:
@@ -66,7 +81,7 @@ def _ask_for_buffer(sock: socket.socket, option: int, forced_option: int, size_b
         size_bytes //= 2
 
 
-def _bind_interface(sock: socket.socket, interface: str) -> None:
+def bind_interface(sock: socket.socket, interface: str) -> None:
     try:
         socket.if_nametoindex(interface)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
@@ -76,13 +91,15 @@ def _bind_interface(sock: socket.socket, interface: str) -> None:
         raise OptionError("interface", f"cannot be {interface!r}", hint) from None
 
 
-def _bind_source(sock: socket.socket, source_address: str) -> None:
+def bind_source(sock: socket.socket, source_address: str, port: int = 0) -> None:
     try:
         version = 6 if sock.family == socket.AF_INET6 else 4
-        sock.bind(look_up(source_address, 0, version, socket.AI_NUMERICHOST)[0].sockaddr)
+        sock.bind(look_up(source_address, port, version, socket.AI_NUMERICHOST)[0].sockaddr)
         if not is_unicast(sock.getsockname()[0]):  # RFC 9946 §6
             raise OSError
-    except (OSError, PathgaugeError):
+    except (OSError, PathgaugeError) as error:
+        if getattr(error, "errno", None) in (errno.EADDRINUSE, errno.EACCES):
+            raise  # the port's fault
         hint = "Give one of this host's own addresses, of the same family as the peer's."
         raise OptionError("source_address", f"cannot be {source_address!r}", hint) from None
 

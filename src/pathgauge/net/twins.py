@@ -5,6 +5,7 @@ import threading
 from collections.abc import Callable, Coroutine
 from typing import Any, ParamSpec, TypeVar
 
+from pathgauge.errors import INTERRUPTED, Failure, PathgaugeError, UsageError, host_failure
 from pathgauge.net.background import Background
 
 P = ParamSpec("P")
@@ -31,8 +32,8 @@ def twins(
     return blocking, awaitable
 
 
-async def unless_stopped(work: Coroutine[Any, Any, T], stop: StopEvent | None) -> T | None:
-    """The work's result, or None if `stop` is set first. Either way the work has cleaned up."""
+async def outcome(work: Coroutine[Any, Any, object], stop: StopEvent | None) -> Failure | None:
+    """Why the work failed, if it did, or was ended by `stop`. Either way it has cleaned up."""
     task = asyncio.ensure_future(work)
     try:
         while not task.done() and not (stop and stop.is_set()):
@@ -40,4 +41,14 @@ async def unless_stopped(work: Coroutine[Any, Any, T], stop: StopEvent | None) -
     finally:
         task.cancel()
         await asyncio.wait([task])
-    return None if task.cancelled() else task.result()
+    if task.cancelled():
+        return INTERRUPTED
+    try:
+        task.result()
+    except UsageError:
+        raise
+    except PathgaugeError as error:
+        return error.failure
+    except OSError as error:
+        return host_failure(error)
+    return None

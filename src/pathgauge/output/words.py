@@ -33,6 +33,10 @@ def whole_ms(value_ms: float | None) -> str:
     return f"{value_ms:.0f} ms" if value_ms >= 0.5 else "<1 ms"
 
 
+def delay(value_s: float | None) -> str:
+    return MISSING if value_s is None else f"{value_s * 1000:.3f} ms"
+
+
 def fixed(value: float | None, digits: int) -> str:
     return MISSING if value is None else f"{value:.{digits}f}"
 

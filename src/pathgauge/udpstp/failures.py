@@ -57,8 +57,6 @@ _REFUSALS: dict[int, Failure] = {
     ),
 }
 
-INTERRUPTED = Failure("interrupted", "The test was interrupted.", "Run it again for a full result.")
-
 
 def refused(request: Setup, response: Setup) -> Failure:
     if response.code == SetupCode.BAD_VERSION or response.version != request.version:

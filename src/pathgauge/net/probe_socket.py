@@ -1,0 +1,80 @@
+"""A connected socket for probes, on which the kernel stamps departures as well as arrivals."""
+
+import errno
+import socket
+import struct
+from contextlib import suppress
+
+from pathgauge.engine.envelope import LINUX, ask_for_envelopes
+from pathgauge.errors import PathgaugeError
+from pathgauge.net import sockets
+from pathgauge.net.addresses import Address, with_port
+from pathgauge.registry.entries import Probes
+from pathgauge.units import NS_PER_S
+
+# From Linux's headers. The stamp is taken on entering the interface's queue, so that a queue on
+# this host counts as part of the path.
+_SO_TIMESTAMPING = 37
+_TX_SCHED, _SOFTWARE, _OPT_TSONLY = 1 << 8, 1 << 4, 1 << 11
+_TIMESPEC = struct.Struct("@ll")
+
+
+def _icmp_socket(family: int) -> socket.socket:
+    protocol = socket.IPPROTO_ICMPV6 if family == socket.AF_INET6 else socket.IPPROTO_ICMP
+    for kind in (socket.SOCK_DGRAM, socket.SOCK_RAW):
+        with suppress(PermissionError):
+            return socket.socket(family, kind, protocol)
+    hint = (
+        'Allow ping sockets with `sysctl net.ipv4.ping_group_range="0 2147483647"`, or run as root.'
+    )
+    raise PathgaugeError("icmp_not_permitted", "This user may not send ICMP.", hint)
+
+
+def _bind_source_port(sock: socket.socket, source_address: str | None, port: int) -> None:
+    if source_address is not None:
+        sockets.bind_source(sock, source_address, port)
+    elif port:
+        sock.bind(("", port))
+
+
+def open_probe_socket(
+    probes: Probes, peer: Address, interface: str | None, source_address: str | None
+) -> socket.socket:
+    is_icmp = probes.protocol == "icmp"
+    sock = _icmp_socket(peer.family) if is_icmp else socket.socket(peer.family, socket.SOCK_DGRAM)
+    try:
+        sock.setblocking(False)
+        sockets.set_probe_headers(sock, probes.hop_limit)
+        sockets.mark(sock, probes.dscp << 2)
+        sockets.ask_for_buffers(sock)
+        ask_for_envelopes(sock)
+        if LINUX:
+            sock.setsockopt(
+                socket.SOL_SOCKET, _SO_TIMESTAMPING, _TX_SCHED | _SOFTWARE | _OPT_TSONLY
+            )
+        if interface is not None:
+            sockets.bind_interface(sock, interface)
+        try:
+            _bind_source_port(sock, source_address, probes.source_port or 0)
+        except OSError as error:
+            taken = error.errno == errno.EADDRINUSE
+            hint = "Give --source an address on which it is free." if taken else "Run as root."
+            message = f"Cannot send from port {probes.source_port}: {error.strerror}."
+            raise PathgaugeError("cannot_listen", message, hint) from None
+        sock.connect(with_port(peer.sockaddr, 0) if is_icmp else peer.sockaddr)
+    except BaseException:
+        sock.close()
+        raise
+    return sock
+
+
+def departures_ns(sock: socket.socket) -> list[int]:
+    """The wall-clock stamps that the kernel has queued since the last call."""
+    stamps_ns: list[int] = []
+    with suppress(OSError):
+        while LINUX:
+            for level, kind, value in sock.recvmsg(0, 512, socket.MSG_ERRQUEUE)[1]:
+                if (level, kind) == (socket.SOL_SOCKET, _SO_TIMESTAMPING):
+                    seconds, nanoseconds = _TIMESPEC.unpack_from(value)
+                    stamps_ns.append(seconds * NS_PER_S + nanoseconds)
+    return stamps_ns

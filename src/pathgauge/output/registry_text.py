@@ -1,0 +1,63 @@
+"""Registry entries for a person."""
+
+from collections.abc import Iterable
+
+from msgspec.structs import asdict
+
+from pathgauge.output import words
+from pathgauge.registry.entries import Probes, Quantity, RegistryEntry, Statistic
+
+_QUANTITIES = {
+    "round_trip": "round-trip delay",
+    "round_trip_loss": "round-trip loss",
+    "one_way": "one-way delay",
+    "one_way_loss": "one-way loss",
+    "variation": "delay variation",
+    "burst_discards": "packets discarded in bursts",
+}
+_STATISTICS = {
+    "p95": ", 95th percentile",
+    "mean": ", mean",
+    "min": ", minimum",
+    "max": ", maximum",
+    "deviation": ", standard deviation",
+    "raw": ", raw",
+}
+_SCHEDULES = {"periodic": "periodic", "poisson": "Poisson", "send_on_receive": "send on receive"}
+
+
+def label(quantity: Quantity, statistic: Statistic) -> str:
+    return _QUANTITIES[quantity] + _STATISTICS.get(statistic, "")
+
+
+def stream_words(probes: Probes | None) -> str:
+    if probes is None:
+        return "RTP capture"
+    size = f" {probes.payload_bytes} B" if probes.payload_bytes else ""
+    protocol = "UDP echo" if probes.protocol == "echo" else probes.protocol.upper()
+    return f"{protocol}{size}" + ("" if protocol == "ICMP" else f", {_SCHEDULES[probes.schedule]}")
+
+
+def list_lines(entries: Iterable[RegistryEntry]) -> list[str]:
+    rows = [
+        [entry.key, label(entry.quantity, entry.statistic), stream_words(entry.probes)]
+        for entry in entries
+    ]
+    lines = words.table([["Entry", "Measures", "With"], *rows], 3)
+    return [*lines, "", "`pathgauge registry ENTRY` gives its registered name and its parameters."]
+
+
+def entry_lines(entry: RegistryEntry) -> list[str]:
+    given = asdict(entry.probes) if entry.probes else {"threshold": 3}
+    pairs = {name: f"{name}={value}" for name, value in given.items() if value is not None}
+    raw = "; and each packet's value" if entry.with_raw and entry.statistic != "raw" else ""
+    rows = {
+        "Id": "none: the draft gives no ids" if entry.id is None else str(entry.id),
+        "Source": entry.source,
+        "Measures": f"{label(entry.quantity, entry.statistic)} ({entry.unit}){raw}",
+        "Fixed": " ".join(text for name, text in pairs.items() if name not in entry.run_time),
+        "Defaults": " ".join(text for name, text in pairs.items() if name in entry.run_time),
+        "Command": entry.command,
+    }
+    lines = [line for name, text in rows.items() for line in words.paragraph(text, f"{name:<10}")]
+    return [entry.name, "", *lines]

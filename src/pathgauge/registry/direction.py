@@ -1,0 +1,43 @@
+"""Tells forward loss from return loss by a reflector's own count (RFC 8762 §4.3.1)."""
+
+from collections.abc import Sequence
+
+from pathgauge.registry.probing import Probe
+
+
+def lost_at_end(probes: Sequence[Probe]) -> int:
+    return next((at for at, probe in enumerate(reversed(probes)) if probe.reply), len(probes))
+
+
+class LossDirection:
+    """Carries over from one sample to the next."""
+
+    def __init__(self, stateful: bool | None) -> None:
+        self.stateful = stateful  # None while its numbers could be copies of ours
+        self._sequence = self._number = -1  # the highest of ours, and of its own, in a reply
+        self._charged = 0  # lost since that reply, and counted as forward already
+
+    def observe(self, probes: Sequence[Probe]) -> None:
+        numbers = (
+            (probe.sequence, probe.reflection.number) for probe in probes if probe.reflection
+        )
+        if self.stateful is None and any(ours != its for ours, its in numbers):
+            self.stateful = True
+
+    def forward_lost(self, probes: Sequence[Probe], reached_late: int) -> int | None:
+        self.observe(probes)
+        lost, at_end = sum(probe.reply is None for probe in probes), lost_at_end(probes)
+        numbers = [probe.reflection.number for probe in probes if probe.reflection]
+        if not numbers:
+            self._charged += lost
+            return None if lost else 0
+        sequence, number = probes[-1 - at_end].sequence, max(numbers)
+        never_arrived = (sequence - self._sequence) - (number - self._number)
+        charged, self._charged = self._charged, at_end
+        self._sequence, self._number = sequence, number
+        if not lost:
+            return 0
+        # Forward duplicates, or a reflector that has restarted, make its count useless.
+        if not self.stateful or not 0 <= never_arrived <= lost - at_end + charged:
+            return None
+        return min(lost, max(0, never_arrived - charged) + at_end + reached_late)

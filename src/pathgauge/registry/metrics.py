@@ -1,0 +1,151 @@
+"""From a stream's sample to the value of each entry, and the reasons not to trust one."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from pathgauge.registry.entries import RegistryEntry
+from pathgauge.registry.plan import Planned
+from pathgauge.registry.probing import Probe
+from pathgauge.registry.results import Metric, ProbeStream, RawValue
+from pathgauge.registry.statistics import describe, percent
+from pathgauge.registry.streams import optional_s, success_ns
+from pathgauge.report import Caveat
+from pathgauge.units import NS_PER_MS, to_datetime
+
+_UNSYNCHRONISED = Caveat(
+    "clocks_not_synchronised",
+    "One-way delay is unreliable: the two ends do not both report synchronised clocks, so it "
+    "includes the offset between them, and can be negative. Round trips and variation hold.",
+)
+_CLOCKS_WRONG = Caveat(
+    "clocks_disagree",
+    "One-way delay is unreliable: both ends claim synchronised clocks, yet it is negative or longer "
+    "than the round trip. The clocks are further apart than the path is long.",
+)
+_CLOCK_MOVED = Caveat(
+    "clock_step",
+    "A clock stepped or drifted during the run, so one-way delay and its variation are unreliable. "
+    "Round trips hold.",
+)
+_NO_DIRECTION = Caveat(
+    "loss_direction_unknown",
+    "The reflector's numbers do not tell forward loss from return loss.",
+)
+_BAD_HOLDING = Caveat(
+    "holding_time_impossible",
+    "The reflector claimed holding times that cannot be true. Those round trips include it.",
+)
+_UNEQUAL = Caveat("unequal_sizes", "The reflector's replies are not the size of the probes.")
+_NO_PROBES = Caveat("no_samples", "No probe fell within the run. Raise --duration.")
+
+
+def identity(entry: RegistryEntry, deviations: list[str]) -> dict[str, Any]:
+    """The fields of a Metric that say what it is."""
+    custom_name = f"custom_{entry.quantity}_{entry.statistic}"
+    return {
+        "id": None if deviations else entry.id,
+        "name": custom_name if deviations else entry.name,
+        "unit": entry.unit,
+        "custom": bool(deviations),
+        "deviations": deviations,
+        "entry": entry.key,
+        "quantity": entry.quantity,
+        "statistic": entry.statistic,
+    }
+
+
+def _pairs_ns(probes: Sequence[Probe]) -> list[tuple[int, int]]:
+    pairs = ((probe.one_way_ns, probe.round_trip_ns) for probe in probes)
+    return [(there, both) for there, both in pairs if there is not None and both is not None]
+
+
+def _clock_moved(probes: Sequence[Probe]) -> bool:
+    """Each probe puts the clocks' offset within one round trip. A steady offset fits them all."""
+    pairs = _pairs_ns(probes)
+    least_ns = min((there for there, _ in pairs), default=0)
+    return any(there - both > least_ns + NS_PER_MS for there, both in pairs)
+
+
+def _one_way_doubt(stream: ProbeStream, probes: Sequence[Probe]) -> Caveat | None:
+    if None in (stream.timing.own_clock_error_s, stream.timing.peer_clock_error_s):
+        return _UNSYNCHRONISED
+    return (
+        _CLOCKS_WRONG if any(not 0 <= there <= both for there, both in _pairs_ns(probes)) else None
+    )
+
+
+def _timing_error_s(stream: ProbeStream, is_one_way: bool) -> float | None:
+    """Calibrated, or else this host's own lag in sending, as a guide to the reflector's."""
+    timing, measured = stream.timing, stream.calibration
+    host_s = measured.systematic_s + measured.random_high_s if measured else timing.send_lag_s
+    parts = [host_s, *((timing.own_clock_error_s, timing.peer_clock_error_s) if is_one_way else ())]
+    return None if None in parts else round(sum(part or 0 for part in parts), 9)
+
+
+def _raw(probes: Sequence[Probe], values: Sequence[float | None]) -> list[RawValue]:
+    return [
+        RawValue(to_datetime(probe.wall_ns), value, probe.reply.rcode if probe.reply else None)
+        for probe, value in zip(probes, values, strict=True)
+    ]
+
+
+def _loss(entry: RegistryEntry, stream: ProbeStream, probes: Sequence[Probe]) -> dict[str, Any]:
+    if entry.statistic == "raw":
+        raw = _raw(probes, [int(probe.reply is None) for probe in probes])
+        return {"value": None, "samples": stream.sent, "raw": raw}
+    lost = stream.lost if entry.quantity == "round_trip_loss" else stream.lost_forward
+    return {"value": percent(lost, stream.sent), "samples": stream.sent}
+
+
+def _delay(entry: RegistryEntry, stream: ProbeStream, probes: Sequence[Probe]) -> dict[str, Any]:
+    fields: dict[str, Any] = {
+        "timing_error_s": _timing_error_s(stream, entry.quantity == "one_way")
+    }
+    if entry.quantity == "round_trip":
+        values_ns, delays = [probe.round_trip_ns for probe in probes], stream.round_trip
+    else:
+        values_ns, delays = [probe.one_way_ns for probe in probes], stream.one_way
+        doubted = entry.quantity == "one_way" and _one_way_doubt(stream, probes)
+        fields["reliable"] = not doubted and not _clock_moved(probes)
+    if entry.quantity == "variation" and delays:  # RFC 5481 §4.2: above the least of the run
+        least_ns = min(value for value in values_ns if value is not None)
+        fields["minimum_at"] = to_datetime(probes[values_ns.index(least_ns)].wall_ns)
+        values_ns = [None if value is None else value - least_ns for value in values_ns]
+        delays = describe(values_ns)
+    if entry.with_raw:
+        fields["raw"] = _raw(probes, list(map(optional_s, values_ns)))
+    if entry.statistic == "raw":
+        return fields | {"value": None, "samples": stream.sent}
+    value = getattr(delays, f"{entry.statistic}_s") if delays else None
+    return fields | {"value": value, "samples": delays.samples if delays else 0}
+
+
+def evaluate(planned: Planned, index: int, stream: ProbeStream, probes: Sequence[Probe]) -> Metric:
+    entry = planned.entry
+    measure = _delay if entry.unit == "s" else _loss
+    return Metric(
+        **identity(entry, planned.deviations), **measure(entry, stream, probes), stream=index
+    )
+
+
+def doubts(
+    entries: Sequence[RegistryEntry], stream: ProbeStream, probes: Sequence[Probe]
+) -> Iterator[Caveat]:
+    """The warnings for one stream and the entries that it serves."""
+    quantities = {entry.quantity for entry in entries}
+    reflected = [probe for probe in probes if probe.reflection]
+    if not probes:
+        yield _NO_PROBES
+    if reflected and "one_way" in quantities and (doubt := _one_way_doubt(stream, probes)):
+        yield doubt
+    if quantities & {"one_way", "variation"} and _clock_moved(probes):
+        yield _CLOCK_MOVED
+    if reflected and stream.lost_forward is None:
+        yield _NO_DIRECTION
+    if any(probe.holding_ns is None for probe in reflected):
+        yield _BAD_HOLDING
+    if any(probe.reflection and not probe.reflection.same_size for probe in probes):
+        yield _UNEQUAL
+    if errors := sum(probe.reply is not None and success_ns(probe) is None for probe in probes):
+        message = f"{errors} answers had an error code. They are timed apart, and are no loss."
+        yield Caveat("error_codes", message)

@@ -1,0 +1,159 @@
+"""From one sample of probes to its stream's counts, delays and timing."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from msgspec import Struct
+
+from pathgauge.registry.direction import LossDirection, lost_at_end
+from pathgauge.registry.entries import Probes
+from pathgauge.registry.probing import Probe, Sample
+from pathgauge.registry.results import (
+    Calibration,
+    ProbeStream,
+    ResponseCode,
+    Singleton,
+    Slice,
+    Timing,
+)
+from pathgauge.registry.statistics import describe, to_s
+from pathgauge.units import NS_PER_S, ClockState, to_datetime, to_ns
+
+_MOST_SLICES = 100
+# RFC 1035 §4.1.1 and RFC 2136 §2.2.
+_RCODES = (
+    "NOERROR FORMERR SERVFAIL NXDOMAIN NOTIMP REFUSED YXDOMAIN YXRRSET NXRRSET NOTAUTH NOTZONE"
+)
+
+
+class Context(Struct, kw_only=True):
+    """What a stream's driver knows, apart from its samples."""
+
+    probes: Probes
+    source: str
+    destination: str
+    direction: LossDirection
+    authenticated: bool = False
+    calibration: Calibration | None = None
+
+
+def resolved(sample: Sample) -> list[Probe]:
+    """Up to the first that is still on its way: to keep later answers would hide loss."""
+    waiting = (at for at, each in enumerate(sample.probes) if not (each.reply or each.expired))
+    return sample.probes[: next(waiting, None)]
+
+
+def optional_s(value_ns: int | None) -> float | None:
+    return None if value_ns is None else to_s(value_ns)
+
+
+def success_ns(probe: Probe) -> int | None:
+    """An answer with an error code is no loss, but its time stands apart (RFC 8912 §6.3.1)."""
+    return None if probe.reply and probe.reply.rcode else probe.round_trip_ns
+
+
+def _singleton(probe: Probe) -> Singleton:
+    return Singleton(
+        sequence=probe.sequence,
+        time=to_datetime(probe.wall_ns),
+        lost=probe.reply is None,
+        round_trip_s=optional_s(probe.round_trip_ns),
+        one_way_s=optional_s(probe.one_way_ns),
+        holding_s=optional_s(probe.holding_ns),
+        rcode=probe.reply.rcode if probe.reply else None,
+    )
+
+
+def _slices(probes: Sequence[Probe]) -> list[Slice]:
+    groups: defaultdict[int, list[Probe]] = defaultdict(list)
+    span_ns = probes[-1].sent_ns - probes[0].sent_ns if probes else 0
+    length_ns = (span_ns // (_MOST_SLICES * NS_PER_S) + 1) * NS_PER_S
+    for probe in probes:
+        groups[(probe.sent_ns - probes[0].sent_ns) // length_ns].append(probe)
+    return [
+        Slice(
+            from_s=to_s(index * length_ns),
+            sent=len(group),
+            lost=sum(probe.reply is None for probe in group),
+            median_s=delays.median_s if (delays := describe(map(success_ns, group))) else None,
+            max_s=delays.max_s if delays else None,
+        )
+        for index, group in groups.items()
+    ]
+
+
+def _response_codes(probes: Sequence[Probe]) -> list[ResponseCode]:
+    times_ns: defaultdict[int, list[int | None]] = defaultdict(list)
+    for probe in probes:
+        if probe.reply and probe.reply.rcode is not None:
+            times_ns[probe.reply.rcode].append(probe.round_trip_ns)
+    names = dict(enumerate(_RCODES.split()))
+    return [
+        ResponseCode(rcode=rcode, name=names.get(rcode, f"RCODE{rcode}"), round_trip=delays)
+        for rcode in sorted(times_ns)
+        if (delays := describe(times_ns[rcode]))
+    ]
+
+
+def _timing(probes: Sequence[Probe], clock: ClockState) -> Timing:
+    lateness = describe(probe.lateness_ns for probe in probes)
+    lag = describe(probe.lag_ns for probe in probes)
+    errors_ns = [probe.reflection.clock_error_ns for probe in probes if probe.reflection]
+    known_ns = [error_ns for error_ns in errors_ns if error_ns is not None]
+    return Timing(
+        timestamps="kernel" if lag and 2 * lag.samples > len(probes) else "user",
+        lateness_mean_s=lateness.mean_s if lateness else None,
+        lateness_max_s=lateness.max_s if lateness else None,
+        send_lag_s=lag.p95_s if lag else None,
+        own_clock_error_s=to_s(clock.error_ns) if clock.synchronised else None,
+        peer_clock_error_s=to_s(max(known_ns)) if known_ns and known_ns == errors_ns else None,
+        time_offset_s=optional_s(clock.offset_ns),
+    )
+
+
+def _reached_late(sample: Sample, timeout_ns: int, clock: ClockState) -> int:
+    """Without synchronised clocks, a late reply counts against the way there."""
+    return sum(
+        not (clock.synchronised and seen.clock_error_ns is not None)
+        or seen.received_ns - probe.wall_ns >= timeout_ns
+        for probe, reply in sample.late
+        if (seen := reply.reflection)
+    )
+
+
+def summarize_stream(sample: Sample, context: Context, clock: ClockState, raw: bool) -> ProbeStream:
+    probes = resolved(sample)
+    lost = sum(probe.reply is None for probe in probes)
+    forward = None
+    if context.probes.protocol == "stamp":
+        reached_late = _reached_late(sample, to_ns(context.probes.timeout_s), clock)
+        forward = context.direction.forward_lost(probes, reached_late)
+    hop_limits = [probe.reflection.hop_limit for probe in probes if probe.reflection]
+    return ProbeStream(
+        probes=context.probes,
+        authenticated=context.authenticated,
+        source=context.source,
+        destination=context.destination,
+        started_at=to_datetime(sample.from_wall_ns),
+        ended_at=to_datetime(sample.to_wall_ns),
+        first_sequence=sample.first_sequence,
+        sent=len(probes),
+        received=len(probes) - lost,
+        lost=lost,
+        lost_forward=forward,
+        lost_return=None if forward is None else lost - forward,
+        lost_at_end=lost_at_end(probes),
+        late=len(sample.late),
+        duplicates=sample.duplicates,
+        unmatched=sample.unmatched,
+        unresolved=len(sample.probes) - len(probes),
+        round_trip=describe(map(success_ns, probes)),
+        one_way=describe(probe.one_way_ns for probe in probes),
+        holding=describe(probe.holding_ns for probe in probes),
+        reflected_hop_limit=hop_limits[-1] if hop_limits else None,
+        response_codes=_response_codes(probes),
+        timing=_timing(probes, clock),
+        calibration=context.calibration,
+        slices=_slices(probes),
+        singletons=list(map(_singleton, probes)) if raw else None,
+    )

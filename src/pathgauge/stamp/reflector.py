@@ -1,0 +1,166 @@
+"""The Session-Reflector (RFC 8762 §4.3): stateful, and safe to leave open to strangers."""
+
+from collections import OrderedDict
+from collections.abc import Iterable
+from ipaddress import ip_address
+from typing import Any
+
+from msgspec import Struct
+
+from pathgauge.registry.codecs import ECHO
+from pathgauge.registry.ntp import to_ntp
+from pathgauge.stamp import packets
+from pathgauge.stamp.packets import AUTHENTICATED, OPEN, STAMP_PORT, TLV, Layout
+from pathgauge.throttle import Throttle
+from pathgauge.udpstp.keys import Key
+from pathgauge.units import NS_PER_S, ClockState
+
+MAX_REMEMBERED = 16_384  # each of sessions, sources and echoed packets
+_SHORTEST_BYTES = 14  # TWAMP-Light's header
+_MUST_BE_ZERO = bytes(28)
+_LOOP_WINDOW_S = 120
+_MOST_TLVS = 16
+
+
+class Answer(Struct, gc=False):
+    """A reply that lacks only its departure time."""
+
+    packet: bytearray
+    timestamp_at: int | None = None
+    secret: bytes | None = None
+
+    def stamped(self, wall_ns: int) -> bytearray:
+        packet, at = self.packet, self.timestamp_at
+        if at is not None:
+            packet[at : at + 8] = to_ntp(wall_ns).to_bytes(8)
+        if self.secret:
+            packet[packets.SIGNED_BYTES : AUTHENTICATED.base_bytes] = packets.signature(
+                self.secret, packet
+            )
+        return packet
+
+
+class _Session(Struct, gc=False):
+    first_timestamp: int
+    replies: int = 0
+
+
+def _remember(table: "OrderedDict[Any, Any]", key: object, value: object) -> None:
+    table[key] = value
+    if len(table) > MAX_REMEMBERED:
+        table.popitem(last=False)
+
+
+def _mark_tlvs(packet: bytearray, at: int) -> None:
+    """RFC 8972 §4: say which we know. That is Extra Padding alone."""
+    for _ in range(_MOST_TLVS):
+        if at + TLV.size > len(packet) or not packet[at + 1]:  # type 0 is plain zero padding
+            return
+        _, kind, length = TLV.unpack_from(packet, at)
+        packet[at] = 0 if kind == packets.EXTRA_PADDING else packets.UNRECOGNISED
+        if at + TLV.size + length > len(packet):
+            packet[at] |= packets.MALFORMED
+        at += TLV.size + length
+
+
+class Responder:
+    def __init__(self, max_per_s: float, echo: bool, is_open: bool) -> None:
+        self._max_per_s = max_per_s
+        self._echo = echo
+        self._is_open = is_open
+        self._keys: list[Key] = []
+        self._estimate = 0
+        self._sessions: OrderedDict[object, _Session] = OrderedDict()
+        self._throttles: OrderedDict[bytes, Throttle] = OrderedDict()
+        self._sources: OrderedDict[str, bytes] = OrderedDict()
+        self._keys_by_host: OrderedDict[str, Key] = OrderedDict()
+        self._echoed: OrderedDict[bytes, None] = OrderedDict()
+        self._key_searches = Throttle(per_s=100, burst=100)
+
+    def set_keys(self, keys: Iterable[Key]) -> None:
+        self._keys, self._keys_by_host = list(keys), OrderedDict()
+
+    def set_clock(self, clock: ClockState) -> None:
+        self._estimate = packets.error_estimate(clock)
+
+    def on_datagram(
+        self, datagram: bytes, source: tuple[Any, ...], hop_limit: int, wall_ns: int, now_ns: int
+    ) -> Answer | str:
+        """The answer, or why there is none. `wall_ns` is the arrival; `now_ns` is monotonic."""
+        host, port = source[:2]
+        # Services such as chargen and DNS answer anything, and so would keep a loop going.
+        if (port < 1024 and port != STAMP_PORT) or not (group := self._group(host)):
+            return "bad_source"
+        if len(datagram) < _SHORTEST_BYTES:
+            return "too_short"
+        secret = self._secret(datagram, host, wall_ns, now_ns) if self._keys else None
+        is_echo = self._echo and len(datagram) == ECHO.size
+        if not (secret or is_echo or self._is_open):
+            return "not_authentic"
+        if (throttle := self._throttles.get(group)) is None:
+            throttle = Throttle(self._max_per_s, max(self._max_per_s, 1))
+            _remember(self._throttles, group, throttle)
+        if not throttle.allows(now_ns):
+            return "rate_limit"
+        if not is_echo:
+            return self._reflect(datagram, source, hop_limit, wall_ns, secret)
+        if datagram in self._echoed:
+            return "echoed_before"
+        _remember(self._echoed, datagram, None)
+        return Answer(bytearray(datagram))
+
+    def _group(self, host: str) -> bytes:
+        """An IPv4 address or an IPv6 /64. Empty for one that no reply may go to."""
+        if (group := self._sources.get(host)) is None:
+            address = ip_address(host)
+            unfit = address.is_multicast or address.is_unspecified or host == "255.255.255.255"
+            _remember(self._sources, host, group := b"" if unfit else address.packed[:8])
+        return group
+
+    def _secret(self, datagram: bytes, host: str, wall_ns: int, now_ns: int) -> bytes | None:
+        """STAMP has no key id. Trying a whole table is rationed, so junk cannot spend our CPU."""
+        if len(datagram) < AUTHENTICATED.base_bytes:
+            return None
+        for at, key in enumerate([self._keys_by_host.get(host) or self._keys[0], *self._keys]):
+            if at == 1 and (len(self._keys) == 1 or not self._key_searches.allows(now_ns)):
+                break
+            secret = key.secret.encode()
+            if packets.is_authentic(secret, datagram) and key.may_accept(wall_ns // NS_PER_S):
+                _remember(self._keys_by_host, host, key)
+                return secret
+        return None
+
+    def _reflect(
+        self,
+        datagram: bytes,
+        source: tuple[Any, ...],
+        hop_limit: int,
+        wall_ns: int,
+        secret: bytes | None,
+    ) -> Answer | str:
+        layout: Layout = AUTHENTICATED if secret else OPEN
+        # §4.6: a short TWAMP-Light request gets the base packet, the only reply that is longer.
+        packet = bytearray(datagram.ljust(layout.base_bytes, b"\0"))
+        received = to_ntp(wall_ns)
+        # Where a request has zeros or random padding, our own reply, come back, has our own time.
+        for seconds in layout.reflected_seconds.unpack_from(packet):
+            if seconds and ((received >> 32) - seconds + 1) % 2**32 <= _LOOP_WINDOW_S:
+                return "loop"
+        sequence, timestamp, estimate, session_id = layout.request.unpack_from(packet)
+        if secret or packet[16:44] == _MUST_BE_ZERO:
+            _mark_tlvs(packet, layout.base_bytes)
+        else:
+            session_id = 0  # TWAMP-Light's padding starts there
+        number = self._next_number((source[0], source[1], session_id), sequence, timestamp)
+        own = number, 0, self._estimate, session_id, received
+        layout.reply.pack_into(packet, 0, *own, sequence, timestamp, estimate, hop_limit)
+        return Answer(packet, layout.timestamp_at, secret)
+
+    def _next_number(self, identity: object, sequence: int, timestamp: int) -> int:
+        session = self._sessions.get(identity)
+        # A sender that starts again, as opposed to a first probe that was overtaken or doubled.
+        if session is None or (not sequence and timestamp > session.first_timestamp):
+            _remember(self._sessions, identity, session := _Session(timestamp))
+        self._sessions.move_to_end(identity)
+        session.replies += 1
+        return (session.replies - 1) & 0xFFFFFFFF
