@@ -8,7 +8,7 @@ import struct
 import time
 from contextlib import suppress
 
-from benchmarks.harness import heading, main, row, spread
+from benchmarks.harness import heading, row, spread
 from pathgauge.net.sockets import ask_for_buffers
 from pathgauge.registry.statistics import percentile_ns
 from tests.rigs.lab import SERVER, Lab, inside
@@ -80,7 +80,3 @@ def reflector(rounds, target):
                 lost.append(unanswered(sock, 20_000))
                 cores.append((process.cpu_s() - before_s) / SECONDS)
     row("20,000 probes a second", spread(lost, 0), spread(cores), f"none: {target(not any(lost))}")
-
-
-if __name__ == "__main__":
-    main(__doc__, [round_trip, reflector], rounds=3)

@@ -6,6 +6,7 @@ import statistics
 import time
 
 from benchmarks.harness import error_percent, heading, main, row, spread
+from benchmarks.latency import reflector, round_trip
 from benchmarks.tools import TOOLS, Pathgauge, in_turn, run
 from pathgauge import measure_capacity_async
 from tests.rigs.lab import SERVER, Lab, inside
@@ -177,4 +178,4 @@ def rest(rounds, target):
 
 
 if __name__ == "__main__":
-    main(__doc__, [ceiling, cpu, pacing, shaped, portable, crowd, rest], rounds=3)
+    main(__doc__, [ceiling, cpu, pacing, shaped, portable, crowd, rest, round_trip, reflector], rounds=3)

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from pathgauge.registry.entries import ENTRIES
+
 ROOT = Path(__file__).parents[1]
 PAGES = pytest.mark.parametrize(
     "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name
@@ -40,3 +42,10 @@ def test_every_relative_link_resolves(page):
         if not target.exists() or (anchor and anchor not in anchors(target)):
             broken.append(link)
     assert broken == []
+
+
+def test_the_page_of_entries_lists_each_one():
+    first_cells = re.findall(r"(?m)^\| ([^|]+) \|", prose(ROOT / "docs/latency.md"))
+    listed = {word.strip("` ") for cell in first_cells for word in cell.split(",")}
+    keys = {re.sub(r"^draft-\d+(?=-(?!p95))", "", entry.key) for entry in ENTRIES}
+    assert keys - listed == set()
