@@ -198,3 +198,9 @@ def test_calibration_is_marked_and_gives_the_timing_error(local):
 def test_wrong_commands(local, arguments, words):
     error = local.report(*arguments, code=2)["error"]
     assert words in error["message"] + error["hint"]
+
+
+@pytest.mark.parametrize("address", ["127.0.0.1", "::1"])
+def test_a_raw_socket_does_not_count_our_own_requests(lab, address):
+    [stream] = lab.client.report("latency", address, *BRIEF)["streams"]
+    assert (stream["received"], stream["unmatched"]) == (3, 0)

@@ -16,6 +16,11 @@ from pathgauge.units import NS_PER_S
 # this host counts as part of the path.
 _SO_TIMESTAMPING = 37
 _TX_SCHED, _SOFTWARE, _OPT_TSONLY = 1 << 8, 1 << 4, 1 << 11
+# ICMP_FILTER and ICMP6_FILTER: a set bit blocks that type. Echo replies are types 0 and 129.
+_ECHO_REPLIES_ONLY = (
+    (255, 1, struct.pack("@i", ~1)),
+    (socket.IPPROTO_ICMPV6, 1, struct.pack("@8i", -1, -1, -1, -1, ~2, -1, -1, -1)),
+)
 _TIMESPEC = struct.Struct("@ll")
 
 
@@ -23,7 +28,10 @@ def _icmp_socket(family: int) -> socket.socket:
     protocol = socket.IPPROTO_ICMPV6 if family == socket.AF_INET6 else socket.IPPROTO_ICMP
     for kind in (socket.SOCK_DGRAM, socket.SOCK_RAW):
         with suppress(PermissionError):
-            return socket.socket(family, kind, protocol)
+            sock = socket.socket(family, kind, protocol)
+            if LINUX and kind == socket.SOCK_RAW:  # else it reads all the peer's ICMP
+                sock.setsockopt(*_ECHO_REPLIES_ONLY[family == socket.AF_INET6])
+            return sock
     hint = (
         'Allow ping sockets with `sysctl net.ipv4.ping_group_range="0 2147483647"`, or run as root.'
     )

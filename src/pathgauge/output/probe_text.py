@@ -59,7 +59,7 @@ def stream_facts(stream: ProbeStream) -> Iterator[str]:
     if stream.round_trip and not stream.response_codes:
         yield f"round trip: {_spread(stream.round_trip)}"
     if stream.holding:
-        yield f"not counted in it: the reflector's {words.delay(stream.holding.median_s)}"
+        yield f"left out of it: the reflector's holding time, {words.delay(stream.holding.median_s)}"
     if found := stream.calibration:
         low, high = words.delay(found.random_low_s), words.delay(found.random_high_s)
         yield f"on loopback: {words.delay(found.systematic_s)}, random error {low} to +{high}"
