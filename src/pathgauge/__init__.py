@@ -31,6 +31,8 @@ if TYPE_CHECKING:
         ProbeStream,
     )
     from pathgauge.report import Caveat, MeasurementError, Report
+    from pathgauge.rtp.analysis import analyze_rtp
+    from pathgauge.rtp.results import RtpReport
     from pathgauge.udpstp.keys import Key
 
 __all__ = [
@@ -52,6 +54,7 @@ __all__ = [
     "ProbeStream",
     "Reflector",
     "Report",
+    "RtpReport",
     "Server",
     "ServerEvent",
     "Settings",
@@ -59,6 +62,7 @@ __all__ = [
     "UsageError",
     "Verification",
     "__version__",
+    "analyze_rtp",
     "measure_capacity",
     "measure_capacity_async",
     "measure_dns",
@@ -82,6 +86,8 @@ _HOMES = {
     "net.reflector": "Reflector",
     "registry.results": "DnsReport LatencyReport Metric ProbeProgress ProbeStream",
     "report": "Caveat MeasurementError Report",
+    "rtp.analysis": "analyze_rtp",
+    "rtp.results": "RtpReport",
     "udpstp.keys": "Key",
 }
 

@@ -15,6 +15,7 @@ COMMANDS = {
     "test": "Measure the capacity of the path to a server.",
     "latency": "Measure delay, loss and jitter to a reflector.",
     "dns": "Measure a resolver's response time and loss.",
+    "rtp": "Count jitter-buffer discards in a capture of RTP.",
     "serve": "Serve capacity tests.",
     "reflect": "Answer latency probes.",
     "registry": "List and explain the registered metrics.",

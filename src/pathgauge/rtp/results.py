@@ -1,0 +1,87 @@
+"""What a capture says of its RTP streams. A count that could not be made is None."""
+
+from datetime import datetime
+from typing import Literal
+
+from msgspec import Struct, field
+
+from pathgauge.registry.results import Metric
+from pathgauge.report import Caveat, Report
+
+ClockSource = Literal["static", "given", "inferred", "unknown", "events"]
+
+
+class JitterBuffer(Struct, frozen=True, kw_only=True):
+    """The receiver that is modelled, in the terms of RFC 3611 §4.7.7."""
+
+    policy: Literal["fixed"] = "fixed"
+    nominal_s: float  # the wait of the first packet to arrive, which sets the schedule
+    maximum_s: float  # a packet that would wait longer is early
+
+
+class PayloadType(Struct, frozen=True, kw_only=True):
+    number: int
+    packets: int
+    clock_rate_hz: int | None
+    clock_source: ClockSource  # "events" are RFC 4733's, which need no clock here
+
+
+class Discards(Struct, frozen=True, kw_only=True):
+    """In packets."""
+
+    late: int
+    early: int
+    in_bursts: int
+    in_gaps: int
+    bursts: int
+    expected_in_bursts: int  # with losses and suppressed silence
+
+
+class RtpStream(Struct, frozen=True, kw_only=True):
+    ssrc: int
+    source: str
+    destination: str
+    started_at: datetime
+    ended_at: datetime
+    payload_types: list[PayloadType]
+    packets: int  # all that were captured, with duplicates and strays
+    expected: int
+    lost: int  # never seen; RFC 3550's cumulative loss is this less the duplicates
+    duplicates: int
+    reordered: int
+    strays: int  # with a sequence number that fits nowhere
+    restarts: int
+    timestamp_jumps: int
+    suppressed: int  # that would have been sent but for silence suppression
+    discards: Discards | None
+    warnings: list[str]  # the codes of the report's warnings that make its metric unreliable
+
+
+class XrBlock(Struct, frozen=True, kw_only=True):
+    """An endpoint's own Burst/Gap Discard block, with its Measurement Information."""
+
+    time: datetime
+    source: str
+    destination: str
+    reporter_ssrc: int
+    ssrc: int
+    cumulative: bool  # or else of one interval
+    gmin: int
+    discarded_in_bursts: int | Literal["over_range", "unavailable"]
+    expected_in_bursts: int | Literal["over_range", "unavailable"]
+    first_sequence: int
+    interval_first_sequence: int  # extended, as is the last
+    last_sequence: int
+    interval_s: float
+    cumulative_s: float
+
+
+class RtpReport(Report, frozen=True, kw_only=True, tag="rtp"):
+    file: str = ""
+    metrics: list[Metric] = field(default_factory=list)
+    warnings: list[Caveat] = field(default_factory=list)
+    jitter_buffer: JitterBuffer | None = None
+    gmin: int | None = None
+    frames: int = 0  # of every protocol; with none, `started_at` is the epoch
+    streams: list[RtpStream] = field(default_factory=list)
+    xr_blocks: list[XrBlock] = field(default_factory=list)
