@@ -178,4 +178,8 @@ def rest(rounds, target):
 
 
 if __name__ == "__main__":
-    main(__doc__, [ceiling, cpu, pacing, shaped, portable, crowd, rest, round_trip, reflector], rounds=3)
+    main(
+        __doc__,
+        [ceiling, cpu, pacing, shaped, portable, crowd, rest, round_trip, reflector],
+        rounds=3,
+    )

@@ -11,7 +11,7 @@ import click
 
 from pathgauge.cli.failing import in_flags
 from pathgauge.cli.values import SECONDS
-from pathgauge.errors import OptionError, UsageError
+from pathgauge.errors import OptionError, PathgaugeError, UsageError
 
 F = TypeVar("F", bound=Callable[..., Any])
 KEY_VARIABLE = "PATHGAUGE_KEY"
@@ -101,6 +101,18 @@ def take_client_key(options: dict[str, Any]) -> None:
 def take_ip_version(options: dict[str, Any]) -> None:
     if family := take_one_of(options, {"ipv4": "-4", "ipv6": "-6"}):
         options["ip_version"] = int(family[-1])
+
+
+def need_extra(extra: str, *modules: str) -> None:
+    from importlib.util import find_spec
+
+    if missing := [module for module in modules if find_spec(module) is None]:
+        message = (
+            f"This needs the `{extra}` extra, which is not installed ({missing[0]} is missing)."
+        )
+        raise PathgaugeError(
+            "missing_extra", message, f"In the clone, run: pip install '.[{extra}]'"
+        )
 
 
 def stop_on_signals() -> threading.Event:

@@ -7,7 +7,7 @@ from msgspec import to_builtins
 
 from pathgauge.errors import Failure, OptionError, PathgaugeError, UsageError
 from pathgauge.output import words
-from pathgauge.output.document import to_json
+from pathgauge.output.document import result_event, to_json
 from pathgauge.report import Report
 
 DONE, FAILED, USAGE, THRESHOLD_MISSED, INTERRUPTED = 0, 1, 2, 3, 130
@@ -43,5 +43,6 @@ def explain(error: Exception, arguments: list[str]) -> int:
         report = Report(ok=False, error=error.failure, started_at=datetime.now(UTC))
         document = to_builtins(report) | {"kind": _DOCUMENT_KINDS.get(arguments[0], arguments[0])}
         figures = "results" if document["kind"] == "capacity" else "metrics"
-        click.echo(to_json(document | {figures: []}))
+        document[figures] = []
+        click.echo(to_json(result_event(document) if "--jsonl" in arguments else document))
     return USAGE if isinstance(error, UsageError) else FAILED

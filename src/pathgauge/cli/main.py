@@ -1,6 +1,7 @@
 """The `pathgauge` command: finds the subcommand, and turns errors into text and exit codes."""
 
 import gc
+import io
 import os
 import sys
 from importlib import import_module
@@ -21,6 +22,10 @@ COMMANDS = {
     "registry": "List and explain the registered metrics.",
     "keygen": "Make a key for a server and its clients.",
     "selftest": "Measure this host's own ceiling, on loopback.",
+    "report": "Show saved results again, or make a web page of them.",
+    "exporter": "Measure named targets for Prometheus.",
+    "schema": "Print the JSON Schema of results.",
+    "completion": "Print a shell's completion script.",
 }
 
 
@@ -67,6 +72,9 @@ def pathgauge() -> None:
 
 def run_and_exit() -> NoReturn:
     try:
+        for stream in (sys.stdout, sys.stderr):  # a note may hold what the terminal cannot show
+            if isinstance(stream, io.TextIOWrapper):
+                stream.reconfigure(errors="backslashreplace")
         code = _run(sys.argv[1:])
         sys.stdout.flush()
     except OSError as error:

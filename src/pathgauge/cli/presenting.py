@@ -1,60 +1,129 @@
 """Runs a measurement for a command: data to standard output, progress to standard error."""
 
+import queue
+import sys
+import threading
 from collections.abc import Callable
+from concurrent.futures import Future
 from typing import Any
 
 import click
 
-from pathgauge import MeasurementError, Report
+from pathgauge import MeasurementError, PathgaugeError, Report
 from pathgauge.cli import failing
-from pathgauge.cli.common import F, stop_on_signals, together
+from pathgauge.cli.common import F, stop_on_signals, take_one_of, together
+from pathgauge.cli.progress import ProgressDisplay
 from pathgauge.output import views
-from pathgauge.output.document import to_json
+from pathgauge.output.document import result_event, to_json
+from pathgauge.output.result_file import ResultFile
+
+_FORMATS = {"as_json": "--json", "as_jsonl": "--jsonl", "as_csv": "--csv"}
+_MAX_UNWRITTEN = 10_000
 
 
 def output_options(function: F) -> F:
     return together(
         click.option("-v", "--verbose", is_flag=True, help="Add the full tables."),
         click.option("--json", "as_json", is_flag=True, help="Print one JSON document."),
+        click.option("--jsonl", "as_jsonl", is_flag=True, help="Print each event as a JSON line."),
+        click.option(
+            "--csv", "as_csv", is_flag=True, help="Print a row for each interval or probe."
+        ),
+        click.option(
+            "--output", type=click.Path(), metavar="FILE", help="Append the result, as a JSON line."
+        ),
         click.option("--note", metavar="TEXT", help="Keep this text in the result."),
         click.option("--mask", "masked", is_flag=True, help="Mark the result to be left out."),
     )(function)
 
 
 class Presenter:
+    """The measurement runs on other threads, so a slow terminal, pipe or disk cannot disturb it."""
+
     def __init__(self, options: dict[str, Any]) -> None:
         """Takes its own options out of `options`."""
-        self._as_json = options.pop("as_json", False)
+        self._format = take_one_of(options, _FORMATS)
         self._verbose = options.pop("verbose", False)
-        self._watching = False
+        self._file = ResultFile(options.pop("output")) if "output" in options else None
+        self._inbox: queue.Queue[object] = queue.Queue(_MAX_UNWRITTEN)
+        self._display = ProgressDisplay()
+        self._watching = self._has_rows = self._unsaved = False
+
+    @property
+    def wants_singletons(self) -> bool:
+        return self._format == "as_csv"
 
     def watch(self) -> Callable[[Report], None]:
         """For a run that gives many reports. As JSON, each is one line."""
         self._watching = True
-        return self.present
+        return self._inbox.put
 
     def run(self, measure: Callable[..., Report], *arguments: Any, **options: Any) -> int:
+        stop, outcome = stop_on_signals(), Future[Report]()
+
+        def work() -> None:
+            try:
+                outcome.set_result(
+                    measure(*arguments, **options, on_progress=self._inbox.put, stop=stop)
+                )
+            except MeasurementError as error:
+                outcome.set_result(error.report)
+            except BaseException as error:
+                outcome.set_exception(error)
+            self._inbox.put(None)
+
+        threading.Thread(target=work, name="pathgauge").start()
         try:
-            report = measure(*arguments, **options, on_progress=self._show, stop=stop_on_signals())
-        except MeasurementError as error:
-            report = error.report
-        return self.finish(report)
+            for item in iter(self._inbox.get, None):
+                self._show(item)
+        except OSError:  # the reader has gone: end the test in good order, and keep its result
+            stop.set()
+            for item in [*iter(self._inbox.get, None), outcome.result()]:
+                if isinstance(item, Report):
+                    self._save(item)
+            raise
+        finally:
+            self._display.clear()
+        return self.finish(outcome.result())
 
     def finish(self, report: Report) -> int:
-        self.present(report)
+        self._present(report)
         if report.error is not None:
             return failing.INTERRUPTED if report.error.code == "interrupted" else failing.FAILED
+        if self._unsaved:
+            return failing.FAILED
         missed = getattr(report, "threshold_met", None) is False
         return failing.THRESHOLD_MISSED if missed else failing.DONE
 
-    def present(self, report: Report) -> None:
-        if self._as_json:
+    def _show(self, item: object) -> None:
+        if isinstance(item, Report):
+            self._present(item)
+        elif self._format == "as_jsonl":
+            click.echo(to_json(item))
+        elif self._display.is_live or not (self._format or self._watching):
+            self._display.show(item)
+
+    def _save(self, report: Report) -> None:
+        try:
+            if self._file:
+                self._file.append(report)
+        except PathgaugeError as error:
+            self._unsaved = True
+            failing.print_failure(error.failure)
+
+    def _present(self, report: Report) -> None:
+        self._display.clear()
+        self._save(report)
+        if self._format == "as_json":
             click.echo(to_json(report, indent=None if self._watching else 2))
+        elif self._format == "as_jsonl":
+            click.echo(to_json(result_event(report)))
+        elif self._format == "as_csv":
+            from pathgauge.output.spreadsheet import write_csv
+
+            write_csv([report], sys.stdout, with_heading=not self._has_rows)
+            self._has_rows = True
         elif lines := views.view_of(report).summary_lines(report, self._verbose):
             click.echo("\n".join(lines + [""] * self._watching))
         if report.error:
             failing.print_failure(report.error)
-
-    def _show(self, progress: object) -> None:
-        if not self._as_json and not self._watching:
-            click.echo(views.view_of(progress).progress_line(progress), err=True)

@@ -30,5 +30,7 @@ def probe_options(function: F) -> F:
 
 def take_probe_options(options: dict[str, Any], presenter: Presenter) -> None:
     common.take_ip_version(options)
+    if presenter.wants_singletons:
+        options["raw"] = True
     if options.pop("watch", False):
         options["watch"] = presenter.watch()

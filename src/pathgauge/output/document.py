@@ -10,3 +10,8 @@ def to_json(value: object, indent: int | None = None) -> str:
     return json.dumps(
         msgspec.to_builtins(value), indent=indent, separators=None if indent else (",", ":")
     )
+
+
+def result_event(report: object) -> dict[str, object]:
+    """The last line of --jsonl: the document, marked like the events before it."""
+    return {"event": "result", **msgspec.to_builtins(report)}

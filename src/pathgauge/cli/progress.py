@@ -1,0 +1,43 @@
+"""Progress on standard error: redrawn in place on a terminal, and plain lines elsewhere."""
+
+import os
+import sys
+from contextlib import suppress
+
+import click
+
+from pathgauge.output import views
+from pathgauge.output.live import LiveView
+
+_NO_WRAP, _WRAP, _ERASE_BELOW = "\x1b[?7l", "\x1b[?7h", "\x1b[J"
+
+
+class ProgressDisplay:
+    def __init__(self) -> None:
+        self.is_live = sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
+        encoding = (sys.stderr.encoding or "").lower()
+        self._view = LiveView(not os.environ.get("NO_COLOR"), encoding.startswith("utf"))
+        self._drawn_lines = 0
+
+    def show(self, progress: object) -> None:
+        if not self.is_live:
+            click.echo(views.view_of(progress).progress_line(progress), err=True)
+            return
+        columns = 0
+        with suppress(OSError):
+            columns = os.get_terminal_size(sys.stderr.fileno()).columns
+        lines = self._view.lines(progress, min(columns or 80, 80))
+        # Without wrapping, each line takes one row however narrow the window is.
+        self._draw(_NO_WRAP + "".join(f"{line}\n" for line in lines) + _WRAP)
+        self._drawn_lines = len(lines)
+
+    def clear(self) -> None:
+        if self._drawn_lines:
+            with suppress(OSError):
+                self._draw("")
+            self._drawn_lines = 0
+
+    def _draw(self, text: str) -> None:
+        back = f"\r\x1b[{self._drawn_lines}A{_ERASE_BELOW}" if self._drawn_lines else ""
+        sys.stderr.write(back + text)
+        sys.stderr.flush()

@@ -1,0 +1,70 @@
+"""The few lines that a terminal shows while a measurement runs.
+
+Drawn here, not by rich: loading that would either delay the first datagram by half, or hold the
+interpreter for several feedback intervals in the middle of a test.
+"""
+
+from collections import deque
+from typing import Any
+
+import click
+
+from pathgauge.output import views, words
+
+_MOST_POINTS = 78
+_GRAPH_ROWS = 3
+_BLOCKS, _ASCII_BLOCKS = " ▁▂▃▄▅▆▇█", "  ..::++#"
+_WIDEST_POINT = 6
+
+
+class LiveView:
+    def __init__(self, coloured: bool, unicode: bool) -> None:
+        self._coloured = coloured
+        self._blocks = _BLOCKS if unicode else _ASCII_BLOCKS
+        self._bar = "━─" if unicode else "=-"
+        self._points: deque[float] = deque(maxlen=_MOST_POINTS)
+        self._number = 0
+
+    def lines(self, progress: Any, width: int) -> list[str]:
+        if views.kind_of(progress) == "sub_interval":
+            done = progress.sub_interval
+            title = progress.direction + (" verify" if progress.phase == "verify" else "")
+            number, planned, point = done.number, progress.planned, done.mbps
+            figure, count = words.rate(done.mbps), f"{number}/{planned}"
+            facts = f"loss {words.percent(done.loss_ratio)}   round trip "
+            facts += words.span_ms(done.rtt_min_ms, done.rtt_max_ms)
+        else:
+            title, number, planned = "round trip", round(progress.elapsed_s), progress.planned_s
+            point, figure = progress.round_trip_s or 0, words.delay(progress.round_trip_s)
+            count, facts = f"{number} s", f"sent {progress.sent}   lost {progress.lost}"
+        if number <= self._number:  # another phase has begun
+            self._points.clear()
+        self._number = number
+        self._points.append(point)
+        return [
+            f"{title}  {self._style(figure, bold=True)}",
+            *self._graph(width - 1, planned),
+            f"{self._progress_bar(width - len(count) - 2, number, planned)} {count}",
+            facts,
+        ]
+
+    def _style(self, text: str, **style: Any) -> str:
+        return click.style(text, **style) if self._coloured else text
+
+    def _progress_bar(self, width: int, number: int, planned: float | None) -> str:
+        filled = round(width * min(1, number / planned)) if planned else width
+        return self._style(self._bar[0] * filled, fg="cyan") + self._bar[1] * (width - filled)
+
+    def _graph(self, width: int, planned: float | None) -> list[str]:
+        """Bars from zero, scaled to the highest in view."""
+        each = max(1, min(int(width // (planned or width or 1)), _WIDEST_POINT))
+        points = list(self._points)[-max(1, width // each) :]
+        steps = len(self._blocks) - 1
+        heights = [round(point / (max(points) or 1) * steps * _GRAPH_ROWS) for point in points]
+        rows = (
+            "".join(
+                self._blocks[max(0, min(height - row * steps, steps))] * each for height in heights
+            )
+            for row in reversed(range(_GRAPH_ROWS))
+        )
+        return [self._style(row, fg="cyan") for row in rows]
