@@ -72,4 +72,5 @@ def test_an_older_server_is_named_with_both_versions(lab, need):
     serve_udpst(lab.server, program=need("udpst8"))
     error = lab.client.fail(SERVER, "--setup-timeout", "500ms", key=None)
     assert error["code"] == "version_mismatch"
-    assert "version 11; we speak 20" in error["message"]
+    assert "version 11 (udpst 8.2); we speak RFC 9946 (version 20)" in error["message"]
+    assert "--wire 11" in error["hint"]

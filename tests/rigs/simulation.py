@@ -18,7 +18,7 @@ from pathgauge.engine.pacer import Pacer
 from pathgauge.engine.tally import Tally
 from pathgauge.udpstp.actions import Send
 from pathgauge.udpstp.admission import Ticket
-from pathgauge.udpstp.channel import Channel, Credentials
+from pathgauge.udpstp.channel import Credentials
 from pathgauge.udpstp.client import ClientConnection
 from pathgauge.udpstp.connection import State
 from pathgauge.udpstp.gate import Gate, Refusal
@@ -26,6 +26,7 @@ from pathgauge.udpstp.keys import Key
 from pathgauge.udpstp.messages import Setup
 from pathgauge.udpstp.policy import Policy
 from pathgauge.udpstp.server import ServerConnection
+from pathgauge.udpstp.wires import CHANNELS
 from pathgauge.units import NS_PER_MS, NS_PER_S, Now
 
 KEY = Key("example-key", 7)
@@ -180,13 +181,13 @@ class Simulation:
         )
         secret = client_key.secret.encode() if client_key else None
         setup = Setup(
-            version=20,
+            version=CHANNELS[self.asked.wire].version,
             test_id=0x1234,
             max_bandwidth_mbps=self.asked.max_bandwidth_mbps or 0,
             upstream=direction == "up" and bool(self.asked.max_bandwidth_mbps),
         )
         record = FlowRecord(settings=self.asked, header_bytes=HEADER_BYTES, server="S", trials=[])
-        channel = Channel("client", first, secret, self.asked.checksums)
+        channel = CHANNELS[self.asked.wire]("client", first, secret, self.asked.checksums)
         self.client.machine = ClientConnection(record, channel, direction, setup, NS_PER_S)
         self.client.carry_out(self.client.machine.start(self.now_ns, first.unix_s))
 
@@ -213,7 +214,9 @@ class Simulation:
             self.server.send(verdict.reply)
         elif isinstance(verdict, Ticket):
             self.server.machine = ServerConnection(verdict, self.policy, HEADER_BYTES, now)
-            self.server.carry_out([Send(each) for each in self.server.machine.greeting(5000, now)])
+            self.server.carry_out(
+                [Send(each) for each in self.server.machine.greeting(5000, now) if each]
+            )
 
     def on_change(self):
         machine = self.client.machine

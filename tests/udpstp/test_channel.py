@@ -118,7 +118,7 @@ def test_reserved_bytes_are_ignored_and_sent_as_zero():
     client, server = ends(0, None)
     clean = bytes.fromhex(RUNS[2]["datagrams"][3]["hex"])
     dirty = bytearray(clean)
-    for at in (14, 27, 58, 59, 60, 61, 62, 101):
+    for at in (14, 58, 59, 62, 101):
         dirty[at] = 0xFF
     assert client.seal(server.open(bytes(dirty), Activation, T), T) == clean
 

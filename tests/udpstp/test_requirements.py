@@ -119,7 +119,12 @@ def test_the_other_pdus_reserved_bytes_are_zero_and_ignored_too(message, reserve
 @pytest.mark.parametrize("jumbo", [False, True])
 def test_packets_keep_to_the_setup_bits_even_where_both_ends_want_more(jumbo, traditional, mbps):
     bits = {"jumbo": jumbo, "traditional_mtu": traditional}
-    at_server = Policy(jumbo=True).settings(Setup(version=20, test_id=1, **bits), 1, KEY.id, None)
+    at_server = Policy(jumbo=True).settings(
+        Setup(version=20, test_id=1, **bits),
+        Channel("server", Credentials(0, 0, 0), None),
+        KEY.id,
+        None,
+    )
     server = Leader(replace(at_server, rate_mbps=mbps), 28, 0, False)
     client = Follower(Settings(packet_bytes=9000, **bits), 28, describe_rate(mbps, 9000))
     most_bytes = 9000 if jumbo and mbps > 1000 else 1500 if traditional else 1250

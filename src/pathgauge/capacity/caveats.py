@@ -97,6 +97,10 @@ def conditions(records: Sequence[FlowRecord], sub_intervals: list[SubInterval]) 
     if arrived - {dscp}:
         message = f"The load was sent with DSCP {dscp} and arrived with {max(arrived - {dscp})}."
         yield Caveat("dscp_rewritten", message)
+    if any(record.ecn_bleached for record in records):
+        yield Caveat(
+            "ecn_bleached", "The path cleared the load's ECN bits, so no router could mark it."
+        )
     if lowered := [
         record.lowered_packet_bytes for record in records if record.lowered_packet_bytes
     ]:

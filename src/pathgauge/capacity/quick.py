@@ -25,14 +25,15 @@ _STILL = 0.02
 _LONG_S = 1.5
 
 
-def quick_settings(settings: Settings) -> Settings:
+def quick_settings(settings: Settings, least_sub_interval_ms: int = 1) -> Settings:
     """What the user has set stays."""
     changes = {
         name: value
         for name, value in _QUICK.items()
         if getattr(settings, name) == getattr(_DEFAULTS, name)
     }
-    return replace(settings, **changes)
+    settings = replace(settings, **changes)
+    return replace(settings, sub_interval_ms=max(settings.sub_interval_ms, least_sub_interval_ms))
 
 
 def for_round_trip(settings: Settings, round_trip_ns: int) -> Settings:

@@ -34,6 +34,7 @@ class FlowRecord(Struct, kw_only=True):
     intervals: dict[int, Interval] = field(default_factory=dict)
     trials: list[Trial] | None = None  # a server keeps none
     peer_rx_stopped: bool = False
+    ecn_bleached: bool = False
     ended_early: bool = False  # by a failure, not by choice
 
     # Known where this end receives the load.

@@ -27,6 +27,7 @@ class SubInterval(Struct, frozen=True, kw_only=True):
     local_drops: int | None  # in the receiver's own socket; known only where this end receives
     reordered: int
     duplicates: int
+    ce_marks: int | None = None  # counted only where a CE threshold was granted
     rtt_min_ms: float | None
     rtt_max_ms: float | None
     delay_variation_min_ms: float | None  # one way, above the least delay so far

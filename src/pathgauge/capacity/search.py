@@ -18,6 +18,8 @@ class Feedback(Struct, frozen=True):
     disordered: int  # reordered or duplicated
     one_way_variation_ms: float | None
     round_trip_variation_ms: float | None
+    datagrams: int = 0
+    ce_marks: int = 0
 
 
 class Signal(Enum):
@@ -29,6 +31,9 @@ class Signal(Enum):
 def judge(feedback: Feedback, parameters: Parameters) -> Signal:
     errors = feedback.lost + (feedback.disordered if parameters.count_reordering else 0)
     if errors > parameters.sequence_errors:
+        return Signal.CONGESTED
+    tolerated_marks = round((parameters.ce_threshold - 1) * feedback.datagrams / 255)
+    if parameters.ce_threshold and feedback.ce_marks > tolerated_marks:
         return Signal.CONGESTED
     one_way = parameters.one_way_delay
     delay_ms = feedback.one_way_variation_ms if one_way else feedback.round_trip_variation_ms

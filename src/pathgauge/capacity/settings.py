@@ -9,6 +9,7 @@ from pathgauge.capacity.rates import MAX_MBPS
 
 Direction = Literal["down", "up"]
 Algorithm = Literal["b", "c"]
+Wire = Literal["rfc9946", "11", "draft19"]
 
 
 class Parameters(Struct, frozen=True, kw_only=True):
@@ -29,6 +30,10 @@ class Parameters(Struct, frozen=True, kw_only=True):
     fast_step_rows: int = 10
     dscp: int = 0
     random_payload: bool = False
+    # udpst's extensions, which only a server that has them grants.
+    ecn: int = 0  # the load's ECN bits: 1 or 2
+    ce_threshold: int = 0  # CE marks on over (this - 1) / 255 of the load are congestion
+    held_sub_intervals: int = 0  # at the start, without a change of rate
 
     @property
     def sub_interval_count(self) -> int:
@@ -38,6 +43,7 @@ class Parameters(Struct, frozen=True, kw_only=True):
 class Settings(Parameters, frozen=True, kw_only=True):
     """Parameters, plus what Setup agrees and what each end decides alone."""
 
+    wire: Wire = "rfc9946"
     connections: int | None = None  # by default one for each host
     min_connections: int | None = None  # that must run to the end; by default all
     max_bandwidth_mbps: int | None = None
@@ -74,7 +80,10 @@ RANGES: dict[str, tuple[float, float, str]] = {
     "dscp": (0, 63, ""),
     "max_bandwidth_mbps": (1, 1_000_000, "Mbit/s"),
     "packet_bytes": (DEFAULT_PACKET_BYTES // 10, JUMBO_PACKET_BYTES, "bytes"),
-    "auth_mode": (0, 2, ""),
+    "auth_mode": (0, 3, ""),
+    "ecn": (0, 3, ""),
+    "ce_threshold": (0, 255, ""),
+    "held_sub_intervals": (0, 65_535, ""),
     "hop_limit": (1, 255, ""),
     "timeout_s": (0.25, 30.0, "s"),
     "setup_timeout_s": (0.25, 30.0, "s"),

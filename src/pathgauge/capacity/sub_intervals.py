@@ -49,6 +49,9 @@ def sum_sub_interval(records: Sequence[FlowRecord], index: int) -> SubInterval |
         local_drops=local_drops if parts[0][0].received else None,
         reordered=sum(part.reordered for part in counts),
         duplicates=sum(part.duplicates for part in counts),
+        ce_marks=sum(part.ce_marks for part in counts)
+        if records[0].settings.ce_threshold
+        else None,
         rtt_min_ms=rtt_min_ms,
         rtt_max_ms=rtt_max_ms,
         delay_variation_min_ms=delay_min_ms,
@@ -95,6 +98,7 @@ def merged(parts: Sequence[SubInterval]) -> SubInterval:
         local_drops=local_drops if known("local_drops") else None,
         reordered=sum(part.reordered for part in parts),
         duplicates=sum(part.duplicates for part in parts),
+        ce_marks=int(sum(known("ce_marks"))) if known("ce_marks") else None,
         rtt_min_ms=min(known("rtt_min_ms"), default=None),
         rtt_max_ms=max(known("rtt_max_ms"), default=None),
         delay_variation_min_ms=min(known("delay_variation_min_ms"), default=None),

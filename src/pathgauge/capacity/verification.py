@@ -53,7 +53,7 @@ def target_settings(settings: Settings, target: Target, fixed: bool) -> Settings
 
 def after_quick(settings: Settings) -> Settings:
     duration_s = min(settings.duration_s, _QUICK_DURATION_S)
-    return replace(settings, duration_s=duration_s, sub_interval_ms=500)
+    return replace(settings, duration_s=duration_s)
 
 
 def _delay_rise_ms(ticks: Sequence[Tick]) -> float:

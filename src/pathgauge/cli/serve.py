@@ -46,7 +46,7 @@ def _announce(server: Server, log: Log) -> None:
     )
     log.notice(
         "listening",
-        f"Listening on {' and '.join(server.addresses)}, engine: {server.engine}",
+        f"Listening on {' and '.join(server.addresses)}, engine: {server.engine}, wire: {', '.join(server.wires)}",
         addresses=server.addresses,
         engine=server.engine,
     )
@@ -85,8 +85,15 @@ def _take_reflector(options: dict[str, Any], log: Log) -> "pathgauge.Reflector |
     "--auth-mode",
     "min_auth_mode",
     type=int,
-    metavar="1|2",
-    help="2 requires signed feedback.  [default: take either]",
+    metavar="1|2|3",
+    help="The least: 2 requires signed feedback, 3 draft19's encryption.  [default: 1]",
+)
+@option(
+    "--wire",
+    "wires",
+    multiple=True,
+    metavar="rfc9946|11|draft19",
+    help="A version to serve; repeat it for more.  [default: rfc9946]",
 )
 @option("--json", "as_json", is_flag=True, help="Log as JSON lines, to standard output.")
 @option("--reflect", is_flag=True, help="Answer latency probes too, under the same keys.")

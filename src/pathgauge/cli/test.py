@@ -92,7 +92,17 @@ _packet_options = common.together(
 @option("--duration", "duration_s", type=SECONDS, help="Of each direction.  [default: 10s]")
 @common.key_file_option
 @option("--key-id", type=int, metavar="N", help="Which key.  [default: the newest valid one]")
-@option("--auth-mode", type=int, metavar="1|2", help="2 signs the feedback too.  [default: 1]")
+@option(
+    "--auth-mode",
+    type=int,
+    metavar="1|2|3",
+    help="2 signs the feedback too; 3, in draft19, encrypts.  [default: 1]",
+)
+@option(
+    "--wire",
+    metavar="rfc9946|11|draft19",
+    help="The protocol's version; udpst 8.2 has 11, on port 25000.  [default: rfc9946]",
+)
 @option("--no-auth", is_flag=True, help="Use no key, even if PATHGAUGE_KEY is set.")
 @option("--connections", type=int, metavar="N", help="Flows in all.  [default: one per host]")
 @option("--min-connections", type=int, metavar="N", help="That must survive.  [default: all]")

@@ -22,6 +22,7 @@ from pathgauge.report import MeasurementError
 from pathgauge.udpstp.failures import unusable_result
 from pathgauge.udpstp.keys import key_to_send
 from pathgauge.udpstp.messages import CONTROL_PORT
+from pathgauge.udpstp.wires import CHANNELS
 from pathgauge.units import to_datetime
 
 
@@ -32,6 +33,7 @@ class _Measurement:
         keys = load_keys(request.key, request.key_file, [request.key_id or 0])
         self._key = key_to_send(keys, request.key_id, read_clocks().unix_s) if keys else None
         self._settings = request.settings(self._key, request.quick)
+        CHANNELS[self._settings.wire].prepare()
         self._engine = choose_engine(request.engine)
         self._peers: list[Peer] = []
         self._may_fix_rate = True  # until a server refuses

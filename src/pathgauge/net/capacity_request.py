@@ -15,6 +15,7 @@ from pathgauge.report import check_note
 from pathgauge.udpstp.keys import MAX_KEY_ID, Key
 from pathgauge.udpstp.messages import MAX_BANDWIDTH_FIELD_MBPS
 from pathgauge.udpstp.policy import MAX_CONNECTIONS
+from pathgauge.udpstp.wires import CHANNELS, check_auth_mode, wire_named
 
 
 class _Options(Settings, frozen=True, kw_only=True):
@@ -55,9 +56,13 @@ class CapacityRequest(_Options, frozen=True):
         values["connections"] = self.connection_count
         values["min_connections"] = int(self.min_connections or self.connection_count)
         values["traditional_mtu"] |= DEFAULT_PACKET_BYTES < (self.packet_bytes or 0) <= 1500
-        values["quick"] = quick
+        values["quick"], values["wire"] = quick, wire_named("wire", self.wire)
         settings = Settings(**values)
-        return quick_settings(settings) if quick else settings
+        return (
+            quick_settings(settings, CHANNELS[settings.wire].sub_interval_step_ms)
+            if quick
+            else settings
+        )
 
     def __post_init__(self) -> None:
         for name, limits in RANGES.items():
@@ -65,7 +70,7 @@ class CapacityRequest(_Options, frozen=True):
         check_choice("direction", self.direction, ("down", "up", "both"))
         check_choice("algorithm", self.algorithm, ("b", "c"))
         check_choice("ip_version", self.ip_version, (None, 4, 6))
-        check_choice("auth_mode", self.auth_mode, (1, 2))
+        check_auth_mode("auth_mode", self.auth_mode, wire_named("wire", self.wire))
         check_range("key_id", self.key_id, 0, MAX_KEY_ID)
         if not 0 < len(self.hosts) <= MAX_CONNECTIONS:
             raise OptionError("host", "is missing", f"Give 1 to {MAX_CONNECTIONS} hosts.")
@@ -96,9 +101,17 @@ class CapacityRequest(_Options, frozen=True):
         if self.duration_s * 1000 % self.sub_interval_ms:  # RFC 9097 §5.3
             hint = f"The duration, {self.duration_s:g} s, must be a whole number of sub-intervals."
             raise OptionError("sub_interval_ms", f"cannot be {self.sub_interval_ms:g} ms", hint)
+        channel = CHANNELS[wire_named("wire", self.wire)]
+        if self.sub_interval_ms % channel.sub_interval_step_ms:
+            hint = f"In {channel.title} it is whole seconds."
+            raise OptionError("sub_interval_ms", f"cannot be {self.sub_interval_ms:g} ms", hint)
         if self.feedback_interval_ms > min(self.sub_interval_ms, self.timeout_s * 500):
             hint = "Keep it within one sub-interval, and within half the timeout."
             problem = f"cannot be {self.feedback_interval_ms:g} ms"
             raise OptionError("feedback_interval_ms", problem, hint)
-        if self.auth_mode == 2 and self.key is None and self.key_file is None:
-            raise OptionError("auth_mode", "2 needs a key", "Give --key-file or set PATHGAUGE_KEY.")
+        if self.auth_mode > 1 and self.key is None and self.key_file is None:
+            raise OptionError(
+                "auth_mode",
+                f"{self.auth_mode} needs a key",
+                "Give --key-file or set PATHGAUGE_KEY.",
+            )

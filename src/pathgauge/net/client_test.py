@@ -18,11 +18,12 @@ from pathgauge.net.addresses import Address
 from pathgauge.net.capacity_request import CapacityRequest
 from pathgauge.net.link import Link
 from pathgauge.udpstp.attempts import Attempts, Route
-from pathgauge.udpstp.channel import Channel, Credentials
+from pathgauge.udpstp.channel import Credentials
 from pathgauge.udpstp.client import ClientConnection
 from pathgauge.udpstp.connection import State
 from pathgauge.udpstp.keys import Key
 from pathgauge.udpstp.messages import Setup
+from pathgauge.udpstp.wires import CHANNELS
 from pathgauge.units import NS_PER_S
 
 
@@ -145,7 +146,9 @@ class ClientTest:
             part = replace(part, jumbo=peer.route.jumbo, traditional_mtu=peer.route.traditional_mtu)
             now = read_clocks()
             first = Credentials(part.auth_mode, key.id if key else 0, now.unix_s)
-            channel = Channel("client", first, key.secret.encode() if key else None, part.checksums)
+            channel = CHANNELS[part.wire](
+                "client", first, key.secret.encode() if key else None, part.checksums
+            )
             setup = Setup(
                 version=channel.version,
                 connection_index=index,

@@ -19,6 +19,7 @@ from pathgauge.udpstp.gate import Gate
 from pathgauge.udpstp.keys import MAX_KEY_ID, Key
 from pathgauge.udpstp.messages import CONTROL_PORT
 from pathgauge.udpstp.policy import Policy
+from pathgauge.udpstp.wires import CHANNELS
 
 
 @dataclass(kw_only=True)
@@ -55,6 +56,8 @@ class Server(Policy, Hosted):
                 "The server has no key, and without one anybody could make it send gigabits.",
                 "Make one with `pathgauge keygen` and pass --key-file, or pass --no-auth in a lab.",
             )
+        for wire in self.wires:
+            CHANNELS[wire].prepare()
         self._gate = Gate(self, [])
         self.reload_keys()
 

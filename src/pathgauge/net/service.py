@@ -109,7 +109,7 @@ class Service:
             link.timer_grid_ns = _CROWD_GRID_NS
         response, null_request = machine.greeting(local[1], now)
         listener.reply(arrival, response)
-        link.carry_out([Send(null_request)])
+        link.carry_out([Send(null_request)] if null_request else [])
 
     def _on_change(self, ticket: Ticket, machine: ServerConnection) -> None:
         if ticket.pending and machine.direction:

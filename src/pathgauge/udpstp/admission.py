@@ -104,7 +104,7 @@ class Admission:
             direction = "up" if request.upstream else "down"
         settings = policy.settings(
             request,
-            channel.auth_mode,
+            channel,
             key.id if key else None,
             self._bandwidth_mbps(request, direction, key),
         )

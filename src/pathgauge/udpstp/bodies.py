@@ -91,7 +91,7 @@ def _activation_fields(activation: Activation) -> Fields:
         given.upper_delay_ms,
         given.feedback_interval_ms,
         given.duration_s,
-        given.dscp << 2,  # §7.1: the ECN bits stay Not-ECT
+        given.dscp << 2,  # §7.1: Not-ECT, unless an extension sets it
         _DEFAULT_ROW if first_mbps is None else row_at_most(first_mbps),
         given.one_way_delay,
         given.fast_step_rows,
@@ -211,6 +211,18 @@ class Body(NamedTuple):
         fields = self.layout.unpack_from(data)
         _require(fields[0] == self.pdu_id)
         return self.from_fields(fields[1:])
+
+
+def with_version(body: Body, version: int) -> Body:
+    """The same fields under another protocolVer, which comes first."""
+
+    def from_fields(fields: Fields) -> Any:
+        _require(fields[0] == version)
+        return body.from_fields((PROTOCOL_VERSION, *fields[1:]))
+
+    return body._replace(
+        to_fields=lambda message: (version, *body.to_fields(message)[1:]), from_fields=from_fields
+    )
 
 
 # RFC 9946 Figures 2, 4, 6 and 10. Each "x" is reserved: sent as 0 and ignored on receipt.

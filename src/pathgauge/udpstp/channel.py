@@ -2,12 +2,14 @@
 
 import hmac
 import struct
-from typing import Literal, NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeVar, cast
 
+from pathgauge.capacity.settings import Wire
 from pathgauge.checksum import internet_checksum
+from pathgauge.udpstp import extensions
 from pathgauge.udpstp.bodies import BODIES, PROTOCOL_VERSION, MalformedError
 from pathgauge.udpstp.kdf import derive_keys
-from pathgauge.udpstp.messages import Message, Setup, Status
+from pathgauge.udpstp.messages import Activation, Message, Setup, Status
 
 Side = Literal["client", "server"]
 Fault = Literal["length", "checksum", "auth_mode", "digest", "time", "malformed"]
@@ -33,8 +35,17 @@ class RejectedError(Exception):
 
 
 class Channel:
+    """RFC 9946's. The other wire versions are subclasses."""
+
+    wire: Wire = "rfc9946"
+    title = "RFC 9946 (version 20)"
     version = PROTOCOL_VERSION
     time_window_s = 5  # §5.3.1
+    auth_modes: tuple[int, ...] = (1, 2)
+    setup_bytes = BODIES[Setup].layout.size + _TRAILER.size
+    sub_interval_step_ms = 1
+    _bodies = BODIES
+    _trailer = _TRAILER
 
     def __init__(
         self, side: Side, first: Credentials, secret: bytes | None, checksums: bool = False
@@ -48,8 +59,12 @@ class Channel:
         self._own_key = client_key if side == "client" else server_key
         self._peer_key = server_key if side == "client" else client_key
 
-    @staticmethod
-    def claims(datagram: bytes) -> Credentials | None:
+    @classmethod
+    def prepare(cls) -> None:
+        """Load now what would otherwise be loaded in the middle of a test."""
+
+    @classmethod
+    def claims(cls, datagram: bytes) -> Credentials | None:
         """The credentials of what looks like a Setup PDU."""
         body = BODIES[Setup]
         if len(datagram) != body.layout.size + _TRAILER.size:
@@ -59,13 +74,17 @@ class Channel:
         return Credentials(auth_mode, key_id, unix_s) if is_setup else None
 
     def seal(self, message: Message, unix_s: int) -> bytes:
-        body = BODIES[type(message)].pack(message)
+        body = self._bodies[type(message)].pack(message)
+        if isinstance(message, Activation):
+            body = extensions.write_activation(body, message)
         if self._signs(type(message)):
             blank = _TRAILER.pack(self.auth_mode, unix_s, b"", self._key_id, 0)
             digest = hmac.digest(self._own_key, body + blank, "sha256")
             datagram = body + _TRAILER.pack(self.auth_mode, unix_s, digest, self._key_id, 0)
         else:
             datagram = body + _TRAILER.pack(self.auth_mode, 0, b"", 0, 0)
+            if isinstance(message, Status):
+                datagram = extensions.write_marks(datagram, message)
         if self._checksums:  # §5.6: last of all
             return datagram[:-2] + internet_checksum(datagram).to_bytes(2)
         return datagram
@@ -90,12 +109,12 @@ class Channel:
                 raise RejectedError("digest")
             if abs(sent_unix_s - unix_s) > self.time_window_s:
                 raise RejectedError("time")
-        return self.peek(datagram, kind)
+        return cast(M, extensions.read(datagram, self.peek(datagram, kind), signed))
 
     def peek(self, datagram: bytes, kind: type[M]) -> M:
         """The fields of a datagram of the right length, unverified."""
         try:
-            message: M = BODIES[kind].unpack(datagram)
+            message: M = self._bodies[kind].unpack(datagram)
         except MalformedError:
             raise RejectedError("malformed") from None
         return message

@@ -102,7 +102,7 @@ class ClientConnection(Connection):
         accepted = response.code == SetupCode.ACCEPTED and response.version == self._request.version
         if not accepted or not response.test_port:
             self.refusal_code = response.code
-            return self.close(failures.refused(self._request, response))
+            return self.close(failures.refused(self._channel.wire, response))
         self.state, self.test_port = State.READY, response.test_port
         self.record.control_round_trip_ns = max(0, arrival_ns - self._asked_ns)
         self._control_deadline_ns = now.monotonic_ns + 3 * self._patience_ns
@@ -131,7 +131,7 @@ class ClientConnection(Connection):
         if self.state is not State.SETUP:
             return failures.data_port_silent(server, self.test_port)
         if self._unverified:
-            return failures.unverified(self._request, self._unverified)
+            return failures.unverified(self._channel.wire, self._unverified)
         return failures.no_answer(server, has_key=bool(self._channel.auth_mode))
 
     def _review(self, role: Role, now: Now) -> list[Action]:
@@ -170,6 +170,8 @@ def _unacceptable(granted: Parameters, asked: Parameters) -> str | None:
         return "rate_mbps"
     if (granted.start_rate_mbps or 0) > (asked.start_rate_mbps or asked.rate_mbps or 0.5):
         return "start_rate_mbps"
+    if granted.ecn not in (0, asked.ecn):
+        return "ecn"
     if granted.sub_interval_ms > 1000 * min(granted.duration_s, asked.duration_s):
         return "sub_interval_ms"
     return None

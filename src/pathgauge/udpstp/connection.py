@@ -105,7 +105,7 @@ class Connection(ABC):
         self.state = State.RUNNING
         self.record.started_wall_ns = now.wall_ns
         self._ends_ns = now.monotonic_ns + settings.duration_s * NS_PER_S
-        return [Mark(settings.dscp << 2), *self._role.start(now)]
+        return [Mark(settings.dscp << 2 | settings.ecn), *self._role.start(now)]
 
     def _has_all_intervals(self, role: Role) -> bool:
         return role.reported_intervals >= self.record.settings.sub_interval_count

@@ -3,9 +3,10 @@
 from pathgauge.capacity.caveats import IMPLAUSIBLE
 from pathgauge.capacity.record import FlowRecord
 from pathgauge.capacity.results import CapacityResult
-from pathgauge.capacity.settings import Direction
+from pathgauge.capacity.settings import Direction, Wire
 from pathgauge.errors import Failure
 from pathgauge.udpstp.messages import ActivationCode, Setup, SetupCode
+from pathgauge.udpstp.wires import CHANNELS, meant_by
 from pathgauge.units import to_mbps
 
 _SET_CLOCKS = "Set both clocks, with NTP for instance: they must agree within 5 s."
@@ -31,7 +32,7 @@ _REFUSALS: dict[int, Failure] = {
     SetupCode.BAD_AUTH_MODE: Failure(
         "auth_mode_refused",
         "The server refuses our authentication mode.",
-        "Try the other --auth-mode: udpst has only 1, and a pathgauge server can require 2.",
+        "Try another --auth-mode: udpst has only 1, and a pathgauge server can require 2 or 3.",
     ),
     SetupCode.AUTH_FAILED: Failure("key_refused", "The server refuses our key.", _SAME_KEY),
     SetupCode.BAD_TIME: Failure("clock_skew", "The server refuses our clock's time.", _SET_CLOCKS),
@@ -58,19 +59,28 @@ _REFUSALS: dict[int, Failure] = {
 }
 
 
-def refused(request: Setup, response: Setup) -> Failure:
-    if response.code == SetupCode.BAD_VERSION or response.version != request.version:
-        return Failure(
-            "version_mismatch",
-            f"The server speaks protocol version {response.version}; we speak {request.version}.",
-            "Use a server that speaks RFC 9946 (version 20): pathgauge, or udpst 9.0 or later.",
-        )
+def _version_mismatch(wire: Wire, version: int) -> Failure:
+    """We never fall back by ourselves: a forged refusal could then force a weaker version."""
+    theirs = meant_by(wire, version)
+    title = CHANNELS[theirs].title if theirs else f"protocol version {version}"
+    hint = "Use a server that speaks RFC 9946: pathgauge, or udpst 9.0 or later."
+    if theirs:
+        weaker = ", which is weaker" if theirs == "11" else ""
+        hint = f"Pass --wire {theirs}{weaker}; or give a pathgauge server --wire {wire}."
+    return Failure(
+        "version_mismatch", f"The server speaks {title}; we speak {CHANNELS[wire].title}.", hint
+    )
+
+
+def refused(wire: Wire, response: Setup) -> Failure:
+    if response.code == SetupCode.BAD_VERSION or response.version != CHANNELS[wire].version:
+        return _version_mismatch(wire, response.version)
     unknown = f"The server's Setup Response has no meaning in RFC 9946 (code {response.code})."
     return _REFUSALS.get(response.code) or Failure("refused", unknown, "See the server's log.")
 
 
-def unverified(request: Setup, response: Setup) -> Failure:
-    claim = refused(request, response)
+def unverified(wire: Wire, response: Setup) -> Failure:
+    claim = refused(wire, response)
     message = f"No authentic answer came. An unverified one says: {claim.message}"
     return Failure(claim.code, message, claim.hint)
 
@@ -94,7 +104,7 @@ def no_answer(server: str, has_key: bool) -> Failure:
     return Failure(
         "no_answer",
         f"No answer to the Setup Request from {server}. Possible causes: {key}, a firewall, "
-        "no server at that address, or a server of another protocol version.",
+        "no server at that address, or a server of another protocol version (see --wire).",
         f"Check that the server runs and its UDP port is open. {_SAME_KEY}",
     )
 

@@ -1,10 +1,7 @@
 """What a server does with each datagram on its control port (RFC 9946 §6.2)."""
 
-import hashlib
-import hmac
 from collections import OrderedDict
 from collections.abc import Iterable
-from functools import lru_cache
 from ipaddress import IPv4Address, IPv6Address, ip_address
 
 from msgspec import Struct
@@ -13,15 +10,14 @@ from msgspec.structs import replace
 from pathgauge.throttle import Throttle
 from pathgauge.udpstp.admission import Admission, LimitError, Ticket
 from pathgauge.udpstp.channel import Channel, Credentials, RejectedError
-from pathgauge.udpstp.kdf import derive_keys
 from pathgauge.udpstp.keys import Key
 from pathgauge.udpstp.messages import Setup, SetupCode
 from pathgauge.udpstp.policy import Policy
+from pathgauge.udpstp.screen import Screen
+from pathgauge.udpstp.wires import CHANNELS, channel_for
 from pathgauge.units import NS_PER_S, Now
 
 _MAX_REMEMBERED = 65_536
-_MAX_SUSPECTS = 8192  # more than every key id in both modes over the time window
-_Hashes = tuple["hashlib._Hash", ...]
 
 
 class Drop(Struct, frozen=True):
@@ -36,21 +32,6 @@ class Refusal(Struct, frozen=True):
     cause: str
     detail: str
     reply: bytes
-
-
-@lru_cache(maxsize=512)
-def _keyed_hashes(secret: str, unix_s: int) -> _Hashes:
-    """HMAC's inner and outer hash (RFC 2104 §4), already fed with the client's key."""
-    block = derive_keys(secret.encode(), unix_s, 64)[:32].ljust(64, b"\0")
-    return tuple(hashlib.sha256(bytes(byte ^ pad for byte in block)) for pad in (0x36, 0x5C))
-
-
-def _is_forged(datagram: bytes, hashes: _Hashes) -> bool:
-    """Turns a flood away at a fraction of a Channel's cost. What passes, a Channel still checks."""
-    inner, outer = hashes[0].copy(), hashes[1].copy()
-    inner.update(datagram[:-36] + bytes(32) + datagram[-4:-2] + b"\0\0")
-    outer.update(inner.digest())
-    return not hmac.compare_digest(outer.digest(), datagram[-36:-4])
 
 
 class Gate:
@@ -70,33 +51,28 @@ class Gate:
         """Running tests keep the keys that they derived."""
         self._keys = {key.id: key for key in keys}
         # Last, and a new one: a datagram on another thread may be adding an old key's hashes.
-        self._suspects: dict[bytes, _Hashes] = {}
+        self._screen = Screen()
 
     def on_datagram(
         self, datagram: bytes, host: str, port: int, now: Now
     ) -> Drop | Refusal | Ticket:
-        # A flood repeats the few claims that are fresh, so those skip the parsing. The label is
-        # pduId, authMode, authUnixTime and keyId, and has 8 bytes only at a Setup PDU's length.
-        suspects, label = self._suspects, datagram[:2] + datagram[15:20] + datagram[52:-3]
-        if label in suspects and _is_forged(datagram, suspects[label]):
+        screen = self._screen
+        if screen.rejects_again(datagram):
             return Drop("bad_digest")
-        claims = Channel.claims(datagram)
-        if claims is None:
+        wire = channel_for(datagram)
+        claims = wire.claims(datagram) if wire else None
+        if wire is None or claims is None:
             return Drop("not_a_setup_request")
         key = self._keys.get(claims.key_id)
-        if self._keys and (cause := self._unverifiable(claims, key, now)):
+        if self._keys and (cause := self._unverifiable(wire, claims, key, now)):
             return Drop(cause)
         # §6.2: where checksums are on, a bad one is the first fault.
-        if key and not self._policy.checksums:
-            hashes = _keyed_hashes(key.secret, claims.unix_s)
-            if _is_forged(datagram, hashes):
-                if len(suspects) >= _MAX_SUSPECTS:
-                    suspects.clear()
-                if abs(claims.unix_s - now.unix_s) <= Channel.time_window_s:
-                    suspects[label] = hashes
+        if key and wire is Channel and not self._policy.checksums:
+            is_fresh = abs(claims.unix_s - now.unix_s) <= wire.time_window_s
+            if screen.rejects(datagram, key.secret, claims.unix_s, is_fresh):
                 return Drop("bad_digest")
         secret = key.secret.encode() if key else None
-        channel = Channel("server", claims, secret, self._policy.checksums)
+        channel = wire("server", claims, secret, self._policy.checksums)
         try:
             request, fault = self._open(channel, datagram, now)
         except RejectedError as rejected:
@@ -140,14 +116,16 @@ class Gate:
             self.displaced.append(ticket)
         return self.admission.admit(request, channel, key, address, now_ns)
 
-    def _unverifiable(self, claims: Credentials, key: Key | None, now: Now) -> str | None:
-        if claims.auth_mode not in (1, 2):
+    def _unverifiable(
+        self, wire: type[Channel], claims: Credentials, key: Key | None, now: Now
+    ) -> str | None:
+        if claims.auth_mode not in wire.auth_modes:
             return "bad_auth_mode" if claims.auth_mode else "no_key"
         if key is None:
             return "unknown_key"
         if not key.may_accept(unix_s := now.unix_s):
             return "key_out_of_lifetime"
-        stale = abs(claims.unix_s - unix_s) > Channel.time_window_s
+        stale = abs(claims.unix_s - unix_s) > wire.time_window_s
         return "bad_time" if stale and not self._stale_checks.allows(now.monotonic_ns) else None
 
     def _open(self, channel: Channel, datagram: bytes, now: Now) -> tuple[Setup, str | None]:
@@ -172,14 +150,23 @@ class Gate:
         policy = self._policy
         if fault == "time":
             raise LimitError(SetupCode.BAD_TIME, "clock_skew", f"its clock is {ahead_s:+} s off")
-        if request.version != channel.version:
-            detail = f"it speaks version {request.version}, not {channel.version}"
+        if request.version != channel.version or channel.wire not in policy.wires:
+            known = request.version == channel.version
+            detail = (
+                f"it speaks {channel.title}: see --wire"
+                if known
+                else f"it speaks version {request.version}"
+            )
             raise LimitError(SetupCode.BAD_VERSION, "version", detail)
         if fault == "auth_mode":
             detail = "it has a key, and this server has none"
             raise LimitError(SetupCode.AUTH_NOT_CONFIGURED, "auth_mode", detail)
         if 0 < channel.auth_mode < policy.min_auth_mode:
-            raise LimitError(SetupCode.BAD_AUTH_MODE, "auth_mode", "this server requires mode 2")
+            raise LimitError(
+                SetupCode.BAD_AUTH_MODE,
+                "auth_mode",
+                f"this server requires mode {policy.min_auth_mode}",
+            )
         if policy.require_jumbo_bit not in (None, request.jumbo):
             raise LimitError(SetupCode.BAD_JUMBO, "jumbo_bit", "its jumbo bit differs")
         if policy.require_traditional_mtu_bit not in (None, request.traditional_mtu):
@@ -193,5 +180,9 @@ class Gate:
         budget = self._stale_replies if limit.code == SetupCode.BAD_TIME else self._replies
         if limit.code is None or not budget.allows(now.monotonic_ns):
             return Drop(limit.cause)
-        response = replace(request, version=channel.version, is_response=True, code=limit.code)
+        # In the client's own layout, so that it can read it, with the version that we want.
+        served = channel.wire if channel.wire in self._policy.wires else self._policy.wires[0]
+        response = replace(
+            request, version=CHANNELS[served].version, is_response=True, code=limit.code
+        )
         return Refusal(limit.cause, limit.detail, channel.seal(response, now.unix_s))

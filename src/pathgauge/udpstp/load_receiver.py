@@ -62,6 +62,9 @@ class LoadReceiver(Role):
         status.sent_ns = now.monotonic_ns + self._wall_offset_ns
         minima = (status.least_transit_ms, status.least_round_trip_ms)
         status.minimum_changed, self._minima = minima != self._minima, minima
+        if self._settings.ce_threshold:
+            status.ce_marks = reading.trial.ce_marks
+            status.ecn_bleached = self._record.ecn_bleached = totals.not_ect > 0
         self._take_feedback(status, reading.trial.local_drops)
         status.rate = self.control.advice()
 
@@ -79,4 +82,7 @@ class LoadReceiver(Role):
                 self._reported = latest, status.least_round_trip_ms
                 self._report = report_interval(latest, self._elapsed_ns, totals)
             status.sub_interval = self._report
+            status.sub_interval_ce_marks = latest.counts.ce_marks * bool(
+                self._settings.ce_threshold
+            )
         return status

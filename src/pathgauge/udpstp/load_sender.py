@@ -103,13 +103,16 @@ class LoadSender(Role):
     def _keep(self, status: Status) -> None:
         record = self._record
         record.peer_rx_stopped |= status.rx_stopped
+        record.ecn_bleached |= status.ecn_bleached and bool(self._settings.ce_threshold)
         report = status.sub_interval_number, status.sub_interval
         if report == self._latest_report:  # most Status PDUs only repeat it
             return
         self._latest_report = report
         # Each repeat replaces the last: a late datagram may have cancelled a loss.
         if 0 < status.sub_interval_number <= self._settings.sub_interval_count:
-            record.intervals[status.sub_interval_number - 1] = reported_interval(status)
+            record.intervals[status.sub_interval_number - 1] = reported_interval(
+                status, bool(self._settings.ce_threshold)
+            )
         self.reported_intervals = max(self.reported_intervals, status.sub_interval_number)
 
     def keep_reading(self, reading: SenderReading) -> None:

@@ -116,6 +116,10 @@ class Status(Struct, kw_only=True):
     datagrams: int = 0
     payload_bytes: int = 0
     sent_ns: int = 0
+    # udpst's extension, meaningful only where a CE threshold was granted.
+    ce_marks: int = 0
+    sub_interval_ce_marks: int = 0
+    ecn_bleached: bool = False
 
 
 Message = Setup | Null | Activation | Status

@@ -1,14 +1,17 @@
 """What a server's operator allows, and how a client's parameters are held to it (RFC 9946 §7.2)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from msgspec.structs import asdict
 
 from pathgauge.capacity.load import JUMBO_PACKET_BYTES
 from pathgauge.capacity.rates import MAX_MBPS, row_at_most, row_mbps
-from pathgauge.capacity.settings import RANGES, Parameters, Settings
+from pathgauge.capacity.settings import RANGES, Parameters, Settings, Wire
 from pathgauge.errors import check_range
+from pathgauge.udpstp.channel import Channel
 from pathgauge.udpstp.messages import Setup
+from pathgauge.udpstp.wires import check_auth_mode, wire_named
 
 MAX_CONNECTIONS = 255  # mcCount is one byte
 
@@ -27,7 +30,8 @@ _CONSUMER_CONFIRM_MS = 500  # RFC 9946 §5.1: the most that confirming congestio
 
 @dataclass(kw_only=True)
 class Policy:
-    min_auth_mode: int = 1  # 2 requires signed Status PDUs
+    wires: Sequence[Wire] = ("rfc9946",)  # one port serves them all
+    min_auth_mode: int = 1  # 2 requires signed Status PDUs, and 3 draft 19's encryption
     allow_fixed_rate: bool = False
     max_bandwidth_mbps: int | None = None  # in each direction; clients must then state theirs
     max_tests: int = 512
@@ -40,6 +44,7 @@ class Policy:
     packet_bytes: int | None = None
     require_jumbo_bit: bool | None = None  # refuse clients whose Setup bit differs
     require_traditional_mtu_bit: bool | None = None
+    udpst_extensions: bool = False  # grant ECN marking, its threshold, and a held start
     checksums: bool = False
     hop_limit: int = 64
     timeout_s: float = 1.0
@@ -53,11 +58,16 @@ class Policy:
         check_range("setup_timeout_s", self.setup_timeout_s, *RANGES["setup_timeout_s"])
         check_range("max_duration_s", self.max_duration_s, *RANGES["duration_s"])
         check_range("max_dscp", self.max_dscp, *RANGES["dscp"])
-        check_range("min_auth_mode", self.min_auth_mode, 1, 2)
+        named: Sequence[object] = (
+            [self.wires] if isinstance(self.wires, str | int) or not self.wires else self.wires
+        )
+        self.wires = tuple(dict.fromkeys(wire_named("wires", name) for name in named))
+        for wire in self.wires:
+            check_auth_mode("min_auth_mode", self.min_auth_mode, wire)
         check_range("max_connections", self.max_connections, 1, MAX_CONNECTIONS)
 
     def settings(
-        self, request: Setup, auth_mode: int, key_id: int | None, bandwidth_mbps: int | None
+        self, request: Setup, channel: Channel, key_id: int | None, bandwidth_mbps: int | None
     ) -> Settings:
         return Settings(
             key_id=key_id,
@@ -65,7 +75,8 @@ class Policy:
             jumbo=request.jumbo and self.jumbo,
             traditional_mtu=request.traditional_mtu,
             packet_bytes=self.packet_bytes or (JUMBO_PACKET_BYTES if self.jumbo else None),
-            auth_mode=auth_mode,
+            wire=channel.wire,
+            auth_mode=channel.auth_mode,
             checksums=self.checksums,
             hop_limit=self.hop_limit,
             timeout_s=self.timeout_s,
@@ -87,6 +98,15 @@ class Policy:
         hold("dscp", most=self.max_dscp)
         for name in ("rate_mbps", "start_rate_mbps"):
             hold(name, most=row_mbps(row_at_most(cap_mbps or MAX_MBPS)))
+        if not self.udpst_extensions:
+            granted.update(ecn=0, ce_threshold=0, held_sub_intervals=0)
+        if granted["ecn"] not in (1, 2):  # without ECT no router marks, and CE is not ours to set
+            granted.update(ecn=0, ce_threshold=0)
+        if (
+            granted["held_sub_intervals"] * granted["sub_interval_ms"]
+            >= granted["duration_s"] * 1000
+        ):
+            granted["held_sub_intervals"] = 0
         if not may_fix_rate:
             for name, most in _CONSUMER_LIMITS.items():
                 hold(name, most=most)

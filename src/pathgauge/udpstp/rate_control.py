@@ -27,6 +27,14 @@ class RateControl(ABC):
         self._header_bytes = header_bytes
         self._search = new_search(settings, settings.max_bandwidth_mbps)
         self.path_mtu_bytes = JUMBO_PACKET_BYTES
+        self.is_held = False
+        self.hold(settings.held_sub_intervals > 0)
+
+    def hold(self, held: bool) -> None:
+        """udpst's held start: a search stays at its first rate, and a fixed rate waits at row 0."""
+        if held != self.is_held and self._settings.rate_mbps is not None:
+            self._search.row = 0 if held else row_at_most(self._settings.rate_mbps)
+        self.is_held = held
 
     def packet_bytes(self) -> int:
         """The largest IP packet for the present rate (RFC 9946 §6.1).

@@ -80,6 +80,8 @@ def reported_feedback(status: Status) -> Feedback:
         status.reordered + status.duplicates,
         status.delay_sum_ms / status.delay_count if status.delay_count else None,
         status.round_trip_variation_ms,
+        status.datagrams,
+        status.ce_marks,
     )
 
 
@@ -99,9 +101,10 @@ def reported_trial(status: Status, signal: Signal, header_bytes: int, local_drop
     )
 
 
-def reported_interval(status: Status) -> Interval:
+def reported_interval(status: Status, counts_marks: bool) -> Interval:
     report = status.sub_interval
     counts = Counts(*_without_duplicates(report), report.lost, report.reordered, report.duplicates)
+    counts.ce_marks = status.sub_interval_ce_marks if counts_marks else 0
     if report.delay_count and report.delay_min_ms is not None:
         counts.delay_variation = Spread(
             report.delay_count,

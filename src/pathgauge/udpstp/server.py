@@ -63,12 +63,17 @@ class ServerConnection(Connection):
             return []
         ticket, record = self._ticket, self.record
         if refusal := self._refusal(request):
-            response = replace(request, code=ActivationCode.REFUSED, rate=SendingRate())
+            plain = replace(request.parameters, ecn=0, ce_threshold=0, held_sub_intervals=0)
+            response = replace(
+                request, code=ActivationCode.REFUSED, parameters=plain, rate=SendingRate()
+            )
             self.close(refusal)
             return [Connect(), Send(self._channel.seal(response, now.unix_s))]
         granted = self._policy.grant(
             request.parameters, ticket.may_fix_rate, ticket.settings.max_bandwidth_mbps
         )
+        if self._channel.auth_mode > 1:  # the digest takes the place of the counts of marks
+            granted = replace(granted, ecn=0, ce_threshold=0)
         self.direction = request.direction
         record.settings = replace(record.settings, **asdict(granted))
         record.control_round_trip_ns = max(0, arrival_ns - self._answered_ns)
