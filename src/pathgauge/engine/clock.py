@@ -21,7 +21,7 @@ class ArrivalClock:
 
     def __init__(self, now: Now) -> None:
         self._offset_ns = self._offset_before_step_ns = now.wall_offset_ns
-        self.steps = 0
+        self.steps = self._steps_when_empty = 0
 
     def arrival_ns(self, stamp_ns: int, now: Now) -> int:
         offset_ns = now.wall_offset_ns
@@ -34,5 +34,7 @@ class ArrivalClock:
         return min(now.monotonic_ns, by_old_ns if old_is_nearer else by_new_ns)
 
     def forget_step(self) -> None:
-        """Call when the socket is empty: nothing from before a step is left."""
-        self._offset_before_step_ns = self._offset_ns
+        """Call when the socket is empty. A step seen only now may have come after that."""
+        if self.steps == self._steps_when_empty:
+            self._offset_before_step_ns = self._offset_ns
+        self._steps_when_empty = self.steps

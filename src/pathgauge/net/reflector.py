@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from os import PathLike
 
 from pathgauge.capacity.server_events import ServerEvent
-from pathgauge.engine.envelope import LINUX, SO_TIMESTAMPNS
+from pathgauge.engine.envelope import LINUX, SO_TIMESTAMPNS, ask_for_envelopes
 from pathgauge.errors import check_range
 from pathgauge.net import sockets
 from pathgauge.net.addresses import show
@@ -76,6 +76,7 @@ class Reflector(Hosted):
             stack.callback(Listener(sock, self._on_arrival).close)
             sockets.set_probe_headers(sock, _HOP_LIMIT)
             sockets.ask_for_buffers(sock)
+            ask_for_envelopes(sock)
             if LINUX and sock.family == socket.AF_INET6:
                 sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVHOPLIMIT, 1)
             elif LINUX:
