@@ -37,7 +37,8 @@ int take_streams(struct stream *streams) {
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *input, size_t length) {
-    static void (*const scenarios[])(void) = {play_tally, play_pacer, play_receiver, play_sender};
+    static void (*const scenarios[])(void) = {play_tally, play_pacer, play_receiver, play_sender,
+                                              play_reflection};
     next_byte = input, input_end = input + length;
     void (*play)(void) = scenarios[take(1) % COUNT_OF(scenarios)];
     monotonic_now_ns = PICK(NS_PER_S, 400 * 86400 * NS_PER_S);

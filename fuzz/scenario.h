@@ -27,5 +27,6 @@ void play_tally(void);
 void play_pacer(void);
 void play_receiver(void);
 void play_sender(void);
+void play_reflection(void);
 
 #endif

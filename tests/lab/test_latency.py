@@ -100,22 +100,27 @@ def test_return_loss_alone_is_told_by_asking_the_reflector_once_more(lab):
     assert (stream["lost_forward"], stream["lost_return"]) == (0, 1)
 
 
+@pytest.mark.parametrize("key", [KEY, None])  # with one it answers in Python, and without in C
 @pytest.mark.parametrize(
     ("address", "suffix"), [("198.18.2.77", "/24"), ("2001:db8:2::77", "/64 nodad preferred_lft 0")]
 )
-def test_through_a_nat_to_a_second_address_with_a_key_and_a_marking(lab, address, suffix):
+def test_through_a_nat_to_a_second_address_with_a_marking(lab, address, suffix, key):
     lab.masquerade()
     lab.server.shell(f"ip addr add {address}{suffix} dev eth0")
     lab.filter("meta l4proto udp ip dscp != 46 drop")
     lab.filter("meta l4proto udp ip6 dscp != 46 drop")
-    lab.server.serve("--reflect")
+    lab.server.serve("--reflect", *([] if key else ["--no-auth"]), key=key)
     clients = [
-        lab.client.start("latency", address, "--json", *POISSON, "--dscp", 46, key=KEY)
+        lab.client.start("latency", address, "--json", *POISSON, "--dscp", 46, key=key)
         for _ in "ab"
     ]
     for client in clients:
         [stream] = client.wait().document["streams"]
-        assert (stream["authenticated"], stream["lost"], stream["received"] > 5) == (True, 0, True)
+        assert (stream["authenticated"], stream["lost"], stream["received"] > 5) == (
+            bool(key),
+            0,
+            True,
+        )
 
 
 def test_the_reflector_is_off_unless_asked_for(lab):

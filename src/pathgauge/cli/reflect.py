@@ -23,6 +23,7 @@ from pathgauge.cli.serving import Log, announce_reflector, serve_until_signalled
     metavar="N",
     help="Probes a second from one source.  [default: 25000]",
 )
+@common.engine_option
 @option("--json", "as_json", is_flag=True, help="Log as JSON lines, to standard output.")
 def command(as_json: bool = False, **options: Any) -> None:
     """Answer STAMP and TWAMP-Light probes, for `pathgauge latency` and others.

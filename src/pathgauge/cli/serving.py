@@ -50,7 +50,7 @@ def announce_reflector(reflector: "Reflector", log: Log) -> None:
         modes = "authenticated and open" if reflector.allow_open else "authenticated"
     text = (
         f"Reflecting {modes} probes on {' and '.join(reflector.addresses)}, "
-        f"up to {reflector.max_probes_per_s} a second from one source"
+        f"up to {reflector.max_probes_per_s} a second from one source, engine: {reflector.engine}"
     )
     log.notice("reflecting", text, addresses=reflector.addresses)
 

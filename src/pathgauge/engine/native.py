@@ -1,5 +1,7 @@
 """The native engine: the C extension's plain tuples, as the engine interface."""
 
+import os
+from ipaddress import ip_address
 from socket import socket
 
 from pathgauge.capacity.counts import (
@@ -70,3 +72,20 @@ class NativeReceiver:
 
 
 NATIVE = Engine("native", NativeSender, NativeReceiver)
+
+
+class NativeReflection:
+    """Answers open STAMP probes, on the caller's thread."""
+
+    _CAUSES = ("", "bad_source", "bad_destination", "too_short", "rate_limit", "loop")
+
+    def __init__(self, max_per_s: float) -> None:
+        self._state = _native.open_reflection(max_per_s, int.from_bytes(os.urandom(8)))
+
+    def answer(self, sock: socket, error_estimate: int) -> list[tuple[tuple[str, int], str, int]]:
+        """Returns the drops: the latest sender, the cause and the count."""
+        drops = _native.reflect_waiting(self._state, sock.fileno(), error_estimate)
+        return [
+            ((str(ip_address(host)), port), self._CAUSES[cause], count)
+            for cause, count, host, port in drops
+        ]

@@ -92,8 +92,9 @@ class _Measurement:
         run.is_calibration = True
         host = "::1" if self._request.ip_version == 6 else "127.0.0.1"
         key = self._key.secret if self._key else None
+        echo = any(planned.probes.protocol == "echo" for planned in self._plan)
         async with Reflector(
-            bind=host, port=0, key=key, echo=True, max_probes_per_s=MAX_PROBES_PER_S
+            bind=host, port=0, key=key, echo=echo, max_probes_per_s=MAX_PROBES_PER_S
         ) as reflector:
             await run.run(await resolve(host, reflector.port, None), on_sample)
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from os import PathLike
 
 from pathgauge.capacity.server_events import ServerEvent
+from pathgauge.engine import EngineChoice, choose_engine
 from pathgauge.engine.envelope import LINUX, SO_TIMESTAMPNS, ask_for_envelopes
 from pathgauge.errors import check_range
 from pathgauge.net import sockets
@@ -50,6 +51,7 @@ class Reflector(Hosted):
     allow_open: bool = False
     echo: bool = False  # also return 16-byte datagrams unchanged, each once only
     max_probes_per_s: int = 25_000  # from one source
+    engine: EngineChoice = "auto"  # with a key or `echo`, it is always the portable one
     on_event: Callable[[ServerEvent], object] | None = None
     addresses: list[str] = field(init=False, default_factory=list)
 
@@ -81,14 +83,35 @@ class Reflector(Hosted):
                 sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVHOPLIMIT, 1)
             elif LINUX:
                 sock.setsockopt(socket.IPPROTO_IP, _IP_RECVTTL, 1)
+        is_plain = not self.echo and self.key is None and self.key_file is None
+        self.engine = choose_engine(self.engine if is_plain else "portable").name
+        if self.engine == "native":
+            self._answer_natively(bound)
         self.port = bound[0].getsockname()[1]
         self.addresses = [show(sock.getsockname()) for sock in bound]
 
-    def _on_arrival(self, listener: Listener, arrival: Arrival) -> None:
-        now_ns, wall_ns, hop_limit = time.monotonic_ns(), 0, _HOP_LIMIT
+    def _answer_natively(self, bound: list[socket.socket]) -> None:
+        from pathgauge.engine.native import NativeReflection
+
+        reflection = NativeReflection(self.max_probes_per_s)
+
+        def answer(sock: socket.socket) -> None:
+            self._follow_clock(time.monotonic_ns())
+            for sender, cause, count in reflection.answer(sock, self._responder.estimate):
+                for _ in range(count):
+                    self._journal.dropped(sender, cause)
+
+        for sock in bound:
+            asyncio.get_running_loop().add_reader(sock, answer, sock)  # in place of the listener's
+
+    def _follow_clock(self, now_ns: int) -> None:
         if now_ns - self._clock_read_ns >= NS_PER_S:
             self._clock_read_ns = now_ns
             self._responder.set_clock(read_clock_state())
+
+    def _on_arrival(self, listener: Listener, arrival: Arrival) -> None:
+        now_ns, wall_ns, hop_limit = time.monotonic_ns(), 0, _HOP_LIMIT
+        self._follow_clock(now_ns)
         if (items := listener.way_back(arrival)) is None:
             self._journal.dropped(arrival.source, "bad_destination")
             return

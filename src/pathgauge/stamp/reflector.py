@@ -1,4 +1,7 @@
-"""The Session-Reflector (RFC 8762 §4.3): stateful, and safe to leave open to strangers."""
+"""The Session-Reflector (RFC 8762 §4.3): stateful, and safe to leave open to strangers.
+
+For open probes, engine/c/reflection.c is its twin.
+"""
 
 from collections import OrderedDict
 from collections.abc import Iterable
@@ -69,7 +72,7 @@ class Responder:
         self._echo = echo
         self._is_open = is_open
         self._keys: list[Key] = []
-        self._estimate = 0
+        self.estimate = 0
         self._sessions: OrderedDict[object, _Session] = OrderedDict()
         self._throttles: OrderedDict[bytes, Throttle] = OrderedDict()
         self._sources: OrderedDict[str, bytes] = OrderedDict()
@@ -81,7 +84,7 @@ class Responder:
         self._keys, self._keys_by_host = list(keys), OrderedDict()
 
     def set_clock(self, clock: ClockState) -> None:
-        self._estimate = packets.error_estimate(clock)
+        self.estimate = packets.error_estimate(clock)
 
     def on_datagram(
         self, datagram: bytes, source: tuple[Any, ...], hop_limit: int, wall_ns: int, now_ns: int
@@ -152,7 +155,7 @@ class Responder:
         else:
             session_id = 0  # TWAMP-Light's padding starts there
         number = self._next_number((source[0], source[1], session_id), sequence, timestamp)
-        own = number, 0, self._estimate, session_id, received
+        own = number, 0, self.estimate, session_id, received
         layout.reply.pack_into(packet, 0, *own, sequence, timestamp, estimate, hop_limit)
         return Answer(packet, layout.timestamp_at, secret)
 

@@ -7,9 +7,11 @@
 #include <stdlib.h>
 
 #include "receiver.h"
+#include "reflector.h"
 #include "sender.h"
 
 #define SENDER "pathgauge.sender"
+#define REFLECTION "pathgauge.reflection"
 #define RECEIVER "pathgauge.receiver"
 
 typedef long long wide;
@@ -204,6 +206,48 @@ static PyObject *close_flow(PyObject *Py_UNUSED(module), PyObject *capsule) {
     Py_RETURN_NONE;
 }
 
+static void destroy_reflection(PyObject *capsule) { free(PyCapsule_GetPointer(capsule, REFLECTION)); }
+
+static int as_reflection(PyObject *capsule, void *out) {
+    return (*(void **)out = PyCapsule_GetPointer(capsule, REFLECTION)) != NULL;
+}
+
+static PyObject *open_reflection(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    double max_per_s;
+    unsigned long long hash_seed;
+    if (!PyArg_ParseTuple(arguments, "dK", &max_per_s, &hash_seed))
+        return NULL;
+    struct reflection *reflection = calloc(1, sizeof *reflection);
+    if (!reflection)
+        return PyErr_NoMemory();
+    reflection->max_per_s = max_per_s, reflection->hash_seed = hash_seed;
+    PyObject *capsule = PyCapsule_New(reflection, REFLECTION, destroy_reflection);
+    if (!capsule)
+        free(reflection);
+    return capsule;
+}
+
+static PyObject *reflect_waiting(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    struct reflection *reflection;
+    int fd;
+    unsigned short error_estimate;
+    if (!PyArg_ParseTuple(arguments, "O&iH", as_reflection, &reflection, &fd, &error_estimate))
+        return NULL;
+    reflection->error_estimate = error_estimate;
+    struct reflector_turn turn;
+    Py_BEGIN_ALLOW_THREADS
+    reflector_serve(reflection, fd, &turn);
+    Py_END_ALLOW_THREADS
+    PyObject *drops = PyList_New(0);
+    for (int verdict = ANSWER + 1; drops && verdict < VERDICTS; verdict++) {
+        const struct sender_address *sender = &turn.latest[verdict];
+        if (turn.counts[verdict])
+            drops = append(drops, Py_BuildValue("iiy#i", verdict, turn.counts[verdict], sender->host,
+                                                (Py_ssize_t)sender->host_bytes, (int)sender->port));
+    }
+    return drops;
+}
+
 static PyMethodDef methods[] = {
     {"open_sender", open_sender, METH_VARARGS, NULL},
     {"steer", steer, METH_VARARGS, NULL},
@@ -211,6 +255,8 @@ static PyMethodDef methods[] = {
     {"open_receiver", open_receiver, METH_VARARGS, NULL},
     {"feed", feed, METH_VARARGS, NULL},
     {"read_receiver", read_receiver, METH_VARARGS, NULL},
+    {"open_reflection", open_reflection, METH_VARARGS, NULL},
+    {"reflect_waiting", reflect_waiting, METH_VARARGS, NULL},
     {"close", close_flow, METH_O, NULL},
     {NULL, NULL, 0, NULL},
 };

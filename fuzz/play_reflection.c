@@ -1,0 +1,32 @@
+/* Any probe from any sender: the reply is no longer than it may be, and never starts a loop. */
+#include "reflection.h"
+#include "scenario.h"
+
+static struct reflection reflection;
+
+void play_reflection(void) {
+    memset(&reflection, 0, sizeof reflection);
+    reflection.max_per_s = (double)PICK(1, 10, 1000000), reflection.hash_seed = (uint64_t)take(4);
+    while (has_input()) {
+        monotonic_now_ns += take_span_ns();
+        int64_t wall_ns = monotonic_now_ns + wall_offset_now_ns;
+        struct sender_address sender = {.host_bytes = (uint16_t)PICK(4, 16)};
+        put32(sender.host, (uint32_t)take(4));
+        sender.port = (uint16_t)PICK(862, 19, 1024 + take(1));
+        size_t asked = (size_t)PICK(take(1), BASE_BYTES + take(1), MAX_PROBE_BYTES), length = asked;
+        /* Exactly the room promised, so that the sanitizer sees any byte beyond it. */
+        uint8_t *packet = calloc(asked < BASE_BYTES ? BASE_BYTES : asked, 1), head[14];
+        for (int64_t changes = take(1) % 32; asked && changes; changes--)
+            packet[(size_t)take(2) % asked] = (uint8_t)take(1);
+        memcpy(head, packet, sizeof head);
+        if (reflect(&reflection, packet, &length, &sender, 7, wall_ns, monotonic_now_ns) == ANSWER) {
+            REQUIRE(asked >= sizeof head && sender.port != 19);
+            REQUIRE(length == (asked < BASE_BYTES ? BASE_BYTES : asked));
+            REQUIRE(!memcmp(packet + 24, head, sizeof head) && packet[40] == 7);
+            bool at_the_eras_first_second = !get32(packet + 16);
+            REQUIRE(at_the_eras_first_second ||
+                    reflect(&reflection, packet, &length, &sender, 7, wall_ns, monotonic_now_ns) != ANSWER);
+        }
+        free(packet);
+    }
+}

@@ -1,0 +1,39 @@
+/* Turns an open STAMP or TWAMP-Light probe into its reply. No socket, no clock; stamp/reflector.py
+ * is its twin and explains the rules. */
+#ifndef PG_REFLECTION_H
+#define PG_REFLECTION_H
+
+#include <stddef.h>
+#include <stdint.h>
+
+enum { BASE_BYTES = 44, MAX_PROBE_BYTES = 9216, AT_DEPARTURE = 4 };
+enum { TABLE_SETS = 4096, TABLE_WAYS = 4 };
+enum verdict { ANSWER, BAD_SOURCE, BAD_DESTINATION, TOO_SHORT, RATE_LIMIT, LOOP, VERDICTS };
+
+struct sender_address {
+    uint8_t host[16]; /* an IPv4 address fills the first 4 bytes */
+    uint16_t host_bytes, port;
+};
+
+struct entry {
+    uint8_t key[24]; /* never all zeros while in use */
+    int64_t used_ns;
+    uint64_t first_timestamp; /* of a session */
+    uint32_t replies;
+    double tokens; /* of a source */
+};
+
+struct reflection {
+    double max_per_s;
+    uint64_t hash_seed;
+    uint16_t error_estimate;
+    struct entry sessions[TABLE_SETS][TABLE_WAYS], sources[TABLE_SETS][TABLE_WAYS];
+};
+
+/* Rewrites the packet in place, all but its departure time. It must have room for BASE_BYTES. */
+enum verdict reflect(struct reflection *reflection, uint8_t *packet, size_t *length,
+                     const struct sender_address *sender, int hop_limit, int64_t wall_ns,
+                     int64_t now_ns);
+void put_ntp(uint8_t *at, int64_t wall_ns);
+
+#endif

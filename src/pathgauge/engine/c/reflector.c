@@ -1,0 +1,109 @@
+#include "reflector.h"
+
+#include <netinet/in.h>
+#include <sys/socket.h>
+
+#include "pool.h"
+
+enum { PROBES_PER_TURN = 256, CONTROL_BYTES = 256, DSCP_MASK = 0xFC };
+
+union control {
+    struct cmsghdr header;
+    char bytes[CONTROL_BYTES];
+};
+
+struct probe_envelope {
+    int64_t wall_ns;
+    int hop_limit;
+    bool to_many;
+    size_t back_bytes;
+    union control back; /* so that the reply leaves from the address asked for, with the same DSCP */
+};
+
+static void send_back(struct probe_envelope *envelope, const struct cmsghdr *like, const void *value,
+                      size_t size) {
+    if (envelope->back_bytes + CMSG_SPACE(size) > CONTROL_BYTES)
+        return;
+    struct cmsghdr *item = (struct cmsghdr *)(envelope->back.bytes + envelope->back_bytes);
+    item->cmsg_len = CMSG_LEN(size), item->cmsg_level = like->cmsg_level;
+    item->cmsg_type = like->cmsg_type;
+    memcpy(CMSG_DATA(item), value, size);
+    envelope->back_bytes += CMSG_SPACE(size);
+}
+
+static bool is(const struct cmsghdr *item, int level, int type) {
+    return item->cmsg_level == level && item->cmsg_type == type;
+}
+
+/* Packet info goes back without its interface, so that routing picks the way. */
+static void read_item(struct probe_envelope *envelope, struct cmsghdr *item) {
+    int marking = 0;
+    if (is(item, SOL_SOCKET, SCM_TIMESTAMPNS)) {
+        struct timespec stamp;
+        memcpy(&stamp, CMSG_DATA(item), sizeof stamp);
+        envelope->wall_ns = stamp.tv_sec * NS_PER_S + stamp.tv_nsec;
+    } else if (is(item, IPPROTO_IP, IP_TTL) || is(item, IPPROTO_IPV6, IPV6_HOPLIMIT)) {
+        memcpy(&envelope->hop_limit, CMSG_DATA(item), sizeof(int));
+    } else if (is(item, IPPROTO_IP, IP_TOS)) {
+        marking = *CMSG_DATA(item);
+    } else if (is(item, IPPROTO_IPV6, IPV6_TCLASS)) {
+        memcpy(&marking, CMSG_DATA(item), sizeof marking);
+    } else if (is(item, IPPROTO_IP, IP_PKTINFO)) {
+        struct in_pktinfo info;
+        memcpy(&info, CMSG_DATA(item), sizeof info);
+        envelope->to_many = info.ipi_addr.s_addr != info.ipi_spec_dst.s_addr;
+        info.ipi_ifindex = 0;
+        send_back(envelope, item, &info, sizeof info);
+    } else if (is(item, IPPROTO_IPV6, IPV6_PKTINFO)) {
+        struct in6_pktinfo info;
+        memcpy(&info, CMSG_DATA(item), sizeof info);
+        envelope->to_many = IN6_IS_ADDR_MULTICAST(&info.ipi6_addr);
+        info.ipi6_ifindex = 0;
+        send_back(envelope, item, &info, sizeof info);
+    }
+    if (marking &= DSCP_MASK)
+        send_back(envelope, item, &marking, sizeof marking);
+}
+
+union address {
+    struct sockaddr_in v4;
+    struct sockaddr_in6 v6;
+};
+
+static struct sender_address sender_of(const union address *from) {
+    bool is_v4 = from->v4.sin_family == AF_INET;
+    struct sender_address sender = {.host_bytes = is_v4 ? 4 : 16, .port = ntohs(from->v4.sin_port)};
+    memcpy(sender.host, is_v4 ? (const void *)&from->v4.sin_addr : &from->v6.sin6_addr, sender.host_bytes);
+    return sender;
+}
+
+void reflector_serve(struct reflection *reflection, int fd, struct reflector_turn *turn) {
+    *turn = (struct reflector_turn){0};
+    for (int probes = 0; probes < PROBES_PER_TURN; probes++) {
+        uint8_t packet[MAX_PROBE_BYTES];
+        union address from;
+        union control control;
+        struct iovec vector = {packet, sizeof packet};
+        struct msghdr message = {.msg_name = &from, .msg_namelen = sizeof from,
+                                 .msg_iov = &vector, .msg_iovlen = 1,
+                                 .msg_control = &control, .msg_controllen = sizeof control};
+        ssize_t got = recvmsg(fd, &message, MSG_DONTWAIT);
+        if (got < 0)
+            return;
+        struct probe_envelope envelope = {.wall_ns = clock_ns(CLOCK_REALTIME), .hop_limit = 255};
+        for (struct cmsghdr *item = CMSG_FIRSTHDR(&message); item; item = CMSG_NXTHDR(&message, item))
+            read_item(&envelope, item);
+        struct sender_address sender = sender_of(&from);
+        vector.iov_len = (size_t)got;
+        enum verdict verdict = BAD_DESTINATION;
+        if (!envelope.to_many)
+            verdict = reflect(reflection, packet, &vector.iov_len, &sender, envelope.hop_limit,
+                              envelope.wall_ns, clock_ns(CLOCK_MONOTONIC));
+        turn->counts[verdict]++, turn->latest[verdict] = sender;
+        if (verdict != ANSWER)
+            continue;
+        message.msg_control = &envelope.back, message.msg_controllen = envelope.back_bytes;
+        put_ntp(packet + AT_DEPARTURE, clock_ns(CLOCK_REALTIME));
+        (void)sendmsg(fd, &message, MSG_DONTWAIT); /* a failure is as if it were lost on the way */
+    }
+}
