@@ -1,6 +1,8 @@
 """The tests and the pages that the docs point to exist."""
 
 import re
+import signal
+import threading
 from pathlib import Path
 
 import pytest
@@ -49,3 +51,17 @@ def test_the_page_of_entries_lists_each_one():
     listed = {word.strip("` ") for cell in first_cells for word in cell.split(",")}
     keys = {re.sub(r"^draft-\d+(?=-(?!p95))", "", entry.key) for entry in ENTRIES}
     assert keys - listed == set()
+
+
+EXAMPLES = re.findall(r"(?ms)^```python\n(.*?)^```", (ROOT / "docs/python.md").read_text("utf-8"))
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=range(len(EXAMPLES)))
+def test_the_examples_run_and_leave_nothing_behind(example):
+    def held():
+        handlers = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]
+        return len(list(Path("/proc/self/fd").iterdir())), threading.active_count(), handlers
+
+    before = held()
+    exec(example, {})
+    assert held() == before

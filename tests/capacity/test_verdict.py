@@ -251,3 +251,9 @@ def test_counts_and_times_that_cannot_be_true_give_no_figure(at, change):
 
     result = Simulation("up", Path(5), Path(tamper=tamper), duration_s=3).run().result()
     assert (result.capacity_mbps, result.valid, codes(result)) == (None, False, ["implausible"])
+
+
+@pytest.mark.parametrize(("limit", "verdict"), [(5, "cap"), (None, "ramp")])
+def test_a_quick_test_whose_best_second_holds_the_ramp_blames_no_host(limit, verdict):
+    options = {"max_bandwidth_mbps": limit, "duration_s": 1, "feedback_interval_ms": 100}
+    assert measure("down", Path(), quick=True, **options).limited_by == verdict

@@ -88,7 +88,10 @@ def _receiver_behind(seen: Evidence) -> Verdict | None:
 
 
 def _reached(record: FlowRecord, peak: SubInterval, limit_mbps: float | None) -> bool:
-    own = sum_sub_interval([record], peak.number - 1)
+    # A quick test's figure spans several sub-intervals: the last has the least of the ramp.
+    own = sum_sub_interval(
+        [record], round(end_s(peak) * 1000 / record.settings.sub_interval_ms) - 1
+    )
     if own is None or limit_mbps is None:
         return False
     row_limit_mbps = row_mbps(row_at_most(limit_mbps))
@@ -110,7 +113,7 @@ def _capped(seen: Evidence) -> Verdict | None:
 def _held_back(seen: Evidence) -> Verdict | None:
     at_end = between(seen.ticks, seen.last.from_s, end_s(seen.last))
     called_for_mbps = min((tick.called_for_mbps for tick in at_end), default=0)
-    if offered_mbps(seen.peak) >= 0.9 * called_for_mbps:
+    if max(map(offered_mbps, (seen.peak, seen.last))) >= 0.9 * called_for_mbps:
         return None
     if seen.records[0].received:
         advice = "The server sent less than our reports called for. Check its CPU and its limits."

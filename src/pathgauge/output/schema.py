@@ -7,8 +7,9 @@ import msgspec
 from pathgauge.capacity.results import CapacityReport
 from pathgauge.registry.results import DnsReport, LatencyReport
 from pathgauge.report import SCHEMA_VERSION
+from pathgauge.rtp.results import RtpReport
 
-AnyReport = CapacityReport | LatencyReport | DnsReport
+AnyReport = CapacityReport | LatencyReport | DnsReport | RtpReport
 
 
 def json_schema() -> dict[str, Any]:
