@@ -30,8 +30,8 @@ _SENDER_HELD = Caveat(
 )
 _QUICK = Caveat(
     "quick",
-    "A quick test's figure is the mean of a plateau, not a maximum. "
-    "It cannot see modes that last longer than the test.",
+    "A quick test's figure is the mean of a plateau, not a maximum, and its loss is its own "
+    "overshoot. It cannot see modes that last longer than the test.",
 )
 _NOT_SETTLED = Caveat(
     "not_settled",

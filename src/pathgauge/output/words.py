@@ -1,5 +1,6 @@
 """Figures and tables as plain text."""
 
+import os
 import textwrap
 from collections.abc import Sequence
 from datetime import datetime
@@ -7,7 +8,7 @@ from datetime import datetime
 from pathgauge.report import Report
 from pathgauge.text import printable
 
-WIDTH = 80
+WIDTH, _LEAST_WIDTH = 80, 40
 MISSING = "-"
 
 
@@ -60,10 +61,17 @@ def table(rows: Sequence[Sequence[str]], left_columns: int = 1) -> list[str]:
     ]
 
 
+def _columns() -> int:
+    try:
+        return max(_LEAST_WIDTH, min(os.get_terminal_size().columns or WIDTH, WIDTH))
+    except (OSError, ValueError):  # not a terminal
+        return WIDTH
+
+
 def paragraph(text: str, label: str = "") -> list[str]:
     return textwrap.wrap(
         printable(text),
-        WIDTH,
+        _columns(),
         initial_indent=label,
         subsequent_indent=" " * len(label),
         break_long_words=False,
