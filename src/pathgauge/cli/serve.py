@@ -1,14 +1,20 @@
-from typing import Any
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import TYPE_CHECKING, Any
 
 import click
 from click import option
 
 import pathgauge
-from pathgauge import Server, UsageError
+from pathgauge import Server, ServerEvent, UsageError
 from pathgauge.capacity.caveats import PORTABLE_ENGINE
 from pathgauge.cli import common
 from pathgauge.cli.serving import Log, announce_reflector, serve_until_signalled
 from pathgauge.cli.values import PORT_RANGE, RATE, SECONDS
+from pathgauge.errors import check_range
+
+if TYPE_CHECKING:
+    from pathgauge.exporter.server_page import ServerPage
 
 _limit_options = common.together(
     option("--allow-fixed-rate", is_flag=True, help="Let clients skip the search. For operators."),
@@ -62,7 +68,23 @@ def _announce(server: Server, log: Log) -> None:
         log.notice("warning", f"warning: {PORTABLE_ENGINE.message}")
 
 
-def _take_reflector(options: dict[str, Any], log: Log) -> "pathgauge.Reflector | None":
+def _metrics_page(server: Server, bind: str | None, port: int | None) -> "ServerPage | None":
+    if port is None:
+        if bind is not None:
+            raise UsageError(
+                "usage", "Metrics are off, yet have an address.", "Add --metrics-port."
+            )
+        return None
+    check_range("metrics_port", port, 0, 65_535)
+    common.need_extra("exporter", "prometheus_client")
+    from pathgauge.exporter.server_page import ServerPage
+
+    return ServerPage(server, bind or "127.0.0.1", port)
+
+
+def _take_reflector(
+    options: dict[str, Any], on_event: Callable[[ServerEvent], None]
+) -> "pathgauge.Reflector | None":
     names = {"reflect_port": "port", "reflect_open": "allow_open", "reflect_echo": "echo"}
     own = {name: options.pop(flag) for flag, name in names.items() if flag in options}
     if not options.pop("reflect", False):
@@ -72,7 +94,7 @@ def _take_reflector(options: dict[str, Any], log: Log) -> "pathgauge.Reflector |
     shared = {
         name: options[name] for name in {"bind", "interface", "key", "key_file"} & set(options)
     }
-    return pathgauge.Reflector(**own | shared, on_event=log.post)
+    return pathgauge.Reflector(**own | shared, on_event=on_event)
 
 
 @click.command("serve", cls=common.Command)
@@ -100,9 +122,16 @@ def _take_reflector(options: dict[str, Any], log: Log) -> "pathgauge.Reflector |
 @option("--reflect-port", type=int, metavar="N", help="[default: 862]")
 @option("--reflect-open", is_flag=True, help="Answer latency probes without a key too.")
 @option("--reflect-echo", is_flag=True, help="Return 16-byte probes unchanged.")
+@option("--metrics-port", type=int, metavar="N", help="Serve /metrics to Prometheus on this port.")
+@option("--metrics-bind", metavar="ADDR", help="For /metrics.  [default: 127.0.0.1]")
 @_limit_options
 @common.transport_options
-def command(as_json: bool = False, **options: Any) -> None:
+def command(
+    as_json: bool = False,
+    metrics_port: int | None = None,
+    metrics_bind: str | None = None,
+    **options: Any,
+) -> None:
     """Serve capacity tests to pathgauge and udpst clients.
 
     SIGHUP reloads the key file. SIGTERM ends running tests in good order, and exits.
@@ -114,12 +143,22 @@ def command(as_json: bool = False, **options: Any) -> None:
     common.add_key_from_environment(options)
     common.allow_many_sockets()
     log = Log(as_json)
-    reflector = _take_reflector(options, log)
+
+    def on_reflector_event(event: ServerEvent) -> None:
+        if page:
+            page.on_reflector_event(event)
+        log.post(event)
+
+    reflector = _take_reflector(options, on_reflector_event)
     server = Server(**options, on_event=log.post)
+    page = _metrics_page(server, metrics_bind, metrics_port)
 
     def announce() -> None:
         if reflector:
             announce_reflector(reflector, log)
+        if page:
+            log.notice("metrics", f"Metrics on http://{page.address}/metrics", address=page.address)
         _announce(server, log)
 
-    serve_until_signalled([server, reflector] if reflector else [server], log, announce)
+    with page or nullcontext():
+        serve_until_signalled([server, reflector] if reflector else [server], log, announce)

@@ -23,6 +23,9 @@ class _Drops(Struct):
 class Journal:
     def __init__(self, on_event: Callable[[ServerEvent], object] | None) -> None:
         self._on_event = on_event
+        # By cause, before any limit on the rate of events.
+        self.refusals: Counter[str] = Counter()
+        self.drops: Counter[str] = Counter()
         self._refusal_lines = Throttle(per_s=20, burst=200)
         self._drops: dict[str, _Drops] = {}
         self._timer: asyncio.TimerHandle | None = None
@@ -34,12 +37,17 @@ class Journal:
             asyncio.get_running_loop().call_soon(self._on_event, event)
 
     def refused(self, client: str, cause: str, detail: str) -> None:
+        self.refusals[cause] += 1
         if self._refusal_lines.allows(read_clocks().monotonic_ns):
             self.tell(event="refused", client=client, cause=cause, detail=detail)
         else:
-            self.dropped(client, cause)
+            self._sum_up(client, cause)
 
     def dropped(self, sender: str | tuple[Any, ...], cause: str) -> None:
+        self.drops[cause] += 1
+        self._sum_up(sender, cause)
+
+    def _sum_up(self, sender: str | tuple[Any, ...], cause: str) -> None:
         """The first of each cause is told at once, and the rest as a count every few seconds."""
         if (drops := self._drops.get(cause)) is not None:
             drops.latest_sender = sender

@@ -2,10 +2,12 @@
 
 import asyncio
 from collections.abc import Callable
-from contextlib import AsyncExitStack
+from concurrent.futures import Future
+from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass, field
 from os import PathLike
 
+from pathgauge.capacity.server_counts import ServerCounts
 from pathgauge.capacity.server_events import ServerEvent
 from pathgauge.engine import EngineChoice, choose_engine
 from pathgauge.errors import OptionError, UsageError, check_range
@@ -59,6 +61,7 @@ class Server(Policy, Hosted):
         for wire in self.wires:
             CHANNELS[wire].prepare()
         self._gate = Gate(self, [])
+        self._running: tuple[asyncio.AbstractEventLoop, Service] | None = None
         self.reload_keys()
 
     def reload_keys(self) -> int:
@@ -70,6 +73,19 @@ class Server(Policy, Hosted):
         self._gate.set_keys(keys)
         return len({key.secret for key in keys})
 
+    def _ask_for_counts(self) -> Future[ServerCounts]:
+        """From any thread. They are read on the server's own, where no test is half booked.
+
+        The answer never comes unless the server runs, so wait for it with a timeout.
+        """
+        answer: Future[ServerCounts] = Future()
+        answer.set_running_or_notify_cancel()
+        if self._running:
+            loop, service = self._running
+            with suppress(RuntimeError):  # the loop has closed
+                loop.call_soon_threadsafe(lambda: answer.set_result(service.counts()))
+        return answer
+
     def _start(self, stack: AsyncExitStack) -> None:
         engine = choose_engine(self.engine)
         journal = Journal(self.on_event)
@@ -80,5 +96,6 @@ class Server(Policy, Hosted):
         bound = bind_port(self.bind, self.port, self.hop_limit, self.interface)
         for sock in bound:
             stack.callback(Listener(sock, service.on_arrival).close)
+        self._running = asyncio.get_running_loop(), service
         self.engine, self.port = engine.name, bound[0].getsockname()[1]
         self.addresses = [show(sock.getsockname()) for sock in bound]

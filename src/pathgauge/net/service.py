@@ -4,10 +4,13 @@ import asyncio
 import errno
 import random
 import socket
+from collections import Counter
 from functools import partial
 from typing import Any
 
-from pathgauge.capacity.summary import Run, summarize
+from pathgauge.capacity.server_counts import ServerCounts
+from pathgauge.capacity.settings import Direction
+from pathgauge.capacity.summary import Run, _ip_bytes, summarize
 from pathgauge.engine.clock import read_clocks
 from pathgauge.engine.interface import Engine
 from pathgauge.net import sockets
@@ -46,6 +49,25 @@ class Service:
         self._links: dict[Ticket, Link] = {}
         self._ended: dict[Test, list[ServerConnection]] = {}
         self._idle = asyncio.Event()
+        self._tests: Counter[tuple[Direction, str | None]] = Counter()
+        self._closed_ip_bytes: dict[Direction, int] = {"down": 0, "up": 0}
+
+    def counts(self) -> ServerCounts:
+        """Running tests are added up only here, so that counting costs them nothing."""
+        ip_bytes, admission = dict(self._closed_ip_bytes), self._gate.admission
+        for ticket, link in self._links.items():
+            if ticket.direction:
+                ip_bytes[ticket.direction] += _ip_bytes(link.machine.record)
+        return ServerCounts(
+            tests=dict(self._tests),
+            refusals=dict(self._journal.refusals),
+            drops=dict(self._journal.drops),
+            ip_bytes=ip_bytes,
+            running_tests=admission.test_count,
+            max_tests=self._policy.max_tests,
+            reserved_mbps={each: admission.reserved_mbps(each) for each in ip_bytes},
+            max_bandwidth_mbps=self._policy.max_bandwidth_mbps,
+        )
 
     def on_arrival(self, listener: Listener, arrival: Arrival) -> None:
         source = arrival.source
@@ -117,6 +139,8 @@ class Service:
         if not self._links[ticket].closed:
             return
         del self._links[ticket]
+        if machine.direction:
+            self._closed_ip_bytes[machine.direction] += _ip_bytes(machine.record)
         self._gate.admission.release(ticket)
         self._ended.setdefault(ticket.test, []).append(machine)
         if not ticket.test.open_connections and not any(
@@ -142,6 +166,7 @@ class Service:
             records=[machine.record for machine in started],
             completed=failure is None,
         )
+        self._tests[run.direction, failure.code if failure else None] += 1
         self._journal.tell(
             event="test",
             client=client,

@@ -1,0 +1,1 @@
+"""The Prometheus exporter: its configuration, its schedule and its HTTP."""

@@ -1,0 +1,96 @@
+"""When a scrape starts a run, and which result it gets."""
+
+import asyncio
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from pathgauge.exporter.config import Job
+from pathgauge.exporter.measuring import may_have_sent_load
+from pathgauge.exporter.turns import Turns
+from pathgauge.report import Report
+
+RETRY_S = 30.0  # after a failure that sent no load
+_LEAST_GRACE_S = 300.0
+_DRAIN_S = 0.5  # for the queues that a test has filled
+
+
+class Answer(NamedTuple):
+    report: Report | None
+    age_s: float | None
+    running: bool  # or waiting for its turn
+
+
+@dataclass
+class _Slot:
+    ended: asyncio.Event | None = None  # while a run is under way
+    report: Report | None = None
+    ended_s: float = 0.0
+    due_s: float = float("-inf")
+    delivered: bool = False
+
+
+def _elapsed_s() -> float:
+    """Counts time asleep too where it can, or a result would look fresh after a suspend."""
+    if (boot_clock := getattr(time, "CLOCK_BOOTTIME", None)) is None:
+        return time.monotonic()
+    return time.clock_gettime(boot_clock)
+
+
+class Scheduler:
+    """A run belongs to its job and not to a scrape: scrapes share it, and it outlives them."""
+
+    def __init__(
+        self,
+        measure: Callable[[Job], Awaitable[Report]],
+        on_report: Callable[[Job, Report], object],
+        clock_s: Callable[[], float] = _elapsed_s,
+    ) -> None:
+        self._measure = measure
+        self._on_report = on_report
+        self._clock_s = clock_s
+        self._turns = Turns()
+        self._slots: dict[tuple[str, str], _Slot] = {}
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    async def answer(self, job: Job, patience_s: float) -> Answer:
+        slot = self._slots.setdefault((job.target, job.module), _Slot())
+        if slot.ended is None and self._clock_s() >= slot.due_s:
+            slot.ended = asyncio.Event()
+            task = asyncio.create_task(self._run(job, slot, slot.ended))
+            self._tasks.add(task)
+            task.add_done_callback(self._tasks.discard)
+        if slot.ended:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(patience_s):
+                    await slot.ended.wait()
+        age_s, running = self._clock_s() - slot.ended_s, slot.ended is not None
+        # An old result stands in while the next is under way, but not for ever. One that no
+        # scrape has had is given in any case, or scrapes far apart would never get a figure.
+        expired = age_s > job.min_interval_s + max(job.min_interval_s, _LEAST_GRACE_S)
+        if slot.report is None or (expired and slot.delivered):
+            return Answer(None, None, running)
+        slot.delivered = True
+        return Answer(slot.report, age_s, running)
+
+    async def close(self) -> None:
+        """A running test tells its server to stop."""
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+
+    async def _run(self, job: Job, slot: _Slot, ended: asyncio.Event) -> None:
+        is_capacity = job.module == "capacity"
+        async with self._turns.alone() if is_capacity else self._turns.shared():
+            report = await self._measure(job)
+            loaded = may_have_sent_load(report)
+            rest_s = job.min_interval_s if report.ok or loaded else min(job.min_interval_s, RETRY_S)
+            slot.report, slot.delivered, slot.ended = report, False, None
+            slot.ended_s = self._clock_s()
+            slot.due_s = slot.ended_s + rest_s
+            ended.set()
+            self._on_report(job, report)
+            if is_capacity and loaded:
+                await asyncio.sleep(_DRAIN_S)

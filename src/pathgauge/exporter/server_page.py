@@ -1,0 +1,34 @@
+"""`/metrics` of a capacity server. It has a thread of its own, which sleeps between scrapes."""
+
+import asyncio
+from collections import Counter
+from http import HTTPStatus
+
+from pathgauge import Server, ServerEvent
+from pathgauge.exporter.http import HttpServer, Request, Response, plain
+from pathgauge.output.service_metrics import server_page
+
+_PATIENCE_S = 3.0
+
+
+class ServerPage(HttpServer):
+    def __init__(self, server: Server, host: str, port: int) -> None:
+        super().__init__(host, port, self._page)
+        self._server = server
+        self._reflector_drops: Counter[str] = Counter()
+
+    def on_reflector_event(self, event: ServerEvent) -> None:
+        """Its events are sums, so they add up exactly, if some seconds late."""
+        if event.event == "dropped" and event.cause:
+            self._reflector_drops[event.cause] += event.count
+
+    async def _page(self, request: Request) -> Response:
+        if request.path != "/metrics":
+            return plain(HTTPStatus.NOT_FOUND, "Ask for /metrics.")
+        try:
+            async with asyncio.timeout(_PATIENCE_S):
+                counts = await asyncio.wrap_future(self._server._ask_for_counts())
+        except TimeoutError:
+            text = "The server is starting, stopping or overloaded."
+            return plain(HTTPStatus.SERVICE_UNAVAILABLE, text)
+        return Response(server_page(counts, dict(self._reflector_drops)))

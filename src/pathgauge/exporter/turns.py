@@ -1,0 +1,37 @@
+"""Whose turn it is on this host's links."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+
+class Turns:
+    """A capacity test runs alone, since anything beside it would measure its load.
+
+    Light runs share a turn, and those that wait go before the next capacity test.
+    """
+
+    def __init__(self) -> None:
+        self._queue = asyncio.Lock()  # lets one test at a time line up at the door
+        self._door = asyncio.Lock()
+        self._sharing = 0
+        self._empty = asyncio.Event()
+        self._empty.set()
+
+    @asynccontextmanager
+    async def alone(self) -> AsyncIterator[None]:
+        async with self._queue, self._door:
+            await self._empty.wait()
+            yield
+
+    @asynccontextmanager
+    async def shared(self) -> AsyncIterator[None]:
+        async with self._door:
+            self._sharing += 1
+            self._empty.clear()
+        try:
+            yield
+        finally:
+            self._sharing -= 1
+            if not self._sharing:
+                self._empty.set()
