@@ -3,16 +3,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard src/pathgauge/engine/c/*)
 
-.PHONY: demo test test-all lint accuracy bench fuzz soak clean
+.PHONY: demo test test-all lint accuracy method bench fuzz soak clean
 
 demo: .venv/installed
 	$(BIN)/pathgauge selftest
 
 test: .venv/installed-dev
-	$(BIN)/pytest
+	PYTEST=$(BIN)/pytest tests/run
 
 test-all: .venv/installed-dev
-	$(BIN)/pytest -m ''
+	PYTEST=$(BIN)/pytest tests/run 'exhaustive or not exhaustive'
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .
@@ -22,6 +22,9 @@ lint: .venv/installed-dev
 
 accuracy: .venv/installed
 	$(BIN)/python -m benchmarks.accuracy $(ARGS)
+
+method: .venv/installed
+	$(BIN)/python -m benchmarks.method $(ARGS)
 
 bench: .venv/installed
 	$(BIN)/python -m benchmarks.speed $(ARGS)

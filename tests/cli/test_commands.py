@@ -30,6 +30,7 @@ def test_from_keygen_to_a_result(local, tmp_path):
     assert all(secret not in each.stdout + each.stderr for each in (made, server, client))
 
 
+@pytest.mark.load
 def test_selftest(local):
     done = local.pathgauge("selftest", "--json", "--duration", 1)
     assert done.code == 0
@@ -106,6 +107,7 @@ def test_units():
     assert [MILLISECONDS.convert(text, None, None) for text in ("0.07", "30ms")] == [70, 30]
 
 
+@pytest.mark.load
 def test_without_the_extension_it_runs_on_the_portable_engine_and_says_so(local):
     script = "import sys; sys.modules['pathgauge.engine._native'] = None; from pathgauge.__main__ import main; main()"
     done = local.run(sys.executable, "-c", script, "selftest", "--json", "--duration", 1)

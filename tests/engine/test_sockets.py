@@ -112,6 +112,7 @@ def test_an_overflow_of_our_own_socket_is_counted_as_local(engine, pair):
     assert sum(each.trial.local_drops for each in trials) == sent - kept > 0
 
 
+@pytest.mark.load
 def test_a_fast_load_of_single_datagrams_is_counted_from_its_headers_alone(pair):
     """Plain sends never coalesce, so a backlog of them switches the native receiver over."""
     pytest.importorskip("pathgauge.engine._native", reason="the native engine was not built")

@@ -46,6 +46,7 @@ def test_its_client_with_our_server(lab, need, way, address, key):
 
 
 @pytest.mark.parametrize("role", ["client", "server"])
+@pytest.mark.load
 def test_past_1_gbit_on_a_1500_byte_path_although_it_sets_the_jumbo_bit(lab, need, role):
     """Algorithm C gets there in the 5 s that udpst runs at least."""
     need("udpst")
@@ -61,6 +62,7 @@ def test_past_1_gbit_on_a_1500_byte_path_although_it_sets_the_jumbo_bit(lab, nee
 
 
 @pytest.mark.exhaustive
+@pytest.mark.load
 def test_its_client_sends_us_more_than_1_gbit(lab, need):
     need("udpst")
     lab.offload(True)

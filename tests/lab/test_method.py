@@ -14,6 +14,7 @@ def codes(result):
     return [warning["code"] for warning in result["warnings"]]
 
 
+@pytest.mark.load
 def test_quick(lab):
     lab.shape(30)
     lab.server.serve()
@@ -36,6 +37,7 @@ def test_quick_against_udpst(lab, need):
     ("way", "consent", "method"),
     [("--up", ["--allow-fixed-rate"], "fixed_rate"), ("--down", [], "capped_search")],
 )
+@pytest.mark.load
 def test_verify_passes_on_a_steady_shaper(lab, way, consent, method):
     lab.shape(10.5)
     lab.server.serve(*consent)
@@ -45,6 +47,7 @@ def test_verify_passes_on_a_steady_shaper(lab, way, consent, method):
     assert (found["outcome"], found["rate_mbps"], found["method"]) == ("passed", 10, method)
 
 
+@pytest.mark.load
 def test_verify_steps_down_from_a_burst_allowance(lab):
     lab.shape(10.5, burst_bytes=1_000_000, queue="limit 65000")
     lab.server.serve("--allow-fixed-rate")

@@ -19,6 +19,7 @@ def test_a_fixed_rate_is_shared_among_connections(lab, direction):
     assert result["capacity_mbps"] == pytest.approx(10, rel=0.03)
 
 
+@pytest.mark.load
 def test_algorithm_c_fills_a_path_that_b_would_still_be_climbing(lab, direction):
     lab.shape(120)
     lab.server.serve()
@@ -27,6 +28,7 @@ def test_algorithm_c_fills_a_path_that_b_would_still_be_climbing(lab, direction)
     assert result["capacity_mbps"] > 100  # B gains 2 rows a report: 80 Mbit/s in 2 s
 
 
+@pytest.mark.load
 def test_a_shallow_queue_sees_no_loss_well_below_capacity(lab):
     lab.shape(100, burst_bytes=2500, queue="limit 25000")
     lab.server.serve("--allow-fixed-rate")

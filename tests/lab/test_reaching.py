@@ -112,6 +112,7 @@ def test_where_large_packets_vanish_the_message_names_the_option(lab, direction)
     assert_carried(lab.client.measure(SERVER, f"--{direction}", "--packet-size", 1000, *BRIEF), 1)
 
 
+@pytest.mark.load
 def test_a_server_set_for_jumbo_frames_keeps_to_what_its_link_carries(lab):
     lab.offload(True)
     server = lab.server.serve("--jumbo", "--allow-fixed-rate")
@@ -122,6 +123,7 @@ def test_a_server_set_for_jumbo_frames_keeps_to_what_its_link_carries(lab):
     assert "small_mtu" in [warning["code"] for warning in warnings]
 
 
+@pytest.mark.load
 def test_where_packets_outgrow_the_path_the_test_ends_naming_their_size(lab):
     for host, device in ((lab.server, "eth0"), (lab.router, "up")):
         host.shell(f"ip link set dev {device} mtu 9000")

@@ -51,7 +51,7 @@ def _flow(record: FlowRecord) -> Flow:
     )
 
 
-def _ip_bytes(record: FlowRecord) -> int:
+def load_ip_bytes(record: FlowRecord) -> int:
     if totals := record.received:
         return totals.payload_bytes + totals.datagrams * record.header_bytes
     return record.sent_ip_bytes
@@ -117,7 +117,7 @@ def summarize(run: Run) -> CapacityResult:
         at_qualified=found.qualified,
         started_at=started_at,
         maximum_at=started_at + timedelta(seconds=peak.from_s) if peak else None,
-        ip_bytes=sum(map(_ip_bytes, records)),
+        ip_bytes=sum(map(load_ip_bytes, records)),
         asked=run.asked,
         granted=granted,
         flows=[_flow(record) for record in records],

@@ -1,9 +1,10 @@
 """Options and habits that several commands share."""
 
 import os
+import queue
 import signal
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any, TypeVar
 
@@ -13,6 +14,7 @@ from pathgauge.cli.failing import in_flags
 from pathgauge.cli.values import SECONDS
 from pathgauge.errors import OptionError, PathgaugeError, UsageError
 
+T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 KEY_VARIABLE = "PATHGAUGE_KEY"
 
@@ -120,6 +122,15 @@ def stop_on_signals() -> threading.Event:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())
     return stop
+
+
+def items_of(inbox: "queue.Queue[T | None] | queue.SimpleQueue[T]") -> Iterator[T]:
+    """Until a None. It wakes now and then: a signal that lands on another thread ends no wait."""
+    while True:
+        with suppress(queue.Empty):
+            if (item := inbox.get(timeout=1)) is None:
+                return
+            yield item
 
 
 def allow_many_sockets() -> None:

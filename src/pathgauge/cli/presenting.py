@@ -11,7 +11,7 @@ import click
 
 from pathgauge import MeasurementError, PathgaugeError, Report
 from pathgauge.cli import failing
-from pathgauge.cli.common import F, stop_on_signals, take_one_of, together
+from pathgauge.cli.common import F, items_of, stop_on_signals, take_one_of, together
 from pathgauge.cli.progress import ProgressDisplay
 from pathgauge.output import views
 from pathgauge.output.document import result_event, to_json
@@ -74,7 +74,7 @@ class Presenter:
 
         threading.Thread(target=work, name="pathgauge").start()
         try:
-            for item in iter(self._inbox.get, None):
+            for item in items_of(self._inbox):
                 self._show(item)
         except OSError:  # the reader has gone: end the test in good order, and keep its result
             stop.set()

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 import click
 
 from pathgauge import ServerEvent, UsageError
+from pathgauge.cli import common
 from pathgauge.output.document import to_json
 from pathgauge.output.server_log import event_line
 from pathgauge.text import printable
@@ -73,8 +74,7 @@ def serve_until_signalled(
         for service in services:
             stack.enter_context(service)
         announce()
-        while True:
-            item = log.inbox.get()
+        for item in common.items_of(log.inbox):
             if isinstance(item, ServerEvent):
                 log.event(item)
             elif item == hang_up:

@@ -10,7 +10,7 @@ from typing import Any
 
 from pathgauge.capacity.server_counts import ServerCounts
 from pathgauge.capacity.settings import Direction
-from pathgauge.capacity.summary import Run, _ip_bytes, summarize
+from pathgauge.capacity.summary import Run, load_ip_bytes, summarize
 from pathgauge.engine.clock import read_clocks
 from pathgauge.engine.interface import Engine
 from pathgauge.net import sockets
@@ -57,7 +57,7 @@ class Service:
         ip_bytes, admission = dict(self._closed_ip_bytes), self._gate.admission
         for ticket, link in self._links.items():
             if ticket.direction:
-                ip_bytes[ticket.direction] += _ip_bytes(link.machine.record)
+                ip_bytes[ticket.direction] += load_ip_bytes(link.machine.record)
         return ServerCounts(
             tests=dict(self._tests),
             refusals=dict(self._journal.refusals),
@@ -140,7 +140,7 @@ class Service:
             return
         del self._links[ticket]
         if machine.direction:
-            self._closed_ip_bytes[machine.direction] += _ip_bytes(machine.record)
+            self._closed_ip_bytes[machine.direction] += load_ip_bytes(machine.record)
         self._gate.admission.release(ticket)
         self._ended.setdefault(ticket.test, []).append(machine)
         if not ticket.test.open_connections and not any(
