@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from pathgauge.registry.codecs import EchoCodec, IcmpCodec
 from pathgauge.registry.dns_codec import DnsCodec, question
 from pathgauge.stamp.sender import StampCodec
-from pathgauge.units import ClockState
-from tests.rigs.probes import SYNCHRONISED, Scripted
+from pathgauge.units import ClockState, Now
+from tests.rigs.probes import MS, SYNCHRONISED, Scripted
 
 
 def only(special, usual=5):
@@ -51,6 +51,7 @@ def test_with_no_probe_sent_even_the_loss_is_null():
         ({}, {5: None}, {}, (None, None, 0)),
         ({3: None}, {}, {"counts": False}, (None, None, 0)),
         ({3: None}, {48: None, 49: None}, {}, (3, 0, 2)),
+        ({3: [5, 6], 9: None}, {}, {"stateful": True}, (None, None, 0)),
         ({3: [5, 6], 4: [5, 6], 9: None}, {}, {}, (None, None, 0)),
     ],
 )
@@ -175,3 +176,34 @@ CODECS = [
 def test_any_bytes_are_a_reply_or_nothing(codec, datagram):
     reply = codec.reply(datagram, 10**18)
     assert reply is None or reply.key >= 0
+
+
+def test_a_probe_that_reaches_the_reflector_late_counts_once():
+    summary = Scripted(17, only({3: 3100}), only({9: None, 47: None})).run().summary
+    assert (summary.late, summary.lost_forward, summary.lost_return) == (1, 1, 2)
+
+
+def test_reordering_across_a_summarys_edge_gives_no_wrong_direction():
+    run = Scripted(17, only({7: None, 49: 35}), only({60: None}), endless=True, stateful=True).run(
+        6
+    )
+    assert [summary.lost_forward for summary in run.summaries[:3]] == [None, None, 0]
+
+
+def test_an_outage_counts_as_forward_loss():
+    run = Scripted(17, lambda at: None if 40 <= at < 120 else 5, endless=True, stateful=True).run(8)
+    assert [summary.lost_forward for summary in run.summaries[:4]] == [10, 50, 20, 0]
+
+
+def test_a_step_of_our_own_clock_is_no_delay_variation():
+    run = Scripted(3, only({}, 25), only({}, 25))
+    steady = run.now
+    run.now = lambda: Now(run.now_ns, steady().wall_ns + 20 * MS * (len(run.sent_ns) > 20))
+    assert (run.run().metric.reliable, run.warnings) == (False, ["clock_step"])
+
+
+def test_a_host_that_stalls_sends_no_long_burst_and_loses_the_name():
+    run = Scripted(1, only({}), seconds=4)
+    run.now_ns = 3500 * MS
+    assert (run.run().sent_ns.count(3500 * MS) <= 51, run.metric.custom) == (True, True)
+    assert "off schedule" in run.metric.deviations[0]

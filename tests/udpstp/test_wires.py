@@ -127,17 +127,13 @@ def test_a_whole_test(direction, wire, mode):
     assert test.result().capacity_mbps == pytest.approx(5, rel=0.01)
 
 
-@pytest.mark.parametrize(
-    ("ours", "theirs"), [pair for pair in permutations(CHANNELS, 2) if pair != ("11", "draft19")]
-)
+@pytest.mark.parametrize(("ours", "theirs"), list(permutations(CHANNELS, 2)))
 def test_a_refusal_names_both_versions_and_the_option(ours, theirs):
     test = Simulation("down", Path(5), wire=ours, policy=Policy(wires=[theirs])).run()
     failure = test.client.machine.failure
-    assert (
-        failure.message
-        == f"The server speaks {CHANNELS[theirs].title}; we speak {CHANNELS[ours].title}."
-    )
-    assert (f"Pass --wire {theirs}" in failure.hint, len(test.client.sent)) == (True, 1)
+    server, client = failure.message.split(";")
+    assert (CHANNELS[theirs].title in server, CHANNELS[ours].title in client) == (True, True)
+    assert (f"--wire {theirs}" in failure.hint.split(";")[0], len(test.client.sent)) == (True, 1)
 
 
 @pytest.mark.parametrize(("wire", "mode"), [("11", 1), ("draft19", 1), ("draft19", 3)])

@@ -1,6 +1,7 @@
 """Counts what a server does, and passes it to the operator at a rate that junk cannot raise."""
 
 import asyncio
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 

@@ -54,7 +54,9 @@ class ProbeRun:
         """With `on_sample` it runs on until it is cancelled."""
         for address in addresses:
             try:
-                await self._run(address, on_sample)
+                await self._run(
+                    address, on_sample, on_sample is None or address is not addresses[-1]
+                )
                 break
             except PathgaugeError as error:
                 if error.code not in failures.DEAD_ENDS or address is addresses[-1]:
@@ -127,7 +129,10 @@ class ProbeRun:
             raise _as_error(failures.unreachable(probes, str(address), error)) from None
 
     async def _run(
-        self, address: Address, on_sample: Callable[[dict[str, Any]], object] | None
+        self,
+        address: Address,
+        on_sample: Callable[[dict[str, Any]], object] | None,
+        may_give_up: bool,
     ) -> None:
         self._probers, self._contexts, self._codecs = [], [], []
         began_ns, ticks = read_clocks().monotonic_ns, 0
@@ -136,7 +141,7 @@ class ProbeRun:
                 self._open(probes, address, on_sample is not None)
             while True:
                 self._changed.clear()
-                if on_sample is None:
+                if may_give_up:
                     self._give_up_on_a_dead_end()
                 if all(prober.samples for prober in self._probers):
                     await self._learn_whether_it_counts(address)

@@ -14,6 +14,7 @@ from pathgauge.units import NS_PER_S
 
 _SENDS_PER_TURN = 64
 _READS_PER_TURN = 4096
+_PASSING = (errno.EAGAIN, errno.ENOBUFS, errno.EMSGSIZE)  # after the last, the kernel fragments
 
 
 class Prober:
@@ -41,10 +42,6 @@ class Prober:
         self._socket.close()
         while sample := self.stream.take_sample(read_clocks(), interrupted=True):
             self.samples.append(sample)
-
-    @property
-    def port_closed(self) -> bool:
-        return self.error is not None and self.error.errno == errno.ECONNREFUSED
 
     def _serve(self) -> None:
         stream, now = self.stream, read_clocks()
@@ -96,6 +93,6 @@ class Prober:
         return False
 
     def _note(self, error: OSError) -> None:
-        if not isinstance(error, BlockingIOError):
+        if error.errno not in _PASSING:
             self.error = error
             self._on_change()

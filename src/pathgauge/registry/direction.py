@@ -24,13 +24,16 @@ class LossDirection:
         if self.stateful is None and any(ours != its for ours, its in numbers):
             self.stateful = True
 
-    def forward_lost(self, probes: Sequence[Probe], reached_late: int) -> int | None:
+    def forward_lost(
+        self, probes: Sequence[Probe], reached_late: list[tuple[int, int]], miscounted: bool
+    ) -> int | None:
+        """`reached_late` has our number and the reflector's, of probes that came to it too late."""
         self.observe(probes)
         lost, at_end = sum(probe.reply is None for probe in probes), lost_at_end(probes)
         numbers = [probe.reflection.number for probe in probes if probe.reflection]
         if not numbers:
             self._charged += lost
-            return None if lost else 0
+            return lost if self.stateful or not lost else None
         sequence, number = probes[-1 - at_end].sequence, max(numbers)
         never_arrived = (sequence - self._sequence) - (number - self._number)
         charged, self._charged = self._charged, at_end
@@ -38,6 +41,10 @@ class LossDirection:
         if not lost:
             return 0
         # Forward duplicates, or a reflector that has restarted, make its count useless.
-        if not self.stateful or not 0 <= never_arrived <= lost - at_end + charged:
+        if miscounted or not self.stateful or not 0 <= never_arrived <= lost - at_end + charged:
             return None
-        return min(lost, max(0, never_arrived - charged) + at_end + reached_late)
+        # The others are in `never_arrived` or `at_end` already, or belong to an earlier sample.
+        late = sum(
+            probes[0].sequence <= ours < sequence and its < number for ours, its in reached_late
+        )
+        return min(lost, max(0, never_arrived - charged) + at_end + late)

@@ -24,6 +24,10 @@ def question(name: str, record_type: str) -> dns.message.Message:
     except (dns.exception.DNSException, ValueError):
         hint = "Give a record type, such as A, AAAA or MX."
         raise OptionError("type", f"cannot be {record_type[:20]!r}", hint) from None
+    if set(name) & set(
+        "ßẞς\u200c\u200d"
+    ):  # the two versions of IDNA make different domains of these
+        raise OptionError("name", f"cannot be {name[:80]!r}", "Give its xn-- form.")
     try:
         if not name.strip() or len(name) > _MAX_NAME_CHARACTERS or set(name.strip()) & set(" /:"):
             raise ValueError

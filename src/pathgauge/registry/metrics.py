@@ -61,6 +61,9 @@ def _pairs_ns(probes: Sequence[Probe]) -> list[tuple[int, int]]:
 
 def _clock_moved(probes: Sequence[Probe]) -> bool:
     """Each probe puts the clocks' offset within one round trip. A steady offset fits them all."""
+    own_offsets_ns = [probe.wall_ns - probe.sent_ns for probe in probes] or [0]
+    if max(own_offsets_ns) - min(own_offsets_ns) > NS_PER_MS:
+        return True
     pairs = _pairs_ns(probes)
     least_ns = min((there for there, _ in pairs), default=0)
     return any(there - both > least_ns + NS_PER_MS for there, both in pairs)
@@ -120,11 +123,23 @@ def _delay(entry: RegistryEntry, stream: ProbeStream, probes: Sequence[Probe]) -
     return fields | {"value": value, "samples": delays.samples if delays else 0}
 
 
+def _lapses(stream: ProbeStream) -> list[str]:
+    """A stream that this host could not keep to is not the entry's either."""
+    missed = stream.timing.off_schedule
+    return (
+        [f"{missed} probes were off schedule, since this host stalled"]
+        if missed > 0.05 * stream.sent
+        else []
+    )
+
+
 def evaluate(planned: Planned, index: int, stream: ProbeStream, probes: Sequence[Probe]) -> Metric:
     entry = planned.entry
     measure = _delay if entry.unit == "s" else _loss
     return Metric(
-        **identity(entry, planned.deviations), **measure(entry, stream, probes), stream=index
+        **identity(entry, planned.deviations + _lapses(stream)),
+        **measure(entry, stream, probes),
+        stream=index,
     )
 
 
@@ -140,7 +155,7 @@ def doubts(
         yield doubt
     if quantities & {"one_way", "variation"} and _clock_moved(probes):
         yield _CLOCK_MOVED
-    if reflected and stream.lost_forward is None:
+    if stream.probes.protocol == "stamp" and stream.lost_forward is None:
         yield _NO_DIRECTION
     if any(probe.holding_ns is None for probe in reflected):
         yield _BAD_HOLDING

@@ -8,8 +8,9 @@ from msgspec import Struct, field
 
 from pathgauge.registry.entries import Probes
 from pathgauge.registry.schedule import offsets_ns, start_delay_ns
-from pathgauge.units import Now, to_ns
+from pathgauge.units import NS_PER_S, Now, to_ns
 
+_MAX_LATENESS_NS = NS_PER_S  # after a longer stall, catching up would be a burst
 _REMEMBERED = 4096  # finished probes, to tell a late reply from a duplicate
 
 
@@ -79,6 +80,12 @@ class Sample(Struct, kw_only=True):
     late: list[tuple[Probe, Reply]] = field(default_factory=list)
     duplicates: int = 0
     unmatched: int = 0
+    skipped: int = 0  # due so long ago that they were not sent
+    miscounted: bool = False  # the reflector's count took in a duplicate, or a later sample's probe
+
+
+def _number(reply: Reply | None) -> int:
+    return reply.reflection.number if reply and reply.reflection else -1
 
 
 class Stream:
@@ -126,10 +133,16 @@ class Stream:
 
     def take_due(self, now: Now) -> bytes | None:
         """The next probe, if it is due. The caller sends it at once."""
-        while self._endless and min(now.monotonic_ns, self._due_ns) >= self._edge_ns:
-            self._open_sample(now)
-        if not self._may_send() or now.monotonic_ns < self._due_ns:
-            return None
+        while True:
+            while self._endless and min(now.monotonic_ns, self._due_ns) >= self._edge_ns:
+                self._open_sample(now)
+            if not self._may_send() or now.monotonic_ns < self._due_ns:
+                return None
+            is_stale = now.monotonic_ns - self._due_ns > _MAX_LATENESS_NS
+            if not is_stale or self.probes.schedule == "send_on_receive":
+                break
+            self._samples[-1].skipped += 1
+            self._due_ns = self._start_ns + next(self._offsets_ns)
         probe = Probe(self.sent, now.monotonic_ns - self._due_ns, now.monotonic_ns, now.wall_ns)
         key, datagram = self._codec.request(self.sent, now.wall_ns)
         self._waiting[key] = self._newest = probe
@@ -160,9 +173,12 @@ class Stream:
         elif reply and (probe := self._finished.get(reply.key)):
             if probe.expired:
                 sample.late.append((probe, reply))
-                self._finished[reply.key] = Probe(probe.sequence, 0, 0, 0)  # more are duplicates
+                self._finished[reply.key] = Probe(probe.sequence, 0, 0, 0, reply=reply)
             else:
                 sample.duplicates += 1
+                if _number(reply) != _number(probe.reply):
+                    for each in self._samples:
+                        each.miscounted = True
         else:
             sample.unmatched += 1
 
@@ -194,6 +210,10 @@ class Stream:
         if is_last and (interrupted or self._count):
             ended_ns = now.wall_ns if self._count else min(oldest.to_wall_ns, now.wall_ns)
             oldest.to_wall_ns = max(oldest.from_wall_ns, ended_ns)
+        if not is_last:
+            highest = max((_number(probe.reply) for probe in oldest.probes), default=-1)
+            if any(0 <= _number(probe.reply) < highest for probe in self._samples[1].probes):
+                oldest.miscounted = self._samples[1].miscounted = True
         return self._samples.popleft()
 
     def _may_send(self) -> bool:

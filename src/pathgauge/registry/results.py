@@ -78,6 +78,7 @@ class Timing(Struct, frozen=True, kw_only=True):
     timestamps: Literal["kernel", "user"]
     lateness_mean_s: float | None  # of sends, behind their schedule
     lateness_max_s: float | None
+    off_schedule: int = 0  # probes sent over 0.1 s late, or not at all
     send_lag_s: float | None  # from a program's timestamp to the kernel's: the 95th percentile
     own_clock_error_s: float | None  # None unless that end says that it is synchronised
     peer_clock_error_s: float | None

@@ -20,6 +20,7 @@ from pathgauge.registry.statistics import describe, to_s
 from pathgauge.units import NS_PER_S, ClockState, to_datetime, to_ns
 
 _MOST_SLICES = 100
+_OFF_SCHEDULE_NS = NS_PER_S // 10
 # RFC 1035 §4.1.1 and RFC 2136 §2.2.
 _RCODES = (
     "NOERROR FORMERR SERVFAIL NXDOMAIN NOTIMP REFUSED YXDOMAIN YXRRSET NXRRSET NOTAUTH NOTZONE"
@@ -95,7 +96,7 @@ def _response_codes(probes: Sequence[Probe]) -> list[ResponseCode]:
     ]
 
 
-def _timing(probes: Sequence[Probe], clock: ClockState) -> Timing:
+def _timing(probes: Sequence[Probe], skipped: int, clock: ClockState) -> Timing:
     lateness = describe(probe.lateness_ns for probe in probes)
     lag = describe(probe.lag_ns for probe in probes)
     errors_ns = [probe.reflection.clock_error_ns for probe in probes if probe.reflection]
@@ -104,6 +105,7 @@ def _timing(probes: Sequence[Probe], clock: ClockState) -> Timing:
         timestamps="kernel" if lag and 2 * lag.samples > len(probes) else "user",
         lateness_mean_s=lateness.mean_s if lateness else None,
         lateness_max_s=lateness.max_s if lateness else None,
+        off_schedule=skipped + sum(probe.lateness_ns > _OFF_SCHEDULE_NS for probe in probes),
         send_lag_s=lag.p95_s if lag else None,
         own_clock_error_s=to_s(clock.error_ns) if clock.synchronised else None,
         peer_clock_error_s=to_s(max(known_ns)) if known_ns and known_ns == errors_ns else None,
@@ -111,14 +113,18 @@ def _timing(probes: Sequence[Probe], clock: ClockState) -> Timing:
     )
 
 
-def _reached_late(sample: Sample, timeout_ns: int, clock: ClockState) -> int:
+def _reached_late(sample: Sample, timeout_ns: int, clock: ClockState) -> list[tuple[int, int]]:
     """Without synchronised clocks, a late reply counts against the way there."""
-    return sum(
-        not (clock.synchronised and seen.clock_error_ns is not None)
-        or seen.received_ns - probe.wall_ns >= timeout_ns
+    return [
+        (probe.sequence, seen.number)
         for probe, reply in sample.late
         if (seen := reply.reflection)
-    )
+        and (
+            not clock.synchronised
+            or seen.clock_error_ns is None
+            or seen.received_ns - probe.wall_ns >= timeout_ns
+        )
+    ]
 
 
 def summarize_stream(sample: Sample, context: Context, clock: ClockState, raw: bool) -> ProbeStream:
@@ -127,7 +133,7 @@ def summarize_stream(sample: Sample, context: Context, clock: ClockState, raw: b
     forward = None
     if context.probes.protocol == "stamp":
         reached_late = _reached_late(sample, to_ns(context.probes.timeout_s), clock)
-        forward = context.direction.forward_lost(probes, reached_late)
+        forward = context.direction.forward_lost(probes, reached_late, sample.miscounted)
     hop_limits = [probe.reflection.hop_limit for probe in probes if probe.reflection]
     return ProbeStream(
         probes=context.probes,
@@ -152,7 +158,7 @@ def summarize_stream(sample: Sample, context: Context, clock: ClockState, raw: b
         holding=describe(probe.holding_ns for probe in probes),
         reflected_hop_limit=hop_limits[-1] if hop_limits else None,
         response_codes=_response_codes(probes),
-        timing=_timing(probes, clock),
+        timing=_timing(probes, sample.skipped, clock),
         calibration=context.calibration,
         slices=_slices(probes),
         singletons=list(map(_singleton, probes)) if raw else None,

@@ -62,11 +62,12 @@ _REFUSALS: dict[int, Failure] = {
 def _version_mismatch(wire: Wire, version: int) -> Failure:
     """We never fall back by ourselves: a forged refusal could then force a weaker version."""
     theirs = meant_by(wire, version)
-    title = CHANNELS[theirs].title if theirs else f"protocol version {version}"
+    title = " or ".join(CHANNELS[each].title for each in theirs) or f"protocol version {version}"
     hint = "Use a server that speaks RFC 9946: pathgauge, or udpst 9.0 or later."
     if theirs:
-        weaker = ", which is weaker" if theirs == "11" else ""
-        hint = f"Pass --wire {theirs}{weaker}; or give a pathgauge server --wire {wire}."
+        weaker = ", which is weaker" if theirs == ["11"] else ""
+        options = " or ".join(f"--wire {each}" for each in theirs)
+        hint = f"Pass {options}{weaker}; or give a pathgauge server --wire {wire}."
     return Failure(
         "version_mismatch", f"The server speaks {title}; we speak {CHANNELS[wire].title}.", hint
     )

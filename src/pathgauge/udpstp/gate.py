@@ -1,6 +1,6 @@
 """What a server does with each datagram on its control port (RFC 9946 §6.2)."""
 
-from collections import OrderedDict
+from collections import OrderedDict, defaultdict
 from collections.abc import Iterable
 from ipaddress import IPv4Address, IPv6Address, ip_address
 
@@ -41,7 +41,8 @@ class Gate:
         self.admission = Admission(policy)
         self.displaced: list[Ticket] = []  # the driver closes these before the next datagram
         self.set_keys(keys)
-        self._seen: OrderedDict[object, int] = OrderedDict()
+        # By time window, so that each table expires in order.
+        self._seen: defaultdict[int, OrderedDict[object, int]] = defaultdict(OrderedDict)
         # A forged time defeats the cache of derived keys, so those checks are rationed.
         self._stale_checks = Throttle(per_s=200, burst=200)
         self._stale_replies = Throttle(per_s=10, burst=50)
@@ -139,11 +140,12 @@ class Gate:
 
     def _is_new(self, identity: object, channel: Channel, now: Now) -> bool:
         """Keys depend only on the second, so a copy would verify until its time runs out."""
-        while self._seen and next(iter(self._seen.values())) <= now.monotonic_ns:
-            self._seen.popitem(last=False)
-        if identity in self._seen or len(self._seen) >= _MAX_REMEMBERED:
+        seen = self._seen[channel.time_window_s]
+        while seen and next(iter(seen.values())) <= now.monotonic_ns:
+            seen.popitem(last=False)
+        if identity in seen or len(seen) >= _MAX_REMEMBERED:
             return False
-        self._seen[identity] = now.monotonic_ns + (2 * channel.time_window_s + 2) * NS_PER_S
+        seen[identity] = now.monotonic_ns + (2 * channel.time_window_s + 2) * NS_PER_S
         return True
 
     def _check(self, request: Setup, channel: Channel, fault: str | None, ahead_s: int) -> None:

@@ -35,7 +35,6 @@ def channel_for(request: bytes) -> type[Channel] | None:
     return Version11Channel if request[2:4] == b"\0\x0b" else Channel
 
 
-def meant_by(ours: Wire, version: int) -> Wire | None:
-    """The wire of a server that refuses ours and names that version. Two share number 20."""
-    others = (wire for wire, each in CHANNELS.items() if wire != ours and each.version == version)
-    return next(others, None)
+def meant_by(ours: Wire, version: int) -> list[Wire]:
+    """The possible wires of a server that refuses ours and names that version. Two share number 20."""
+    return [wire for wire, each in CHANNELS.items() if wire != ours and each.version == version]
