@@ -1,6 +1,10 @@
 """What a load receiver counts. Both engines and the protocol speak in these values."""
 
+from typing import Literal
+
 from msgspec import Struct, field
+
+RowChoice = Literal["none", "round_trips", "all"]  # which datagrams a receiver logs singly
 
 
 class Spread(Struct):
@@ -64,6 +68,7 @@ class ReceiverConfig(Struct, frozen=True):
     wall_offset_ns: int  # fixed for the test, so that a step of our wall clock changes nothing
     checksum: bool = False
     first_sequence: int = 1
+    rows: RowChoice = "none"
 
 
 class ReceiverReading(Struct, frozen=True):

@@ -4,7 +4,7 @@ from array import array
 
 from msgspec import Struct, field
 
-from pathgauge.capacity.counts import Interval, Totals
+from pathgauge.capacity.counts import Interval, Spread, Totals
 from pathgauge.capacity.search import Signal
 from pathgauge.capacity.settings import Settings
 
@@ -32,6 +32,8 @@ class FlowRecord(Struct, kw_only=True):
     started_wall_ns: int | None = None
     control_round_trip_ns: int | None = None
     intervals: dict[int, Interval] = field(default_factory=dict)
+    # By sub-interval: the least until it was first reported.
+    least_transits_ns: dict[int, int] = field(default_factory=dict)
     trials: list[Trial] | None = None  # a server keeps none
     peer_rx_stopped: bool = False
     ecn_bleached: bool = False
@@ -43,6 +45,7 @@ class FlowRecord(Struct, kw_only=True):
     # Known where it sends. One entry per slot, in IP bytes.
     slots_sent: "array[int]" = field(default_factory=lambda: array("q"))
     slots_missed: "array[int]" = field(default_factory=lambda: array("q"))
+    reported_round_trips: dict[int, Spread] = field(default_factory=dict)  # by sub-interval
     sent_ip_bytes: int = 0
     sent_datagrams: int = 0
     refused_sends: int = 0

@@ -33,6 +33,8 @@ class SubInterval(Struct, frozen=True, kw_only=True):
     delay_variation_min_ms: float | None  # one way, above the least delay so far
     delay_variation_mean_ms: float | None
     delay_variation_max_ms: float | None
+    rtt_mean_ms: float | None = None
+    least_transit_ms: float | None = None  # so far; includes the offset between the two clocks
 
 
 class Flow(Struct, frozen=True, kw_only=True):

@@ -17,6 +17,25 @@ def _extremes_ms(spreads: list[Spread], digits: int) -> tuple[float | None, floa
     return round(least_ns / NS_PER_MS, digits), round(most_ns / NS_PER_MS, digits)
 
 
+def _mean_round_trip_ms(records: Sequence[FlowRecord], index: int) -> float | None:
+    spreads = [
+        record.intervals[index].counts.round_trip
+        if record.received
+        else record.reported_round_trips.get(index, Spread())
+        for record in records
+    ]
+    samples = sum(spread.count for spread in spreads)
+    sum_ms = sum(spread.sum_ns for spread in spreads) / NS_PER_MS
+    return round(sum_ms / samples, 0) if samples else None
+
+
+def _least_transit_ms(records: Sequence[FlowRecord], index: int) -> float | None:
+    known_ns = [
+        each.least_transits_ns[index] for each in records if index in each.least_transits_ns
+    ]
+    return round(min(known_ns) / NS_PER_MS, 3) if known_ns else None
+
+
 def sum_sub_interval(records: Sequence[FlowRecord], index: int) -> SubInterval | None:
     """A test's connections start together, so equal indexes cover the same time."""
     parts = [(record, record.intervals[index]) for record in records if index in record.intervals]
@@ -57,6 +76,8 @@ def sum_sub_interval(records: Sequence[FlowRecord], index: int) -> SubInterval |
         delay_variation_min_ms=delay_min_ms,
         delay_variation_mean_ms=round(delay_sum_ms / samples, 3) if samples else None,
         delay_variation_max_ms=delay_max_ms,
+        rtt_mean_ms=_mean_round_trip_ms([record for record, _ in parts], index),
+        least_transit_ms=_least_transit_ms([record for record, _ in parts], index),
     )
 
 
@@ -85,6 +106,7 @@ def merged(parts: Sequence[SubInterval]) -> SubInterval:
     local_drops = int(sum(known("local_drops")))
     expected = datagrams + lost + local_drops
     delay_sum_ms = sum((part.delay_variation_mean_ms or 0) * part.datagrams for part in parts)
+    round_trips_ms = known("rtt_mean_ms")  # samples come evenly in time
     has_delays = datagrams and known("delay_variation_mean_ms")
     return SubInterval(
         number=parts[0].number,
@@ -104,6 +126,8 @@ def merged(parts: Sequence[SubInterval]) -> SubInterval:
         delay_variation_min_ms=min(known("delay_variation_min_ms"), default=None),
         delay_variation_mean_ms=round(delay_sum_ms / datagrams, 3) if has_delays else None,
         delay_variation_max_ms=max(known("delay_variation_max_ms"), default=None),
+        rtt_mean_ms=round(sum(round_trips_ms) / len(round_trips_ms), 0) if round_trips_ms else None,
+        least_transit_ms=min(known("least_transit_ms"), default=None),
     )
 
 

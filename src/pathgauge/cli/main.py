@@ -18,6 +18,7 @@ COMMANDS = {
     "dns": "Measure a resolver's response time and loss.",
     "rtp": "Count jitter-buffer discards in a capture of RTP.",
     "serve": "Serve capacity tests.",
+    "udpst": "Run a client or server with udpst's flags and output.",
     "reflect": "Answer latency probes.",
     "registry": "List and explain the registered metrics.",
     "keygen": "Make a key for a server and its clients.",

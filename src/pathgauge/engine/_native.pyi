@@ -33,8 +33,16 @@ def read_sender(
 
 # With an fd of -1 the receiver has no socket and no worker, and counts only what `feed` gives it.
 def open_receiver(
-    fd: int, interval_ns: int, wall_offset_ns: int, first_sequence: int, checksum: bool, /
+    fd: int,
+    interval_ns: int,
+    wall_offset_ns: int,
+    first_sequence: int,
+    checksum: bool,
+    keeps_rows: bool,
+    every_datagram: bool,
+    /,
 ) -> object: ...
+def take_rows(receiver: object, /) -> tuple[bytes, int]: ...
 def feed(
     receiver: object, datagram: bytes, arrival_ns: int, traffic_class: int, drops: int, /
 ) -> None: ...

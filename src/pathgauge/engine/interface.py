@@ -6,6 +6,7 @@ from typing import Literal, NamedTuple, Protocol
 
 from pathgauge.capacity.counts import ReceiverConfig, ReceiverReading
 from pathgauge.capacity.load import SenderConfig, SenderReading, Steering
+from pathgauge.engine.rows import Rows
 
 
 class Sender(Protocol):
@@ -20,6 +21,9 @@ class Sender(Protocol):
 class Receiver(Protocol):
     def read(self, first_interval: int, /) -> ReceiverReading:
         """Drains the socket, then gives the counts and starts a new trial interval."""
+
+    def take_rows(self) -> Rows:
+        """The datagrams logged since the last call."""
 
     def close(self) -> None:
         """Returns once the engine has let go of the socket, which stays open."""

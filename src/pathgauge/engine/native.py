@@ -15,6 +15,7 @@ from pathgauge.capacity.counts import (
 from pathgauge.capacity.load import SenderConfig, SenderReading, Steering
 from pathgauge.engine import _native
 from pathgauge.engine.interface import Engine
+from pathgauge.engine.rows import Rows
 
 
 class NativeSender:
@@ -60,12 +61,17 @@ class NativeReceiver:
             config.wall_offset_ns,
             config.first_sequence,
             config.checksum,
+            config.rows != "none",
+            config.rows == "all",
         )
 
     def read(self, first_interval: int) -> ReceiverReading:
         totals, trial, intervals, drained_ns = _native.read_receiver(self._flow, first_interval)
         finished = [Interval(index, length_ns, _counts(raw)) for index, length_ns, raw in intervals]
         return ReceiverReading(Totals(*totals), _counts(trial), finished, drained_ns)
+
+    def take_rows(self) -> Rows:
+        return Rows(*_native.take_rows(self._flow))
 
     def close(self) -> None:
         _native.close(self._flow)

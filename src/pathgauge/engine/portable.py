@@ -11,6 +11,7 @@ from pathgauge.engine.clock import ArrivalClock, read_clocks
 from pathgauge.engine.envelope import Envelope, receive
 from pathgauge.engine.interface import Engine
 from pathgauge.engine.pacer import Pacer
+from pathgauge.engine.rows import Rows
 from pathgauge.engine.tally import Tally
 from pathgauge.units import NS_PER_MS, NS_PER_S
 
@@ -115,6 +116,10 @@ class PortableReceiver(_Served):
             reading = self._tally.read(first_interval, self._drained_ns)
             reading.totals.clock_steps += self._clock.steps
         return reading
+
+    def take_rows(self) -> Rows:
+        with self._lock:
+            return self._tally.log.take() if self._tally.log else Rows()
 
     def _work(self) -> int:
         asked_ns = time.monotonic_ns()

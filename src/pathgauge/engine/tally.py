@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from pathgauge.capacity.counts import Counts, Interval, ReceiverConfig, ReceiverReading, Totals
 from pathgauge.checksum import internet_checksum
 from pathgauge.engine.load_header import ACTION_STOP2, HEADER, LOAD_PDU_ID
+from pathgauge.engine.rows import Row, RowLog
 from pathgauge.units import NS_PER_MS, NS_PER_S
 
 SEQUENCE_WINDOW = 65_536  # how far back a late datagram can be told from a duplicate
@@ -34,10 +35,19 @@ def _cancel_one_loss(counts: Counts) -> None:
     counts.local_drops = min(counts.local_drops, counts.lost)
 
 
+def _row(datagram: bytes, wall_ns: int, traffic_class: int | None, echo_ns: int) -> Row:
+    _, _, _, number, length, gaps, _, _, sent_s, sent_ns, held_ms, _ = HEADER.unpack_from(datagram)
+    marking = -1 if traffic_class is None else traffic_class
+    return Row(
+        number, length, marking, sent_s * NS_PER_S + sent_ns, wall_ns, echo_ns, held_ms, gaps
+    )
+
+
 class Tally:
     def __init__(self, config: ReceiverConfig) -> None:
         self._config = config
         self.totals = Totals()
+        self.log = None if config.rows == "none" else RowLog(config.rows == "all")
         self._trial = Counts()
         self._next_sequence = config.first_sequence  # does not wrap
         self._far_sequence: int | None = None
@@ -78,11 +88,14 @@ class Tally:
         if action == ACTION_STOP2:
             totals.stop_seen = True
             return
+        wall_ns = arrival_ns + self._config.wall_offset_ns
         if ahead < 0 and self._seen[sequence % SEQUENCE_WINDOW]:
             bucket.counts.duplicates += 1
             self._trial.duplicates += 1
+            if self.log:
+                self.log.add(_row(datagram, wall_ns, traffic_class, 0))
             return
-        wall_ns = arrival_ns + self._config.wall_offset_ns
+        echo_before_ns = self._last_echo_ns
         if ahead < 0:
             self._cancel_loss(sequence)
         else:
@@ -91,6 +104,9 @@ class Tally:
             self._next_sequence = sequence + 1
             self._unexplained_drops = 0
             self._sample_round_trip(echo_s * NS_PER_S + echo_ns, held_ms, wall_ns, bucket.counts)
+        if self.log:
+            sampled_ns = self._last_echo_ns * (self._last_echo_ns != echo_before_ns)
+            self.log.add(_row(datagram, wall_ns, traffic_class, sampled_ns))
         self._seen[sequence % SEQUENCE_WINDOW] = 1
         variation_ns = self._delay_variation_ns(sent_s * NS_PER_S + sent_ns, wall_ns, ahead)
         ecn = None if traffic_class is None else traffic_class & _ECN_MASK

@@ -144,7 +144,7 @@ def _preamble(settings: Settings) -> Settings:
     )
 
 
-async def _measure(request: CapacityRequest) -> CapacityReport:
+async def measure(request: CapacityRequest) -> CapacityReport:
     """Measure the Maximum IP-Layer Capacity (RFC 9097) of the path to a UDPSTP server.
 
     `host` is HOST, HOST:PORT or a list of them. The test fills the path while it runs.
@@ -172,4 +172,4 @@ async def _measure(request: CapacityRequest) -> CapacityReport:
     return report
 
 
-measure_capacity, measure_capacity_async = twins("measure_capacity", CapacityRequest, _measure)
+measure_capacity, measure_capacity_async = twins("measure_capacity", CapacityRequest, measure)

@@ -10,6 +10,7 @@ from pathgauge.capacity.results import CapacityProgress
 from pathgauge.capacity.settings import RANGES, Settings
 from pathgauge.engine import EngineChoice
 from pathgauge.errors import OptionError, check_choice, check_range
+from pathgauge.net.hooks import Hooks
 from pathgauge.net.twins import StopEvent
 from pathgauge.report import check_note
 from pathgauge.udpstp.keys import MAX_KEY_ID, Key
@@ -45,6 +46,15 @@ class CapacityRequest(_Options, frozen=True):
     @property
     def connection_count(self) -> int:
         return int(self.connections or len(self.hosts))
+
+    @property
+    def hooks(self) -> Hooks | None:
+        return None
+
+    @property
+    def pins_size_bits(self) -> bool:
+        """Whether a refusal of the jumbo or traditional-MTU bit is final."""
+        return False
 
     def settings(self, key: Key | None, quick: bool = False) -> Settings:
         values = {name: getattr(self, name) for name in Settings.__struct_fields__}
@@ -86,6 +96,11 @@ class CapacityRequest(_Options, frozen=True):
         self._check_together()
         check_note(self.note)
 
+    def _check_whole_sub_intervals(self) -> None:
+        if self.duration_s * 1000 % self.sub_interval_ms:  # RFC 9097 §5.3
+            hint = f"The duration, {self.duration_s:g} s, must be a whole number of sub-intervals."
+            raise OptionError("sub_interval_ms", f"cannot be {self.sub_interval_ms:g} ms", hint)
+
     def _check_together(self) -> None:
         if self.rate_mbps and self.start_rate_mbps:
             raise OptionError("start_rate_mbps", "has no use at a fixed rate", "Give only one.")
@@ -98,9 +113,7 @@ class CapacityRequest(_Options, frozen=True):
         if self.low_delay_ms > self.upper_delay_ms:
             hint = f"Keep it at or under the upper threshold, {self.upper_delay_ms} ms."
             raise OptionError("low_delay_ms", f"cannot be {self.low_delay_ms:g} ms", hint)
-        if self.duration_s * 1000 % self.sub_interval_ms:  # RFC 9097 §5.3
-            hint = f"The duration, {self.duration_s:g} s, must be a whole number of sub-intervals."
-            raise OptionError("sub_interval_ms", f"cannot be {self.sub_interval_ms:g} ms", hint)
+        self._check_whole_sub_intervals()
         channel = CHANNELS[wire_named("wire", self.wire)]
         if self.sub_interval_ms % channel.sub_interval_step_ms:
             hint = f"In {channel.title} it is whole seconds."

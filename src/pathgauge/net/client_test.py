@@ -112,7 +112,9 @@ class ClientTest:
             self._set_up(direction, settings, patience_ns)
             await self._until(lambda: self._all(State.READY, State.CLOSED))
             # A server that only wants another Setup bit is worth a fresh attempt in any case.
-            if not self._too_few() and not any(each.wants_other_bits for each in self._links):
+            may_flip = not self._request.pins_size_bits
+            wants_flip = may_flip and any(each.wants_other_bits for each in self._links)
+            if not self._too_few() and not wants_flip:
                 await self._activate(settings)
                 if not self._too_few():
                     self.failure = None
@@ -129,8 +131,9 @@ class ClientTest:
         for index, machine in enumerate(self._links):
             if machine.failure:
                 failed.setdefault(self._peers[index % len(self._peers)], machine)
+        pinned = self._request.pins_size_bits
         hopes = [
-            peer.route.learn(machine.failure, machine.refusal_code)
+            peer.route.learn(machine.failure, None if pinned else machine.refusal_code)
             for peer, machine in failed.items()
             if machine.failure
         ]
@@ -171,7 +174,14 @@ class ClientTest:
                 self._request.source_address,
             )
             sockets.report_icmp_errors(sock, True)
-            link = Link(machine, sock, address.sockaddr, self._engine, self._changed.set)
+            link = Link(
+                machine,
+                sock,
+                address.sockaddr,
+                self._engine,
+                self._changed.set,
+                self._request.hooks,
+            )
             self._links[machine] = link
             link.carry_out(machine.start(read_clocks().monotonic_ns, now.unix_s))
 

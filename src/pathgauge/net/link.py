@@ -8,6 +8,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+from msgspec.structs import replace
+
 from pathgauge.capacity.counts import ReceiverConfig
 from pathgauge.capacity.load import SenderConfig, Steering
 from pathgauge.engine.clock import ArrivalClock, read_clocks
@@ -16,6 +18,7 @@ from pathgauge.engine.interface import Engine, Receiver, Sender
 from pathgauge.errors import Failure, host_failure
 from pathgauge.net import sockets
 from pathgauge.net.addresses import show, with_port
+from pathgauge.net.hooks import Hooks
 from pathgauge.udpstp.actions import Action, Connect, Mark, ReadPathMtu, Send
 from pathgauge.udpstp.connection import Connection, State
 from pathgauge.units import NS_PER_S
@@ -34,6 +37,7 @@ class Link:
         peer: tuple[Any, ...],
         engine: Engine,
         on_change: Callable[[], None],
+        hooks: Hooks | None = None,
     ) -> None:
         self.machine = machine
         self.closed = False
@@ -45,6 +49,9 @@ class Link:
         self._sender: Sender | None = None
         self._receiver: Receiver | None = None
         self._on_change = on_change
+        self._hooks = hooks
+        if hooks:
+            hooks.on_socket(sock)
         self._clock = ArrivalClock(read_clocks())
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.TimerHandle | None = None
@@ -68,6 +75,8 @@ class Link:
             self._timer_ns = self.machine.deadline_ns
             due_ns = self._timer_ns + -self._timer_ns % self.timer_grid_ns
             self._timer = self._loop.call_at(due_ns / NS_PER_S, self._on_timer)
+        if self._hooks:
+            self._hooks.on_change(self.machine)
         self._on_change()
 
     def stop(self, failure: Failure | None = None) -> None:
@@ -93,7 +102,8 @@ class Link:
                 self.machine.record.socket_buffer_bytes = sockets.buffer_bytes(self._socket, False)
             case ReceiverConfig():
                 self._loop.remove_reader(self._socket)
-                self._receiver = self._engine.receiver(self._socket, action)
+                config = replace(action, rows=self._hooks.rows) if self._hooks else action
+                self._receiver = self._engine.receiver(self._socket, config)
                 self.machine.record.socket_buffer_bytes = sockets.buffer_bytes(self._socket, True)
 
     def _send(self, datagram: bytes) -> None:
@@ -157,6 +167,11 @@ class Link:
         flow = self._sender or self._receiver
         reading = flow.read(self.machine.cursor) if flow else None
         self.carry_out(self.machine.on_timer(reading, read_clocks()))
+        self._pass_rows()
+
+    def _pass_rows(self) -> None:
+        if self._hooks and self._receiver:
+            self._hooks.on_rows(self.machine, self._receiver.take_rows())
 
     def _release(self) -> None:
         self.closed = True
@@ -164,6 +179,7 @@ class Link:
             self._timer.cancel()
         if self._receiver:
             self._receiver.close()
+            self._pass_rows()
         if self._sender:
             self._sender.close()
             self.machine.on_last_reading(self._sender.read(self.machine.cursor))

@@ -13,6 +13,7 @@ from pathgauge.engine import EngineChoice, choose_engine
 from pathgauge.errors import OptionError, UsageError, check_range
 from pathgauge.net.addresses import show
 from pathgauge.net.background import Hosted
+from pathgauge.net.hooks import Hooks
 from pathgauge.net.journal import Journal
 from pathgauge.net.keyring import load_keys
 from pathgauge.net.listener import Listener, bind_port
@@ -42,6 +43,7 @@ class Server(Policy, Hosted):
     engine: EngineChoice = "auto"
     on_event: Callable[[ServerEvent], object] | None = None
     addresses: list[str] = field(init=False, default_factory=list)
+    _hooks: Hooks | None = field(init=False, default=None, repr=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -89,7 +91,9 @@ class Server(Policy, Hosted):
     def _start(self, stack: AsyncExitStack) -> None:
         engine = choose_engine(self.engine)
         journal = Journal(self.on_event)
-        service = Service(self, self._gate, engine, journal, self.ports, self.interface)
+        service = Service(
+            self, self._gate, engine, journal, self.ports, self.interface, self._hooks
+        )
         stack.push_async_callback(asyncio.sleep, 0)  # lets the last events out
         stack.callback(journal.flush)
         stack.push_async_callback(service.close)

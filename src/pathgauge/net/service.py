@@ -15,6 +15,7 @@ from pathgauge.engine.clock import read_clocks
 from pathgauge.engine.interface import Engine
 from pathgauge.net import sockets
 from pathgauge.net.addresses import show, with_port
+from pathgauge.net.hooks import Hooks
 from pathgauge.net.journal import Journal
 from pathgauge.net.link import Link
 from pathgauge.net.listener import Arrival, Listener
@@ -39,7 +40,9 @@ class Service:
         journal: Journal,
         ports: tuple[int, int] | None,
         interface: str | None,
+        hooks: Hooks | None = None,
     ) -> None:
+        self._hooks = hooks
         self._policy = policy
         self._gate = gate
         self._engine = engine
@@ -126,7 +129,9 @@ class Service:
         machine = ServerConnection(ticket, self._policy, sockets.header_bytes(sock.family), now)
         machine.record.client, machine.record.server = show(arrival.source), show(local)
         on_change = partial(self._on_change, ticket, machine)
-        link = self._links[ticket] = Link(machine, sock, arrival.source, self._engine, on_change)
+        link = self._links[ticket] = Link(
+            machine, sock, arrival.source, self._engine, on_change, self._hooks
+        )
         if len(self._links) > _CROWD:
             link.timer_grid_ns = _CROWD_GRID_NS
         response, null_request = machine.greeting(local[1], now)

@@ -69,6 +69,13 @@ def ask_for_buffers(sock: socket.socket) -> None:
     _ask_for_buffer(sock, socket.SO_SNDBUF, _SO_SNDBUFFORCE, _SEND_BUFFER_BYTES)
 
 
+def set_buffers(sock: socket.socket, size_bytes: int) -> None:
+    """In place of our own sizes, within the system's limit. 0 means the system's default."""
+    with suppress(OSError), socket.socket(sock.family, socket.SOCK_DGRAM) as fresh:
+        for option, receiving in ((socket.SO_RCVBUF, True), (socket.SO_SNDBUF, False)):
+            sock.setsockopt(socket.SOL_SOCKET, option, size_bytes or buffer_bytes(fresh, receiving))
+
+
 def _ask_for_buffer(sock: socket.socket, option: int, forced_option: int, size_bytes: int) -> None:
     if LINUX:
         with suppress(PermissionError):  # CAP_NET_ADMIN may pass the system's limit

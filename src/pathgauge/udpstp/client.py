@@ -39,6 +39,15 @@ class ClientConnection(Connection):
         self.test_port = 0
 
     @property
+    def setup_request(self) -> Setup:
+        return self._request
+
+    @property
+    def claimed_refusal_code(self) -> int | None:
+        """Even an unverified one: it may explain a failure, and must steer nothing."""
+        return self.refusal_code or (self._unverified.code if self._unverified else None)
+
+    @property
     def wants_other_bits(self) -> bool:
         return self.refusal_code in (SetupCode.BAD_JUMBO, SetupCode.BAD_TRADITIONAL_MTU)
 

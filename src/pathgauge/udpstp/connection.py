@@ -10,6 +10,7 @@ from pathgauge.udpstp.actions import Action, Mark, Reading
 from pathgauge.udpstp.channel import Channel
 from pathgauge.udpstp.load_receiver import LoadReceiver
 from pathgauge.udpstp.load_sender import LoadSender
+from pathgauge.udpstp.messages import Setup
 from pathgauge.udpstp.rate_control import RateControl
 from pathgauge.udpstp.role import Role
 from pathgauge.units import NS_PER_MS, NS_PER_S, Now
@@ -40,6 +41,15 @@ class Connection(ABC):
         self._control_deadline_ns = until_ns
         self._role: Role | None = None
         self._ends_ns = self._stopping_since_ns = 0
+
+    @property
+    @abstractmethod
+    def setup_request(self) -> Setup: ...
+
+    @property
+    def role(self) -> Role | None:
+        """None until the data phase."""
+        return self._role
 
     @property
     def deadline_ns(self) -> int:

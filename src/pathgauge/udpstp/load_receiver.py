@@ -47,6 +47,7 @@ class LoadReceiver(Role):
         for interval in reading.intervals:
             if interval.index < self._settings.sub_interval_count:
                 record.intervals[interval.index] = interval
+                record.least_transits_ns.setdefault(interval.index, totals.least_transit_ns)
                 # The newest is read again next time: a late datagram may yet cancel a loss.
                 self.cursor = interval.index
 

@@ -1,5 +1,8 @@
 """The role that sends Load PDUs and reads Status PDUs (RFC 9946 §8)."""
 
+from collections import deque
+
+from pathgauge.capacity.counts import Spread
 from pathgauge.capacity.load import LOAD_HEADER_BYTES, SenderConfig, SenderReading, Steering, Stream
 from pathgauge.udpstp.actions import Action, Reading, ReadPathMtu
 from pathgauge.udpstp.channel import RejectedError
@@ -27,6 +30,7 @@ class LoadSender(Role):
         test_ns = settings.duration_s * NS_PER_S + 3 * self.round_trip_ns
         self._last_moment_ns = now.monotonic_ns + test_ns + _OVERTIME_NS
         self._read_at_ns = now.monotonic_ns + _READ_INTERVAL_NS
+        self._round_trips_ns: deque[int] = deque(maxlen=_MAX_STATUS_GAP)
         self._await_status()
         config = SenderConfig(
             self._record.header_bytes,
@@ -104,6 +108,9 @@ class LoadSender(Role):
         record = self._record
         record.peer_rx_stopped |= status.rx_stopped
         record.ecn_bleached |= status.ecn_bleached and bool(self._settings.ce_threshold)
+        least_ms, variation_ms = status.least_round_trip_ms, status.round_trip_variation_ms
+        if least_ms is not None and variation_ms is not None:
+            self._round_trips_ns.append((least_ms + variation_ms) * NS_PER_MS)
         report = status.sub_interval_number, status.sub_interval
         if report == self._latest_report:  # most Status PDUs only repeat it
             return
@@ -113,7 +120,22 @@ class LoadSender(Role):
             record.intervals[status.sub_interval_number - 1] = reported_interval(
                 status, bool(self._settings.ce_threshold)
             )
+            if status.sub_interval_number > self.reported_intervals:
+                self._keep_delays(status.sub_interval_number - 1, status.least_transit_ms)
         self.reported_intervals = max(self.reported_intervals, status.sub_interval_number)
+
+    def _keep_delays(self, index: int, least_transit_ms: int) -> None:
+        """A sub-interval's report has only the extreme round trips, but each Status has one."""
+        record, samples = self._record, Spread()
+        record.least_transits_ns[index] = least_transit_ms * NS_PER_MS
+        extremes = record.intervals[index].counts.round_trip
+        for sample_ns in self._round_trips_ns:
+            if (
+                extremes.count and extremes.min_ns <= sample_ns <= extremes.max_ns
+            ):  # else not its own
+                samples.add(sample_ns)
+        record.reported_round_trips[index] = samples
+        self._round_trips_ns.clear()
 
     def keep_reading(self, reading: SenderReading) -> None:
         record = self._record

@@ -30,6 +30,10 @@ class RateControl(ABC):
         self.is_held = False
         self.hold(settings.held_sub_intervals > 0)
 
+    @property
+    def row(self) -> int:
+        return self._search.row
+
     def hold(self, held: bool) -> None:
         """udpst's held start: a search stays at its first rate, and a fixed rate waits at row 0."""
         if held != self.is_held and self._settings.rate_mbps is not None:

@@ -37,6 +37,7 @@ class Role(ABC):
         self.stopping = False
         self.stops_sent = 0
         self.reported_intervals = 0
+        self.latest_status: Status | None = None
 
     @abstractmethod
     def start(self, now: Now) -> list[Action]: ...
@@ -60,6 +61,7 @@ class Role(ABC):
         return self.has_heard and now_ns - self.heard_ns > self._timeout_ns // 2
 
     def _take_feedback(self, status: Status, local_drops: int = 0) -> None:
+        self.latest_status = status
         self.control.hold(self.reported_intervals < self._settings.held_sub_intervals)
         signal = Signal.HOLD if self.control.is_held else self.control.judge(status)
         if not status.stop:

@@ -9,7 +9,7 @@ from pathgauge.udpstp.actions import Action, Connect, Send
 from pathgauge.udpstp.admission import Ticket
 from pathgauge.udpstp.channel import RejectedError
 from pathgauge.udpstp.connection import GRACE_NS, Connection, State
-from pathgauge.udpstp.messages import Activation, ActivationCode, Null, SendingRate
+from pathgauge.udpstp.messages import Activation, ActivationCode, Null, SendingRate, Setup
 from pathgauge.udpstp.policy import Policy
 from pathgauge.udpstp.rate_control import Leader
 from pathgauge.udpstp.role import Role
@@ -42,6 +42,10 @@ class ServerConnection(Connection):
         self._policy = policy
         self._answered_ns = now.monotonic_ns
         self.direction: Direction | None = None
+
+    @property
+    def setup_request(self) -> Setup:
+        return self._ticket.request
 
     def greeting(self, test_port: int, now: Now) -> tuple[bytes, bytes]:
         """The Setup Response, for the control port, and the Null Request, for the test port."""

@@ -121,20 +121,43 @@ static PyObject *read_sender(PyObject *Py_UNUSED(module), PyObject *arguments) {
                          PyBool_FromLong(totals->expired));
 }
 
+/* Two logs follow a receiver that keeps rows: the worker fills one while the other is copied. */
+static struct row_log *logs_of(struct receiver *receiver) { return (struct row_log *)(receiver + 1); }
+
 static PyObject *open_receiver(PyObject *Py_UNUSED(module), PyObject *arguments) {
-    int fd, checksum;
+    int fd, checksum, keeps_rows, every_datagram;
     wide interval_ns, wall_offset_ns, first_sequence;
-    if (!PyArg_ParseTuple(arguments, "iLLLp", &fd, &interval_ns, &wall_offset_ns, &first_sequence,
-                          &checksum))
+    if (!PyArg_ParseTuple(arguments, "iLLLppp", &fd, &interval_ns, &wall_offset_ns, &first_sequence,
+                          &checksum, &keeps_rows, &every_datagram))
         return NULL;
     if (interval_ns <= 0)
         return refuse("the sub-interval must be positive");
-    struct receiver *receiver = malloc(sizeof *receiver);
+    struct receiver *receiver = calloc(1, sizeof *receiver + (keeps_rows ? 2 : 0) * sizeof(struct row_log));
     if (!receiver)
         return PyErr_NoMemory();
     receiver_init(receiver, fd,
                   &(struct tally_config){interval_ns, wall_offset_ns, first_sequence, checksum});
+    if (keeps_rows) {
+        struct row_log *logs = receiver->tally.log = logs_of(receiver);
+        logs[0].every_datagram = logs[1].every_datagram = every_datagram;
+    }
     return launch(&receiver->flow, RECEIVER);
+}
+
+static PyObject *take_rows(PyObject *Py_UNUSED(module), PyObject *capsule) {
+    struct receiver *receiver;
+    if (!as_receiver(capsule, &receiver))
+        return NULL;
+    struct row_log *full = receiver->tally.log, *logs = logs_of(receiver);
+    if (!full)
+        return Py_BuildValue("yi", "", 0);
+    struct row_log *spare = full == logs ? logs + 1 : logs;
+    spare->count = spare->dropped = 0;
+    pthread_mutex_lock(&receiver->lock);
+    receiver->tally.log = spare;
+    pthread_mutex_unlock(&receiver->lock);
+    Py_ssize_t size_bytes = (Py_ssize_t)full->count * (Py_ssize_t)sizeof(struct row);
+    return Py_BuildValue("y#L", (const char *)full->rows, size_bytes, (wide)full->dropped);
 }
 
 static PyObject *feed(PyObject *Py_UNUSED(module), PyObject *arguments) {
@@ -257,6 +280,7 @@ static PyMethodDef methods[] = {
     {"read_receiver", read_receiver, METH_VARARGS, NULL},
     {"open_reflection", open_reflection, METH_VARARGS, NULL},
     {"reflect_waiting", reflect_waiting, METH_VARARGS, NULL},
+    {"take_rows", take_rows, METH_O, NULL},
     {"close", close_flow, METH_O, NULL},
     {NULL, NULL, 0, NULL},
 };

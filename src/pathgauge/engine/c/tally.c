@@ -151,6 +151,15 @@ static void add_datagram(struct counts *counts, size_t length, int64_t variation
     add_sample(&counts->delay_variation, variation_ns);
 }
 
+static void log_row(struct tally *tally, const uint8_t *header, int64_t wall_ns, int traffic_class,
+                    bool is_sample) {
+    row_log_add(tally->log,
+                &(struct row){get32(header + AT_SEQUENCE), get16(header + AT_LENGTH), traffic_class,
+                              get_time_ns(header + AT_SEND_TIME), wall_ns,
+                              is_sample ? tally->last_echo_ns : 0, get16(header + AT_ECHO_HELD_MS),
+                              get16(header + AT_STATUS_GAPS)});
+}
+
 void tally_add(struct tally *tally, const uint8_t *datagram, size_t length, int64_t arrival_ns,
                int traffic_class) {
     struct totals *totals = &tally->totals;
@@ -179,11 +188,14 @@ void tally_add(struct tally *tally, const uint8_t *datagram, size_t length, int6
         unreported = (struct bucket){0};
         bucket = &unreported;
     }
+    int64_t wall_ns = arrival_ns + tally->config.wall_offset_ns;
     if (ahead < 0 && (*seen_word(tally, sequence) & seen_bit(sequence))) {
         bucket->counts.duplicates++, tally->trial.duplicates++;
+        if (tally->log)
+            log_row(tally, datagram, wall_ns, traffic_class, false);
         return;
     }
-    int64_t wall_ns = arrival_ns + tally->config.wall_offset_ns;
+    int64_t echo_before_ns = tally->last_echo_ns;
     if (ahead < 0) {
         cancel_loss(tally, sequence);
     } else {
@@ -193,6 +205,8 @@ void tally_add(struct tally *tally, const uint8_t *datagram, size_t length, int6
         tally->unexplained_drops = 0;
         sample_round_trip(tally, datagram, wall_ns, &bucket->counts);
     }
+    if (tally->log)
+        log_row(tally, datagram, wall_ns, traffic_class, tally->last_echo_ns != echo_before_ns);
     *seen_word(tally, sequence) |= seen_bit(sequence);
     int64_t variation_ns =
         delay_variation_ns(tally, get_time_ns(datagram + AT_SEND_TIME), wall_ns, ahead);

@@ -6,6 +6,8 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#include "rows.h"
+
 enum { SEQUENCE_WINDOW = 65536, KEPT_INTERVALS = 64 };
 enum { ECN_MASK = 3, ECN_CE = 3 };
 
@@ -43,6 +45,7 @@ struct tally {
     struct tally_config config;
     struct totals totals;
     struct counts trial;
+    struct row_log *log; /* NULL unless datagrams are exported */
     int64_t next_sequence, far_sequence, unexplained_drops;
     int64_t last_echo_ns, last_sent_ns, last_transit_ns;
     int64_t open_index;

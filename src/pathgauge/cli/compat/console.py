@@ -1,0 +1,50 @@
+"""Hands all writing to the main thread, so that a slow reader or disk never holds up a test."""
+
+import queue
+import signal
+from collections.abc import Callable
+from functools import partial
+
+_MAX_WAITING = 20_000
+
+
+class Console:
+    def __init__(self, write: Callable[[str], None]) -> None:
+        self.write = write
+        self._jobs: queue.SimpleQueue[Callable[[], object] | None] = queue.SimpleQueue()
+        self._unsaid = self._told_unsaid = 0
+
+    def post(self, job: Callable[[], object]) -> None:
+        self._jobs.put(job)
+
+    def say(self, line: str) -> None:
+        if self._jobs.qsize() < _MAX_WAITING:
+            self.post(partial(self.write, line))
+        else:
+            self._unsaid += 1
+
+    def finish(self) -> None:
+        """Ends `work`, after the jobs before it."""
+        self._jobs.put(None)
+
+    def work(self) -> None:
+        while job := self._jobs.get():
+            job()
+            self._own_up()
+
+    def flush(self) -> None:
+        while not self._jobs.empty():
+            if job := self._jobs.get():
+                job()
+        self._own_up()
+
+    def _own_up(self) -> None:
+        if self._jobs.empty() and (count := self._unsaid - self._told_unsaid):
+            self._told_unsaid += count
+            self.write(f"WARNING: {count} lines were left out, since the output was too slow.")
+
+
+def on_exit_signals(handle: Callable[[], None]) -> None:
+    for name in ("SIGINT", "SIGTERM", "SIGQUIT"):
+        if number := getattr(signal, name, None):
+            signal.signal(number, lambda *_: handle())

@@ -1,0 +1,22 @@
+"""A view of single connections, for `pathgauge udpst`. It is no part of the public API."""
+
+import socket
+from typing import Protocol
+
+from pathgauge.capacity.counts import RowChoice
+from pathgauge.engine.rows import Rows
+from pathgauge.udpstp.connection import Connection
+
+
+class Hooks(Protocol):
+    """Called on the event loop, so none may block."""
+
+    rows: RowChoice
+
+    def on_socket(self, sock: socket.socket) -> None:
+        """Before any load."""
+
+    def on_change(self, machine: Connection) -> None:
+        """After every event, the last time once closed."""
+
+    def on_rows(self, machine: Connection, rows: Rows) -> None: ...
