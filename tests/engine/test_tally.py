@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from pathgauge.capacity.counts import ReceiverConfig
 from pathgauge.capacity.load import SenderConfig, Steering
 from pathgauge.engine.load_header import pack_header
+from pathgauge.engine.rows import MAX_ROWS
 from pathgauge.engine.tally import Tally
 
 MS = 1_000_000
@@ -201,3 +202,37 @@ def test_both_engines_agree_on_any_bytes(tails, junk):
         for number, tail in enumerate(tails, 1):
             twin.feed(load(number, 0, length=32)[:12] + tail, T0 + number * 30 * MS, -1, 0)
     assert twins[0].read(0) == twins[1].read(0)
+
+
+def row_log(engine, rows):
+    """A function that feeds a receiver, and one that takes its rows."""
+    config = ReceiverConfig(100 * MS, 0, rows=rows)
+    if engine == "portable":
+        tally = Tally(config)
+        return tally.add, tally.log.take
+    native = pytest.importorskip("pathgauge.engine.native")
+    receiver = native.NativeReceiver(NoSocket(), config)
+    return lambda *arrival: native._native.feed(receiver._flow, *arrival, 0), receiver.take_rows
+
+
+@pytest.mark.parametrize("rows", ["all", "round_trips"])
+def test_rows_are_datagrams_in_the_order_of_arrival(engine, rows):
+    feed, take = row_log(engine, rows)
+    for at_ms, (number, echo_ms) in enumerate([(1, None), (3, 2), (2, 2), (2, 2), (4, 2)], 10):
+        feed(load(number, at_ms - 4, echo_ms=echo_ms, held_ms=1), T0 + at_ms * MS, 2)
+    taken = list(take().unpack())
+    assert [row.sequence for row in taken] == ([1, 3, 2, 2, 4] if rows == "all" else [3])
+    assert [row for row in taken if row.echo_ns] == [
+        (3, 100, 2, T0 + 7 * MS, T0 + 11 * MS, T0 + 2 * MS, 1, 0)
+    ]
+    assert take() == (b"", 0)
+
+
+def test_a_full_row_log_counts_what_it_drops_and_the_next_starts_afresh(engine):
+    feed, take = row_log(engine, "all")
+    datagram = load(1, 0)
+    for extra in (5, -1, 0):
+        for _ in range(MAX_ROWS + extra):
+            feed(datagram, T0, 0)
+        taken = take()
+        assert (taken.kept, taken.dropped) == (MAX_ROWS + min(extra, 0), max(extra, 0))

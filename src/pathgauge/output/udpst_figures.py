@@ -100,10 +100,10 @@ def _together(delays: Sequence[Delays | None]) -> Delays | None:
 
 
 class Figures:
-    def __init__(self, view: View, started_at: datetime) -> None:
+    def __init__(self, view: View, started_at: datetime, sub_interval_ms: int) -> None:
         self.view = view
         self._started_at = started_at
-        self._sub_interval_ms = 0
+        self._sub_interval_ms = sub_interval_ms
         self.stretches: list[Stretch] = []
         self.least_rtt_ms: float | None = None
         self.connections = 0  # that ran to the end
@@ -113,8 +113,7 @@ class Figures:
     def of_result(
         cls, view: View, result: CapacityResult, interface_mbps: Mapping[int, float]
     ) -> Self:
-        figures = cls(view, result.started_at)
-        figures._sub_interval_ms = result.granted.sub_interval_ms
+        figures = cls(view, result.started_at, result.granted.sub_interval_ms)
         figures.connections = sum(flow.completed for flow in result.flows)
         figures.ecn_bleached = any(each.code == "ecn_bleached" for each in result.warnings)
         for each in result.sub_intervals:

@@ -42,7 +42,7 @@ class _Client(Watch):
         self._machines: list[ClientConnection] = []  # of the latest attempt
         self._inputs: dict[str, Any] | None = None
         self._started_at = datetime.now(UTC)
-        self._live = Figures(self._view, self._started_at)
+        self._live = Figures(self._view, self._started_at, flags.sub_interval_ms)
         self._interface_mbps: dict[int, float] = {}
         self._messages: list[str] = []
         self._stop = threading.Event()
