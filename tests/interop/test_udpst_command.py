@@ -23,7 +23,6 @@ class Case(NamedTuple):
     server: str | None = ""
     code: int = 0
     rule: str | None = None
-    mbps: float = MBPS
 
 
 CASES = {
@@ -34,12 +33,13 @@ CASES = {
     "key_file": Case("-d -t 5 -f json -K {keys} -y 3 {v4}", "-K {keys} -a other"),
     "port": Case("-d -t 5 -f json -p 25999 -j -T -b 500000 {v4}", "-p 25999 -j -T -b 500000"),
     "connections": Case("-d -t 6 -f json -C 2 -B 100 {v4}", "-B 200"),
-    "two_servers": Case("-u -t 6 -f json -C 1-2 {v4} [{v6}]:24601"),
+    "two_servers": Case("-u -t 6 -f json -C 1-2 {v4} {v4}:24601"),
     "one_server_silent": Case("-d -t 5 -f json -C 1-2 {v4} {v4}:9", code=1),
     "bimodal": Case("-d -t 6 -f json -i 3 {v4}"),
-    "dual_phase": Case("-u -t 7 -f json -i -2 -I @5 {v4}"),
-    "fixed": Case("-d -t 5 -f json -I 10 -X -m 0x28 {v4}", "-X", mbps=10),
-    "coerced": Case("-u -t 9 -f json -I 15 -X -m 0xb8 {v4}", "-t 5 -I 10 -m 0x28", mbps=10),
+    "dual_phase": Case("-u -t 7 -f json -i -2 -I @30 {v4}"),
+    # Above the shaper: on a busy host udpst sends several percent less than a fixed rate.
+    "fixed": Case("-d -t 5 -f json -I 30 -X -m 0x28 {v4}", "-X"),
+    "coerced": Case("-u -t 9 -f json -I 40 -X -m 0xb8 {v4}", "-t 5 -I 30 -m 0x28"),
     "search": Case("-d -t 5 -f json -o -R -L 20 -U 60 -c 2 -h 3 -q 5 -F 25 -r {v4}"),
     "algorithm_c": Case("-u -t 6 -f json -A C -h 2 {v4}"),
     "uneven_period": Case("-d -t 5 -f json -P 2000 {v4}"),
@@ -50,17 +50,17 @@ CASES = {
     "bleached_down": Case("-d -t 5 -f json -m 1 -Z 1 {v4}", code=7, rule=_BLEACH),
     "bleached_up": Case("-u -t 5 -f json -m 1 -Z 1 {v4}", code=8, rule=_BLEACH),
     "text": Case("-d -t 5 {v4}"),
-    "text_extras": Case("-u -t 5 -r -i 2 -E eth0 -m 2 -Z 9 -I @4 {v4}"),
+    "text_extras": Case("-u -t 7 -r -i 4 -E eth0 -m 2 -Z 9 -I @4 {v4}"),
     "text_verbose": Case("-d -t 5 -s -v -D {v4}", "-1 -v -D -s -r"),
     "jumbo_differs": Case("-d -f jsonf -j {v4}", code=103),
     "mtu_differs": Case("-u -f json {v4}", "-T", 111),
-    "key_not_wanted": Case("-d -f json -a {key} {v4}", code=104),
+    "key_not_wanted": Case("-d -f json -a {key} {v4}", code=107),
     "bandwidth_missing": Case("-d -f json {v4}", "-B 50", 109),
     "bandwidth_exceeded": Case("-u -f jsonb -B 60 {v4}", "-B 50", 110),
-    "wrong_key": Case("-d -f json -a wrong {v4}", "-a {key}", 200),
     "no_server": Case("-d -f json {v4}", None, 200),
-    "wrong_family": Case("-d -6 -f json {v4}", None, 75),
-    "no_interface": Case("-d -f json -E absent0 {v4}", None, 75),
+    "wrong_family": Case("-d -6 {v4}", None, 75),
+    "wrong_family_json": Case("-d -6 -f json {v4}", None, 255),
+    "no_interface": Case("-d -f json -E absent0 {v4}", None, 255),
     "foreign_address": Case("198.18.9.9", None, 75),
     "no_key_file": Case("-d -K {folder}/absent {v4}", None, 51),
     "no_such_key": Case("-d -K {keys} -y 9 {v4}", None, 51),
@@ -96,7 +96,7 @@ def run(lab, case, folder, client_program, server_program):
 
 def result_lines(text):
     """Without their numbers."""
-    wanted = r"(?m)^(?:\[0\])?(?:Sub-Interval|Downstream|Upstream|  ID:).*"
+    wanted = r"(?m)^(?:\[\d\])?(?:Sub-Interval|Downstream|Upstream|  ID:).*"
     return [re.sub(r" *-?\d[\d.]*(E[-+]\d+)?", "#", line) for line in re.findall(wanted, text)]
 
 
@@ -126,12 +126,16 @@ def compare(case, ours, theirs):
         assert ("DEBUG Status Feedback" in ours.stdout) == ("DEBUG Status" in theirs.stdout)
     assert maxima_mbps(ours) == pytest.approx(maxima_mbps(theirs), rel=0.02)
     if case.server is not None and case.code < 50:
-        assert maxima_mbps(ours)[-1] == pytest.approx(case.mbps, rel=0.02)
+        assert maxima_mbps(ours)[-1] == pytest.approx(MBPS, rel=0.02)
     assert ours.exports.keys() == theirs.exports.keys()
     for name, (heading, *rows) in ours.exports.items():
         assert heading == theirs.exports[name][0]
         assert {row.count(",") for row in rows} == {heading.count(",")}
-        assert len(rows) == pytest.approx(len(theirs.exports[name]), rel=0.15)
+        samples = [
+            sum(not row.endswith(",") for row in each) for each in (rows, theirs.exports[name][1:])
+        ]
+        assert samples[0] == pytest.approx(samples[1], rel=0.15)
+        assert (len(rows) > samples[0]) == ("+" in case.client)
 
 
 @pytest.mark.parametrize(
@@ -157,6 +161,38 @@ def test_either_end_can_change_alone(lab, need, tmp_path, name):
     lab.shape(MBPS)
     theirs = run(lab, CASES[name], tmp_path / "theirs", THEIRS, OURS)
     compare(CASES[name], run(lab, CASES[name], tmp_path / "ours", OURS, THEIRS), theirs)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("client", "server", "key", "code"),
+    [
+        (OURS, THEIRS, "-a wrong", 107),
+        (OURS, THEIRS, "", 105),
+        (THEIRS, OURS, "-a wrong", 200),
+        (THEIRS, OURS, "", 200),
+    ],
+    ids=[
+        "it_refuses_a_wrong_key",
+        "it_refuses_no_key",
+        "we_ignore_a_wrong_key",
+        "we_ignore_no_key",
+    ],
+)
+def test_only_udpst_answers_what_it_cannot_verify(lab, need, tmp_path, client, server, key, code):
+    need("udpst")
+    case = Case(f"-d -f json {key} {{v4}}", "-a {key}")
+    assert run(lab, case, tmp_path / "run", client, server).code == code
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("client", [OURS, THEIRS], ids=["ours", "theirs"])
+def test_a_dual_phase_test_holds_its_first_rate(lab, need, tmp_path, client):
+    need("udpst")
+    lab.shape(MBPS)
+    case = Case("-d -t 7 -f json -i -2 -I @5 {v4}")
+    held_mbps, searched_mbps = maxima_mbps(run(lab, case, tmp_path / "run", client, OURS))
+    assert (held_mbps, searched_mbps) == pytest.approx((5, MBPS), rel=0.02)
 
 
 @pytest.mark.exhaustive

@@ -29,8 +29,9 @@ def test_ce_marks_hold_the_search_down(lab, need, pair, way):
     load = "meta length gt 400"
     lab.filter(f"{load} ip ecn ect1 counter")
     lab.filter(f"{load} ip ecn != ect1 counter")
-    over = f"limit rate over {MARKING_MBPS * 100}/second burst 10 packets"
-    lab.filter(f"meta length gt 1200 {over} ip ecn set ce")
+    # Both programs pass this many packets a second just above that rate, whatever their sizes.
+    over = f"limit rate over {MARKING_MBPS * 110}/second burst 10 packets"
+    lab.filter(f'oifname "{"up" if way == "u" else "down"}" {over} ip ecn set ce')
     serve(lab.server, server_program)
     flags = f"-{way}", "-t", 5, "-h", 2, "-m", 1, "-Z", 1, "-f", "json", SERVER
     client = lab.client.run(*client_program, *flags)

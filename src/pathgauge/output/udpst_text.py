@@ -39,7 +39,7 @@ def heading(view: View, direction: Direction, inputs: Mapping[str, Any], is_auto
         "SeqErr Th: {SeqErrThresh}, Algo: {RateAdjAlgorithm}, Conn: {NumberOfConnections}, "
         "DSCP+ECN: {marking}, CE Th: {CEThreshold}{interface}"
     ).format(
-        prefix=view.prefix,
+        prefix="[1]" if view.prefix else "",
         way=_WAYS[direction],
         delay="OWD" if inputs["IPDVEnable"] else "RTT",
         ignores="Enabled" if inputs["ReordDupIgnoreEnable"] else "Disabled",

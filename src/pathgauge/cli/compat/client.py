@@ -98,8 +98,8 @@ class _Client(Watch):
             test.cancel()  # if the output broke, the load ends too
 
     def _code_of_failure(self, failure: Failure) -> int:
-        claims = (each.claimed_refusal_code for each in self._machines if each.failure == failure)
-        code = exit_codes.of_test(failure, next(claims, None))
+        failed = (each for each in self._machines if each.failure == failure)
+        code = exit_codes.of_test(failure, next(failed, None))
         self._note(udpst_text.error_line(exit_codes.in_udpst_terms(failure)))
         if exit_codes.SETUP_REFUSED <= code <= exit_codes.NO_CONNECTION:
             self._note(
@@ -134,6 +134,7 @@ class _Client(Watch):
             for line in udpst_text.cautions(result):
                 click.echo(line, err=True)
         if flags.json_format:
+            code = exit_codes.OTHER if code == exit_codes.START_UP else code  # as udpst does
             outcome = udpst_json.Outcome(code, self._messages, self._started_at, datetime.now(UTC))
             click.echo(udpst_json.document(flags.json_format, self._inputs, figures, outcome))
         elif figures:

@@ -3,6 +3,7 @@
 from msgspec.structs import replace
 
 from pathgauge.errors import Failure, PathgaugeError, UsageError
+from pathgauge.udpstp.client import ClientConnection
 from pathgauge.udpstp.messages import ActivationCode, SetupCode
 
 SUCCESS = 0
@@ -64,7 +65,11 @@ def of_start(error: PathgaugeError) -> int:
     return CONFIGURATION if isinstance(error, UsageError) else START_UP
 
 
-def of_test(failure: Failure, refusal_code: int | None) -> int:
+def of_test(failure: Failure, machine: ClientConnection | None) -> int:
+    """`machine` is the connection that failed so."""
+    refusal_code = machine.claimed_refusal_code if machine else None
+    if machine and refusal_code and not machine.refusal_code and machine.record.settings.auth_mode:
+        return SETUP_REFUSED + SetupCode.AUTH_FAILED  # whatever an unverified answer claims
     if failure.code in _BY_FAILURE:
         return int(_BY_FAILURE[failure.code])
     return SETUP_REFUSED + refusal_code if refusal_code else NO_CONNECTION
