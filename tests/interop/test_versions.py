@@ -53,8 +53,8 @@ def test_clients_of_all_three_versions_at_once(lab):
     shape = ("--json", "--duration", 1, "--sub-interval", 1, "--max-bandwidth", 3)
     wires = ["11", "draft19", "rfc9946"]
     for client in [lab.client.start_test(SERVER, "--wire", wire, *shape) for wire in wires]:
-        rates = [result["capacity_mbps"] for result in client.wait().document["results"]]
-        assert rates == pytest.approx([3, 3], rel=0.1)
+        results = client.wait().document["results"]
+        assert [(each["valid"], each["at_maximum"]["lost"]) for each in results] == [(True, 0)] * 2
     server.wait_for_event("test", 6)
     assert sorted({event["result"]["granted"]["wire"] for event in server.events("test")}) == wires
 

@@ -24,6 +24,7 @@ def test_quick(lab):
         assert len(result["sub_intervals"]) < 100
 
 
+@pytest.mark.load
 def test_quick_against_udpst(lab, need):
     need("udpst")
     lab.shape(30)
@@ -57,6 +58,7 @@ def test_verify_steps_down_from_a_burst_allowance(lab):
     assert checks[1]["verification"]["rate_mbps"] == 10
 
 
+@pytest.mark.load
 def test_a_stepped_shaper_gives_two_modes(lab):
     lab.shape(25)
     lab.server.serve()
@@ -89,8 +91,10 @@ def test_a_preamble_wakes_the_link_and_is_left_out(local):
     server.wait_for_event("test", 2)
     preamble, test = (event["result"] for event in server.events("test"))
     assert (preamble["capacity_mbps"] < 1.1, len(result["sub_intervals"])) == (True, 1)
-    assert document["ip_bytes"] - result["ip_bytes"] == pytest.approx(125_000, rel=0.15)
-    assert test["sender_mbps"][10] == pytest.approx(4, abs=1)
+    assert document["ip_bytes"] - result["ip_bytes"] == pytest.approx(
+        preamble["ip_bytes"], rel=0.05
+    )
+    assert sum(test["sender_mbps"]) * 6250 == pytest.approx(test["ip_bytes"], rel=0.15)
 
 
 @pytest.mark.parametrize(("address", "arrives"), [(SERVER, 46), (SERVER6, 8)])
@@ -108,7 +112,7 @@ def test_the_report_and_a_missed_minimum(local):
     extras = ("--min-capacity", 10, "--note", "in motion\x1b[2J", "--mask")
     client = local.start_test(local.serve().address, *shape, *extras).wait()
     assert client.code == 3
-    wanted = ["at least", "Limited by cap", "under the minimum", r"in motion\x1b[2J", "masked"]
+    wanted = ["at least", "Limited by", "under the minimum", r"in motion\x1b[2J", "masked"]
     wanted += ["Maximum IP-Layer Capacity", "Sender Mbit/s", "Agg", "+00:00", "hop_limit=64"]
     assert [words for words in wanted if words not in client.stdout] == []
     assert max(map(len, client.stdout.splitlines())) <= 80

@@ -60,6 +60,7 @@ def test_a_client_follows_a_server_that_pins_the_size_bits(local):
     assert (result["granted"]["jumbo"], result["granted"]["traditional_mtu"]) == (False, True)
 
 
+@pytest.mark.load
 def test_connections_to_two_servers_sum_to_the_shapers_rate(lab, direction):
     lab.shape(20)
     for port in (24601, 24602):
@@ -70,6 +71,7 @@ def test_connections_to_two_servers_sum_to_the_shapers_rate(lab, direction):
     assert {each["connections"] for each in result["sub_intervals"]} == {4}
 
 
+@pytest.mark.load
 def test_servers_at_different_distances_start_together(lab):
     lab.delay("down", 150)  # IPv4 alone
     lab.server.serve()

@@ -11,6 +11,7 @@ def test_a_fixed_rate_needs_the_operators_consent(lab):
     assert (error["code"], "--allow-fixed-rate" in error["hint"]) == ("fixed_rate_refused", True)
 
 
+@pytest.mark.load
 def test_a_fixed_rate_is_shared_among_connections(lab, direction):
     lab.server.serve("--allow-fixed-rate")
     shape = ("--rate", 10, "--connections", 3, "--duration", 3)

@@ -227,5 +227,5 @@ def test_counts_that_cannot_be_true_give_no_figure():
 def test_connections_that_did_not_start_together_get_a_warning():
     records = [Simulation("down", Path(2), duration_s=1).run().client.machine.record for _ in "ab"]
     assert list(misalignment(records)) == []
-    records[1].started_wall_ns += 60_000_000
+    records[1].received.first_arrival_ns += 60_000_000
     assert "60 ms apart" in next(misalignment(records)).message

@@ -66,7 +66,11 @@ def changed_parameters(asked: Settings, granted: Settings) -> Iterator[Caveat]:
 
 def misalignment(records: Sequence[FlowRecord]) -> Iterator[Caveat]:
     """Sub-intervals are summed by number, which is right only if they cover the same time."""
-    starts_ns = [record.started_wall_ns or 0 for record in records]
+    # A receiver's clock starts with the first arrival; where we send, that follows our own start.
+    arrivals_ns = [record.received.first_arrival_ns for record in records if record.received]
+    starts_ns = list(filter(None, arrivals_ns)) or [
+        record.started_wall_ns or 0 for record in records
+    ]
     apart_ms = (max(starts_ns) - min(starts_ns)) / NS_PER_MS
     lengths_ms = {record.settings.sub_interval_ms for record in records}
     if len(lengths_ms) > 1:
