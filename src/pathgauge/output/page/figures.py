@@ -1,0 +1,57 @@
+"""Figures that may be only lower bounds, and how the page words them."""
+
+from collections.abc import Callable, Sequence
+from datetime import UTC, datetime
+from math import inf
+
+from msgspec import Struct
+
+from pathgauge.output import words
+
+_NEAR = 1.01
+
+
+class Figure(Struct, frozen=True, gc=False):
+    value: float
+    at_least: bool = False
+
+    def text(self, show: Callable[[float], str]) -> str:
+        return "at least " * self.at_least + show(self.value)
+
+
+def quantile(figures: Sequence[Figure], share: float) -> Figure:
+    """One of the figures. It is a bound if the true values behind the bounds could raise it."""
+    rank = int(share * (len(figures) - 1))
+    least = sorted(each.value for each in figures)[rank]
+    most = sorted(inf if each.at_least else each.value for each in figures)[rank]
+    return Figure(least, most > max(least, least * _NEAR))
+
+
+def delay(value_ms: float) -> str:
+    digits = 0 if abs(value_ms) >= 100 else 1 if abs(value_ms) >= 10 else 2 + (abs(value_ms) < 1)
+    return f"{value_ms:.{digits}f} ms"
+
+
+def loss(percent: float) -> str:
+    return words.percent(percent / 100)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + "s" * (count != 1)
+
+
+def moment(when: datetime) -> str:
+    when = when.astimezone(UTC)
+    return f"{when.day} {when:%b %Y, %H:%M:%S} UTC"
+
+
+def period(first: datetime, last: datetime) -> str:
+    first, last = first.astimezone(UTC), last.astimezone(UTC)
+    if first.date() != last.date():
+        return f"{first.day} {first:%b %Y} to {last.day} {last:%b %Y}"
+    return moment(first) if first == last else f"{moment(first)[:-4]} to {last:%H:%M:%S} UTC"
+
+
+def short_moment(when: datetime) -> str:
+    when = when.astimezone(UTC)
+    return f"{when.day} {when:%b, %H:%M}"

@@ -1,0 +1,174 @@
+"""From points to a plot's shapes, in percent of its frame, so that only the frame is stretched."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from math import ceil
+from statistics import median_low
+from typing import Literal
+
+from msgspec import Struct
+
+from pathgauge.output.page import axes
+from pathgauge.output.page.axes import Axis
+
+Point = tuple[float, float]
+Tone = Literal["first", "second", "quiet"]
+
+MOST_POINTS = 120  # in a line: this bounds the page's size, whatever the input's
+_MOST_DOTS = 40
+_MOST_MARKS = 60
+_GAP_FACTOR = 4
+
+
+class Series(Struct, frozen=True):
+    name: str
+    tone: Tone
+    points: Sequence[tuple[float, float | None]]  # None breaks the line
+    bounds: Sequence[Point] = ()  # "at least": marked, and never part of the line
+
+
+class Trace(Struct, frozen=True, kw_only=True):
+    name: str
+    tone: Tone
+    line: str  # SVG path data
+    band: str
+    dots: list[Point]
+    bounds: list[Point]
+
+
+class Plot(Struct, frozen=True, kw_only=True):
+    title: str
+    x: Axis
+    y: Axis
+    traces: list[Trace]
+    failures: list[float]
+    caption: str
+    wide: bool
+
+
+class _Column(Struct, frozen=True):
+    x: float
+    low: float
+    middle: float
+    high: float
+
+
+def draw(
+    title: str,
+    unit: str,
+    x: Axis,
+    series: Sequence[Series],
+    *,
+    failures: Sequence[float] = (),
+    caption: str = "",
+    wide: bool = False,
+) -> list[Plot]:
+    """A list, which is empty if there is nothing to draw."""
+    series = [each for each in series if _values(each)]
+    if not series:
+        return []
+    values = [value for each in series for value in _values(each)]
+    y = axes.linear(min(values), max(values), unit)
+    traces = [_trace(each, x, y) for each in series]
+    if any(trace.band for trace in traces):
+        caption += " Line: the median. Shade: lowest to highest."
+    marks = sorted({round(x.percent(at) * 2) / 2 for at in failures})
+    return [Plot(title=title, x=x, y=y, traces=traces, failures=marks, caption=caption, wide=wide)]
+
+
+def distribution(
+    title: str, noun: str, samples: Sequence[tuple[str, Tone, Sequence[float]]], caption: str
+) -> list[Plot]:
+    """The share of delays, in ms, that are at or under each value."""
+    return cumulative(
+        title, noun, [Series(n, tone, _steps(ms)) for n, tone, ms in samples], caption
+    )
+
+
+def cumulative(title: str, noun: str, series: Sequence[Series], caption: str) -> list[Plot]:
+    """The points are pairs of a delay in ms and a percentage."""
+    series = [each for each in series if each.points]
+    if not series:
+        return []
+    delays_ms = [delay_ms for each in series for delay_ms, _ in each.points]
+    x = axes.linear(min(delays_ms), max(delays_ms), "Round trip (ms)")
+    y = axes.linear(0, 100, f"% of {noun} at or under")
+    traces = []
+    for each in series:
+        line = _path([_place(x, y, at, share or 0) for at, share in each.points])
+        traces.append(Trace(name=each.name, tone=each.tone, line=line, band="", dots=[], bounds=[]))
+    return [Plot(title=title, x=x, y=y, traces=traces, failures=[], caption=caption, wide=False)]
+
+
+def _steps(values: Sequence[float]) -> list[Point]:
+    ascending, steps = sorted(values), min(len(values), MOST_POINTS)
+    points = [(ascending[0], 0.0)] if values else []
+    for step in range(1, steps + 1):
+        value = ascending[-(-step * len(values) // steps) - 1]
+        points += [(value, 100 * (step - 1) / steps), (value, 100 * step / steps)]
+    return points
+
+
+def _values(series: Series) -> list[float]:
+    return [value for _, value in (*series.points, *series.bounds) if value is not None]
+
+
+def _place(x: Axis, y: Axis, at: float, value: float) -> Point:
+    return round(x.percent(at), 1), round(100 - y.percent(value), 1)
+
+
+def _path(points: Sequence[Point]) -> str:
+    return "M" + " ".join(f"{across:g},{down:g}" for across, down in points)
+
+
+def _trace(series: Series, x: Axis, y: Axis) -> Trace:
+    pieces = list(_pieces(_columns(series.points, x)))
+    is_sparse = sum(map(len, pieces)) <= _MOST_DOTS
+    line, band, dots = "", "", []
+    for piece in pieces:
+        middles = [_place(x, y, each.x, each.middle) for each in piece]
+        line += _path(middles)
+        dots += middles if is_sparse or len(piece) == 1 else []
+        if any(each.low != each.high for each in piece):
+            edge = [(each.x, each.high) for each in piece]
+            edge += [(each.x, each.low) for each in reversed(piece)]
+            band += _path([_place(x, y, *corner) for corner in edge]) + "Z"
+    # Where marks would pile up, the lowest stands for them: it is true of them all.
+    lowest = {
+        int(x.percent(at) * _MOST_MARKS / 100): _place(x, y, at, value)
+        for at, value in sorted(series.bounds, key=lambda bound: -bound[1])
+    }
+    bounds = sorted(lowest.values())
+    return Trace(name=series.name, tone=series.tone, line=line, band=band, dots=dots, bounds=bounds)
+
+
+def _columns(points: Sequence[tuple[float, float | None]], x: Axis) -> list[_Column | None]:
+    """Past MOST_POINTS, neighbours merge. Their extremes stay, so that no dip is smoothed away."""
+    groups: defaultdict[int, list[tuple[float, float | None]]] = defaultdict(list)
+    width = (x.most - x.least) / MOST_POINTS
+    if x.cycle and width > x.cycle / 8:  # parts of days would beat against a daily pattern
+        width = x.cycle * ceil(width / x.cycle)
+    for index, point in enumerate(sorted(points, key=lambda point: point[0])):
+        groups[int(point[0] // width) if len(points) > MOST_POINTS else index].append(point)
+    columns: list[_Column | None] = []
+    for group in groups.values():
+        values = [value for _, value in group if value is not None]
+        at = (group[0][0] + group[-1][0]) / 2
+        columns.append(
+            _Column(at, min(values), median_low(values), max(values)) if values else None
+        )
+    return columns
+
+
+def _pieces(columns: Sequence[_Column | None]) -> Iterator[list[_Column]]:
+    """A line never bridges a stretch in which nothing was measured."""
+    places = [column.x for column in columns if column]
+    usual_gap = median_low([later - earlier for earlier, later in pairwise(places)] or [0])
+    piece: list[_Column] = []
+    for column in [*columns, None]:
+        if piece and (column is None or column.x - piece[-1].x > _GAP_FACTOR * usual_gap):
+            yield piece
+            piece = []
+        if column:
+            piece.append(column)

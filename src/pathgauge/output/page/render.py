@@ -1,0 +1,118 @@
+"""Puts the page together. Jinja2 is an extra, so it is imported only here, and late."""
+
+import re
+from base64 import b64encode
+from collections.abc import Iterator
+from functools import cache
+from hashlib import sha256
+from importlib.resources import files
+from typing import TYPE_CHECKING
+
+from pathgauge._version import __version__
+from pathgauge.capacity.results import CapacityReport
+from pathgauge.output.page import capacity_run, figures, probe_run, trend
+from pathgauge.output.page.figures import counted
+from pathgauge.output.page.history import History, Subject
+from pathgauge.output.page.parts import Part, Remark
+from pathgauge.registry.results import ProbeReport
+from pathgauge.report import MAX_NOTE_CHARACTERS
+from pathgauge.text import printable
+
+if TYPE_CHECKING:
+    from jinja2 import Template
+
+MOST_SUBJECTS = 20
+_MOST_REMARKS = 30
+_MOST_ROWS = 200
+_FIGURE = re.compile(r"(\d[\d.]{0,9} (?:[MG]bit/s|ms|%))")  # never split over two lines
+_MOST_CHARACTERS = 2 * MAX_NOTE_CHARACTERS
+
+
+def render(history: History, skipped: int = 0) -> str:
+    """`skipped` counts what the files held that could not be read."""
+    style = _source("page.css")
+    subjects = history.subjects[:MOST_SUBJECTS]
+    return _template().render(
+        style=style,
+        style_hash=b64encode(sha256(style.encode()).digest()).decode(),
+        extent=f"{counted(history.count, 'result')}, "
+        + figures.period(history.first_at, history.last_at),
+        omissions=list(_omissions(history, skipped)),
+        sections=[(subject.title, _parts(subject)) for subject in subjects],
+        has_capacity=any(isinstance(each.shown, CapacityReport) for each in subjects),
+        has_probes=any(isinstance(each.shown, ProbeReport) for each in subjects),
+        most_remarks=_MOST_REMARKS,
+        most_rows=_MOST_ROWS,
+        version=__version__,
+    )
+
+
+def _source(name: str) -> str:
+    return (files(__package__) / "templates" / name).read_text("utf-8")
+
+
+@cache
+def _template() -> "Template":
+    import jinja2
+
+    environment = jinja2.Environment(
+        loader=jinja2.FunctionLoader(_source),
+        autoescape=True,
+        finalize=_as_text,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["around_figures"] = lambda text: _FIGURE.split(str(_as_text(text)))
+    return environment.get_template("page.html")
+
+
+def _as_text(value: object) -> object:
+    """Escaping stops markup, but not a character that reverses the figures after it."""
+    if type(value) is not str:  # numbers, and the templates' own markup
+        return value
+    text = re.sub(r"\s", " ", value[:_MOST_CHARACTERS])  # a pasted no-break space is harmless
+    return printable(text) + "…" * (len(value) > _MOST_CHARACTERS)
+
+
+def _omissions(history: History, skipped: int) -> Iterator[str]:
+    if history.masked:
+        yield f"Left out of the trends: {counted(history.masked, 'masked result')}."
+    if history.repeated:
+        yield f"Left out, so that each counts once: {counted(history.repeated, 'repeated result')}."
+    if skipped:
+        yield f"Left out as damaged or unreadable: {counted(skipped, 'record')} in the files."
+    if rest := history.subjects[MOST_SUBJECTS:]:
+        yield f"Left out for space: {counted(len(rest), 'more destination')}, with the fewest runs."
+
+
+def _parts(subject: Subject) -> list[Part]:
+    run = _one_run(subject)
+    if len(subject.runs) < 2:
+        return [run]
+    which = "run" if subject.shown_run is subject.runs[-1] else "complete run"
+    run.heading = f"The latest {which}, {run.heading}"
+    return [trend.describe(subject), run]
+
+
+def _one_run(subject: Subject) -> Part:
+    report, run = subject.shown, subject.shown_run
+    if isinstance(report, CapacityReport):
+        part = capacity_run.describe(report)
+    elif isinstance(report, ProbeReport):
+        part = probe_run.describe(report)
+    else:
+        part = probe_run.describe_metrics(report)
+    part.heading = figures.moment(run.at)
+    first = []
+    if run.failure:
+        part.verdict.insert(0, "The run failed.")
+        first.append(Remark("Failed", f"{run.failure.message} {run.failure.hint}", "failed"))
+    elif not part.verdict and not part.tables:
+        part.verdict.append("The run gave no figure.")
+    if run.masked:
+        first.append(Remark("Masked", "This result was marked to be left out.", "warning"))
+    if run.note:
+        first.append(Remark("Note", run.note))
+    part.remarks[:0] = first
+    return part
