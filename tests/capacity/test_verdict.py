@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from pathgauge.capacity.verification import Target, first_target, next_target
 from pathgauge.udpstp.keys import Key
 from pathgauge.udpstp.policy import Policy
+from tests.rigs.matrices import exhaustive
 from tests.rigs.simulation import Path, Simulation, cut_between, kind_of
 
 OPERATOR = Policy(allow_fixed_rate=True)
@@ -71,7 +72,7 @@ def test_a_burst_allowance_gets_a_warning_and_is_no_mode(direction):
     assert [mode.capacity_mbps for mode in result.modes] == [pytest.approx(10, rel=0.01)]
 
 
-@pytest.mark.parametrize("step_s", [3, 4.3, 5.97])
+@pytest.mark.parametrize("step_s", [4.3, *exhaustive(3, 5.97)])
 @pytest.mark.parametrize(("first", "second"), [(20, 8), (8, 20)])
 def test_a_step_gives_two_modes(direction, step_s, first, second):
     result = measure(direction, Path(lambda at_s: first if at_s < step_s else second))

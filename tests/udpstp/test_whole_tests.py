@@ -9,6 +9,7 @@ from pathgauge.errors import INTERRUPTED
 from pathgauge.udpstp.keys import Key
 from pathgauge.udpstp.policy import Policy
 from pathgauge.udpstp.server import SHUTDOWN
+from tests.rigs.matrices import exhaustive
 from tests.rigs.simulation import START_NS, Path, Simulation, cut_between, kind_of, lose_nth
 
 OPERATOR = Policy(allow_fixed_rate=True)
@@ -28,14 +29,14 @@ def load_mbps(test, from_s, to_s):
     return sum(from_s <= at_s < to_s for at_s in test.sender.times("load")) / (to_s - from_s) / 100
 
 
-@pytest.mark.parametrize("rtt_ms", [0, 20, 100, 300, 600])
+@pytest.mark.parametrize("rtt_ms", [0, *exhaustive(20, 300), 100, 600])
 @pytest.mark.parametrize("mbps", [2, 12.5])
 def test_the_maximum_is_the_bottleneck(direction, mbps, rtt_ms):
     result = assert_clean(Simulation(direction, Path(mbps, delay_ms=rtt_ms / 2)).run(), mbps)
     assert rtt_ms <= result.at_maximum.rtt_min_ms <= result.at_maximum.rtt_max_ms <= rtt_ms + 60
 
 
-@pytest.mark.parametrize("rtt_ms", [0, 600])
+@pytest.mark.parametrize("rtt_ms", [0, *exhaustive(600)])
 @pytest.mark.parametrize("kind", ["load", "status"])
 @pytest.mark.parametrize("every", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
 def test_whichever_data_pdu_is_lost(direction, kind, rtt_ms, every):

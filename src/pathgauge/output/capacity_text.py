@@ -22,11 +22,13 @@ def searches(report: CapacityReport) -> list[CapacityResult]:
 
 
 def _row(result: CapacityResult) -> list[str]:
-    peak = result.at_maximum
+    peak, bound = result.at_maximum, "" if result.limited_by == "path" else ">="
     return [
         result.direction,
         headline(result),
-        words.MISSING if result.qualified_mbps is None else words.rate(result.qualified_mbps),
+        words.MISSING
+        if result.qualified_mbps is None
+        else bound + words.rate(result.qualified_mbps),
         words.percent(peak.loss_ratio) if peak else words.MISSING,
         words.whole_ms(result.idle_rtt_ms),
         words.whole_ms(result.loaded_rtt_ms),
@@ -59,7 +61,7 @@ def remarks(report: CapacityReport) -> Iterator[tuple[str, str]]:
     if report.threshold_met is False:
         yield (
             "missed",
-            f"The capacity is under the minimum, {words.rate(report.min_capacity_mbps)}.",
+            f"The figure is under the minimum, {words.rate(report.min_capacity_mbps)}.",
         )
 
 
