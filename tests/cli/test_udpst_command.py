@@ -12,8 +12,11 @@ from click.testing import CliRunner
 
 from pathgauge import SubInterval
 from pathgauge.cli.compat import flags, usage
+from pathgauge.cli.compat.console import Console
 from pathgauge.cli.compat.export import Export
+from pathgauge.cli.compat.watch import Watch
 from pathgauge.cli.udpst import command
+from pathgauge.net.sockets import buffer_bytes, open_socket
 from pathgauge.output import udpst_text
 from pathgauge.output.udpst_figures import Figures, View
 from tests.rigs.processes import KEY
@@ -186,3 +189,10 @@ def test_modes_their_maxima_and_round_trips_above_the_least(by_interface, peak):
         "Upstream Sum[2-4] Delivered(%):  80.00, Loss/OoO/Dup: 600/3/6, OWDVar(ms): 1/2/3, "
         "RTTVar(ms): 10/17/25, Mbps(L3/IP): 10.00 [12.00]"
     )
+
+
+def test_the_buffer_size_reaches_the_socket():
+    watch = Watch(flags.parse(["-b", "50000"]), Console(print), print)
+    with open_socket(socket.AF_INET, 64) as sock:
+        watch.on_socket(sock)
+        assert [buffer_bytes(sock, receiving) for receiving in (True, False)] == [50_000] * 2

@@ -72,7 +72,7 @@ CASES = {
     "usage": Case("-?", None, 50),
     "table": Case("-S", None),
 }
-QUICK = {"down", "jumbo_differs", "too_short", "table"}
+QUICK = {"down", "too_short"}
 
 
 def run(lab, case, folder, client_program, server_program):
@@ -229,3 +229,24 @@ def test_a_daemon_serves_and_logs(lab, need, tmp_path, program):
         for pid in daemons():
             os.kill(pid, signal.SIGTERM)
     wait_for(lambda: not daemons())
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("server", [OURS, THEIRS], ids=["ours", "theirs"])
+def test_delays_are_those_of_the_path_and_its_queue(lab, need, tmp_path, direction, server):
+    """20 ms out and 10 ms back, and a queue of 50 ms and a burst that a fixed rate keeps full."""
+    need("udpst")
+    lab.shape(5)
+    lab.delay(direction, 20)
+    lab.delay("up" if direction == "down" else "down", 10)
+    # A light first second shows the least round trip, above which the others are given.
+    case = Case(f"-{direction[0]} -t 5 -I 10 -i -1 -f json {{v4}}")
+    output = run(lab, case, tmp_path / "run", OURS, server).document["Output"]
+    # The middle one of three, since a stall of the delay line is real delay too.
+    full = sorted(output["IncrementalResult"][2:], key=lambda each: each["PDVAvg"])[1]
+    summary = output["Summary"]
+    assert summary["MinOnewayDelaySummary"] == pytest.approx(0.020, abs=0.003)
+    assert summary["MinRTTSummary"] == pytest.approx(0.030, abs=0.003)
+    assert full["PDVAvg"] == pytest.approx(0.052, abs=0.006)
+    assert full["RTTAvg"] == pytest.approx(0.052, abs=0.008), full
+    assert full["RTTMin"] <= full["RTTAvg"] <= full["RTTMax"]
