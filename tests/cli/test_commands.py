@@ -80,6 +80,7 @@ def test_a_signal_tells_the_peer_and_prints_what_there_is(local, number, way):
         (["-4", "-6"], "exclude each other"),
         (["--key-file", "/no/such/file"], "Cannot read"),
         (["--source", "224.0.0.1"], "--source cannot be"),
+        (["--max-loss", "200"], "--max-loss cannot be 200 %"),
         (["--frobnicate"], "No such option"),
         (["127.0.0.1:99999"], "is not a host"),
     ],

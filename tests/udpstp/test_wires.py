@@ -84,7 +84,7 @@ def test_the_sizes_and_checksums_of_draft_19(mode):
     for datagram, message in zip(datagrams, MESSAGES, strict=True):
         assert server.open(datagram, type(message), T) == message
         with pytest.raises(RejectedError, match="digest" if any(datagram[-32:]) else "checksum"):
-            server.open(datagram[:4] + b"\xff" + datagram[5:], type(message), T)
+            server.open(datagram[:4] + bytes([datagram[4] ^ 1]) + datagram[5:], type(message), T)
 
 
 @pytest.mark.parametrize("message", MESSAGES, ids=lambda each: type(each).__name__)

@@ -35,7 +35,9 @@ def explain(error: Exception, arguments: list[str]) -> int:
         return USAGE
     if isinstance(error, click.UsageError):
         path = error.ctx.command_path if error.ctx else "pathgauge"
-        error = UsageError("usage", error.format_message(), f"See `{path} --help`.")
+        error = UsageError(
+            "usage", " ".join(error.format_message().split()), f"See `{path} --help`."
+        )
     if not isinstance(error, PathgaugeError):
         raise error
     print_failure(error.failure)

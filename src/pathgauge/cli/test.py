@@ -7,6 +7,7 @@ from pathgauge import measure_capacity
 from pathgauge.cli import common
 from pathgauge.cli.presenting import Presenter, output_options
 from pathgauge.cli.values import MILLISECONDS, PERCENT, RATE, SECONDS
+from pathgauge.errors import check_range
 
 _method_options = common.together(
     option("--quick", is_flag=True, help="Stop once the rate stands still: about 2 s each way."),
@@ -126,6 +127,7 @@ def command(host: tuple[str, ...], **options: Any) -> int:
     down, up = options.pop("down", False), options.pop("up", False)
     if down != up:
         options["direction"] = "down" if down else "up"
+    check_range("max_loss_ratio", 100 * options.get("max_loss_ratio", 0), 0.0, 100.0, "%")
     common.take_ip_version(options)
     common.take_client_key(options)
     common.allow_many_sockets()

@@ -54,4 +54,7 @@ Server:
   -l file       With -x, log to this file.
   -k kilobytes  The size at which the log moves to file.old.  [default: 1000]
 
-Refused: -G and -n. Each says what to use in its place."""
+Refused: -G and -n. Each says what to use in its place.
+
+Example:
+  pathgauge udpst -d -f jsonf server.example"""
