@@ -146,7 +146,8 @@ def _mark_queued(ticks: list[Tick]) -> None:
 def _mark_policed(ticks: list[Tick]) -> None:
     """A policer, or a very short queue, shows as loss that lower rates do not suffer."""
     congested = [tick for tick in ticks if tick.lost and tick.signal is Signal.CONGESTED]
-    if not congested:
+    # Behind a queue, loss shows late: even in a tick in which the path has fallen idle.
+    if 2 * sum(tick.full for tick in congested) >= len(congested):
         return
     plateau_mbps = median(tick.mbps for tick in congested)
     below = [tick for tick in ticks if tick.offered_mbps < 0.95 * plateau_mbps]

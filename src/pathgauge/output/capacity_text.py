@@ -14,7 +14,8 @@ def headline(result: CapacityResult) -> str:
         return figure
     if not result.valid:
         return f"{figure} (invalid)"
-    return figure if result.limited_by == "path" else f"at least {figure}"
+    underfilled = any(warning.code == "underfilled" for warning in result.warnings)
+    return figure if result.limited_by == "path" and not underfilled else f"at least {figure}"
 
 
 def searches(report: CapacityReport) -> list[CapacityResult]:
