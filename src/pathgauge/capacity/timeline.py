@@ -178,12 +178,9 @@ def _mark_clocked(ticks: list[Tick], whole: Sequence[SubInterval], fell_behind: 
     if not held:
         return
     usual_mbps = median(each.mbps for each, _ in held)
-    steady = sum(
-        abs(each.mbps - usual_mbps) <= _CLOCK_LIKE * usual_mbps
-        and (fell_behind or _waited_ms(each) >= max(_LEAST_WAIT_MS, idle_ms))
-        for each, _ in held
-    )
-    if steady >= max(3, 0.6 * len(held)):
+    steady = [each for each, _ in held if abs(each.mbps - usual_mbps) <= _CLOCK_LIKE * usual_mbps]
+    waited = any(_waited_ms(each) >= max(_LEAST_WAIT_MS, idle_ms) for each in steady)
+    if len(steady) >= max(3, 0.6 * len(held)) and (fell_behind or waited):
         for tick in (tick for _, inside in held for tick in inside):
             tick.full = tick.clocked = True
 
