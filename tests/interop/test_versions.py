@@ -4,6 +4,7 @@ import signal
 from itertools import product
 
 import pytest
+from scapy.layers.inet import UDP
 from scapy.utils import rdpcap
 
 from tests.rigs.lab import SERVER
@@ -70,7 +71,7 @@ def test_a_capture_of_mode_3_shows_no_field_in_the_clear(lab, need, tmp_path):
     )
     dump.signal(signal.SIGINT)
     dump.wait()
-    payloads = [bytes(packet["UDP"].payload) for packet in rdpcap(str(capture))]
+    payloads = [bytes(packet[UDP].payload) for packet in rdpcap(str(capture))]
     payloads = [payload for payload in payloads if len(payload) != 32]  # Load PDUs with STOP2
     assert {len(payload) for payload in payloads} == {88, 72, 120, 216}
     # In the clear, these would repeat ids, zeros and counts. As it is, no eight bytes come twice.
