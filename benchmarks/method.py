@@ -1,8 +1,10 @@
 """Quick tests, verdicts, modes and verification against the kernel shaper's rate."""
 
+import os
 import shutil
 import signal
 import time
+from contextlib import contextmanager
 
 from benchmarks.harness import error_percent, heading, main, row, spread
 from tests.rigs.lab import DIRECTIONS, SERVER, Lab
@@ -121,16 +123,48 @@ def hosts(_, target):
         row(label, *verdicts, f"never `path`: {target('path' not in verdicts)}")
 
 
+@contextmanager
+def starting_on(cores):
+    """Processes inherit the affinity of the one that starts them."""
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, cores)
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+def measure_with_shaper_apart(mbps, direction):
+    """Over veth a sender's core also does the router's work, unless packet steering moves it."""
+    cores = os.sched_getaffinity(0)
+    sender_core, router_core = sorted(cores)[:2]
+    ingress = "up" if direction == "down" else "down"
+    with Lab() as lab:
+        lab.shape(mbps)
+        lab.router.shell(
+            f"echo {1 << router_core:x} >/sys/class/net/{ingress}/queues/rx-0/rps_cpus"
+        )
+        with starting_on({sender_core} if direction == "down" else cores):
+            lab.server.serve()
+        with starting_on({sender_core} if direction == "up" else cores):
+            [result] = lab.client.measure(SERVER, f"--{direction}")
+    return result
+
+
 def steady(_, target):
+    def show(label, mbps, results):
+        held = all((each["limited_by"], len(each["modes"])) == ("path", 1) for each in results)
+        cells = (describe(result, mbps)[0] for result in results)
+        row(label, *cells, f"`path`, one mode: {target(held)}")
+
     heading("Steady shaper: error in %, verdict and warnings", "Down", "Up", "Target")
     with Lab() as lab:
         lab.server.serve()
         for mbps in (2, 100, 500, 940, 2000):
             lab.shape(mbps)
-            results = lab.client.measure(SERVER)
-            held = all((each["limited_by"], len(each["modes"])) == ("path", 1) for each in results)
-            cells = (describe(result, mbps)[0] for result in results)
-            row(f"{mbps} Mbit/s", *cells, f"`path`, one mode: {target(held)}")
+            show(f"{mbps} Mbit/s", mbps, lab.client.measure(SERVER))
+    apart = [measure_with_shaper_apart(2000, direction) for direction in DIRECTIONS]
+    show("2000 Mbit/s, shaper off the sender's core", 2000, apart)
 
 
 def modes(_, target):
