@@ -7,6 +7,8 @@ from hypothesis import settings
 from tests.rigs.lab import Lab, why_no_lab
 from tests.rigs.processes import Host
 
+pytest_plugins = ["tests.rigs.pauses"]
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
