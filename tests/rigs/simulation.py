@@ -226,7 +226,7 @@ class Simulation:
             self.client.carry_out(machine.activate(self.client.now()))
         elif self.asked.quick and len(machine.record.intervals) > self._finished:
             self._finished = len(machine.record.intervals)
-            if quick.has_settled([machine.record], self._finished):
+            if quick.can_stop([machine.record], self._finished):
                 self.client.carry_out(machine.stop(self.client.now()))
 
     def run(self):

@@ -7,16 +7,20 @@ from statistics import median
 from msgspec import Struct, field
 
 from pathgauge.capacity import quick
-from pathgauge.capacity.modes import BURST_FACTOR, find_modes, group_by_rate
+from pathgauge.capacity.modes import find_modes
 from pathgauge.capacity.record import FlowRecord
 from pathgauge.capacity.results import CapacityResult, Mode, SubInterval
 from pathgauge.capacity.search import Signal
 from pathgauge.capacity.settings import Settings
-from pathgauge.capacity.sub_intervals import end_s
-from pathgauge.capacity.timeline import Block, Tick, between, full_blocks, full_share
-from pathgauge.capacity.verdict import NEAR, Evidence, Verdict, judge_limit, sustained_mbps
+from pathgauge.capacity.sharing import find_sharing
+from pathgauge.capacity.sub_intervals import end_s, is_whole
+from pathgauge.capacity.timeline import Block, Timeline, during, full_share
+from pathgauge.capacity.variation import Variation, find_variation, typical_and_lowest_mbps
+from pathgauge.capacity.verdict import NEAR, Evidence, Verdict, judge_limit
 from pathgauge.report import Caveat
 from pathgauge.units import NS_PER_MS
+
+_PAST_RAMP_SHARE = 0.9  # of a sub-interval that must be full, if its rate is under the path's
 
 _NO_QUEUE = Caveat(
     "no_queue",
@@ -25,18 +29,18 @@ _NO_QUEUE = Caveat(
 )
 _SENDER_HELD = Caveat(
     "sender_held",
-    "The limit is at the sender's door: it held the sender back, as steadily as only an interface "
-    "or a shaper does. The path beyond may carry more.",
+    "The limit is on the sender's own interface: it held the sender back, as steadily as only a "
+    "link or a shaper does. The path beyond may carry more.",
 )
 _QUICK = Caveat(
     "quick",
-    "A quick test's figure is the mean of a plateau, not a maximum, and its loss is its own "
-    "overshoot. It cannot see modes that last longer than the test.",
+    "A quick test's figure is the mean of a short steady stretch, not a maximum. "
+    "It cannot see modes that last longer than the test.",
 )
 _NOT_SETTLED = Caveat(
     "not_settled",
-    "The rate did not stand still under congestion, so the quick test ran on. "
-    "Its figure is the best second. It cannot see modes that last longer than the test.",
+    "The rate did not stand still, so this quick test's figure is its best second. "
+    "It cannot see modes that last longer than the test.",
 )
 
 
@@ -45,6 +49,8 @@ class Assessment(Struct, kw_only=True):
     qualified: SubInterval | None = None
     verdict: Verdict | None = None
     sustained_mbps: float | None = None
+    typical_mbps: float | None = None
+    lowest_mbps: float | None = None
     modes: list[Mode] = field(default_factory=list)
     is_plateau: bool = False
     loaded_rtt_ms: float | None = None
@@ -70,75 +76,122 @@ def _meets_criteria(each: SubInterval, granted: Settings) -> bool:
     return rtt_ms <= (granted.max_delay_ms or inf)
 
 
-def _qualified(
-    seen: Evidence, whole: Sequence[SubInterval], sustained: float | None
-) -> SubInterval | None:
-    bad_s = [tick.to_s for tick in seen.ticks if tick.signal is Signal.CONGESTED]
+def _qualified(seen: Evidence, whole: Sequence[SubInterval]) -> SubInterval | None:
+    sustained_mbps = seen.variation.sustained_mbps
+    bad_s = [each.to_s for each in seen.timeline if each.signal is Signal.CONGESTED]
 
     def is_past_the_ramp(each: SubInterval) -> bool:
-        if each.mbps >= NEAR * min(seen.peak.mbps, sustained or inf):
+        if each.mbps >= NEAR * min(seen.peak.mbps, sustained_mbps or inf):
             return True
-        if sustained:
-            return full_share(between(seen.ticks, each.from_s, end_s(each))) >= 0.9
+        if sustained_mbps:
+            return full_share(during(seen.timeline, each)) >= _PAST_RAMP_SHARE
         return len(bad_s) >= seen.granted.bad_reports and each.from_s >= bad_s[0]
 
     passing = [each for each in whole if _meets_criteria(each, seen.granted)]
     return next(filter(is_past_the_ramp, sorted(passing, key=lambda each: -each.mbps)), None)
 
 
-def _warnings(seen: Evidence, found: Assessment) -> Iterator[Caveat]:
-    peak, sustained = seen.peak, found.sustained_mbps
+def _varying(found: Assessment, granted: Settings) -> Caveat:
+    message = "The link's rate varied during the test, and the capacity is only its best moment."
+    if found.typical_mbps is not None:
+        message += (
+            f" A typical second carried {found.typical_mbps:.2f} Mbit/s, "
+            f"and the lowest {found.lowest_mbps:.2f}."
+        )
+    if granted.algorithm != "tracking" and granted.rate_mbps is None:
+        message += (
+            f" The figures are probably low, because algorithm {granted.algorithm.upper()} changes "
+            "its rate too slowly to follow such a link. The tracking search of a current "
+            "pathgauge server does follow it."
+        )
+    return Caveat("varying", message)
+
+
+def _variation_warnings(seen: Evidence, found: Assessment) -> Iterator[Caveat]:
+    variation, sustained_mbps = seen.variation, found.sustained_mbps or 0
     if len(found.modes) > 1:
         rates = ", then ".join(f"{mode.capacity_mbps:.2f}" for mode in found.modes)
         yield Caveat("modes", f"The capacity changed during the test: {rates} Mbit/s.")
-    if sustained and peak.mbps > BURST_FACTOR * sustained:
-        message = f"The maximum did not last: the full path sustained {sustained:.2f} Mbit/s."
+    if variation.is_varying:
+        yield _varying(found, seen.granted)
+    elif variation.is_burst:
+        message = f"The maximum did not last: the full path sustained {sustained_mbps:.2f} Mbit/s."
         yield Caveat("burst", message + " Quote that figure.")
-    elif sustained and peak.mbps < NEAR * sustained:
+    elif seen.peak.mbps < NEAR * sustained_mbps:
         message = "The path was never full for a whole sub-interval. While it was, it carried "
-        yield Caveat("underfilled", f"{message}{sustained:.2f} Mbit/s.")
-    is_path = found.verdict is not None and found.verdict.limited_by == "path"
-    if is_path and any(tick.clocked for tick in seen.ticks):
-        yield _SENDER_HELD
-    elif is_path and not seen.records[0].received and not any(tick.queued for tick in seen.ticks):
-        yield _NO_QUEUE
-    if seen.granted.quick:
-        yield _QUICK if found.is_plateau else _NOT_SETTLED
+        yield Caveat("underfilled", f"{message}{sustained_mbps:.2f} Mbit/s.")
+
+
+def _describe_path(
+    seen: Evidence, found: Assessment, candidates: list[SubInterval], shared: Caveat | None
+) -> None:
+    """What the path did, once it is known to have set the figure."""
+    levels = seen.variation.levels
+    if not found.is_plateau:
+        found.typical_mbps, found.lowest_mbps = typical_and_lowest_mbps(seen.variation)
+    if shared:  # the other traffic explains whatever the rate did
+        found.warnings.append(shared)
+    else:
+        # A connection that fails lowers the sum, which is no mode of the path.
+        if len(levels) < 2 or not any(each.ended_early for each in seen.records):
+            found.modes = find_modes(levels, candidates, seen.timeline)
+        found.warnings += _variation_warnings(seen, found)
+    if any(each.full == "sender_interface" for each in seen.timeline):
+        found.warnings.append(_SENDER_HELD)
+    elif not seen.is_downstream and not any(each.queued for each in seen.timeline):
+        found.warnings.append(_NO_QUEUE)
+
+
+def _plateau_variation(plateau: SubInterval, timeline: Timeline) -> Variation:
+    if 2 * full_share(during(timeline, plateau)) <= 1:
+        return Variation()
+    block = Block(plateau.from_s, end_s(plateau), plateau.duration_s, plateau.mbps)
+    return Variation(levels=[[block]], sustained_mbps=plateau.mbps)
 
 
 def assess(
-    records: Sequence[FlowRecord], granted: Settings, whole: list[SubInterval], ticks: list[Tick]
+    records: Sequence[FlowRecord],
+    granted: Settings,
+    sub_intervals: list[SubInterval],
+    timeline: Timeline,
+    other_traffic_mbps: float | None,
 ) -> Assessment:
+    candidates = whole = [each for each in sub_intervals if is_whole(each, granted.sub_interval_ms)]
     found = Assessment(peak=max(whole, key=lambda each: each.mbps, default=None))
-    groups = group_by_rate(full_blocks(ticks), granted.sub_interval_ms / 1000)
-    candidates = whole
+    idle_ms = idle_rtt_ms(records, whole) or 0
     if granted.quick:
-        plateau = quick.find_plateau(whole, ticks)
+        plateau = quick.find_plateau(whole, timeline, idle_ms)
         found.peak, found.is_plateau = plateau or quick.best_second(whole), plateau is not None
         candidates = [found.peak] if found.peak else []
-        if plateau and full_share(between(ticks, plateau.from_s, end_s(plateau))) > 0.5:
-            groups = [[Block(plateau.from_s, end_s(plateau), plateau.duration_s, plateau.mbps)]]
     if (peak := found.peak) is None:
         return found
-    if not ticks:  # a server keeps none, and so gives no verdict
+    if not timeline:  # a server keeps none, and so gives no verdict
         found.qualified = peak if _meets_criteria(peak, granted) else None
         return found
     seen = Evidence(
-        records=records, granted=granted, ticks=ticks, groups=groups, peak=peak, last=whole[-1]
+        records=records,
+        granted=granted,
+        timeline=timeline,
+        variation=_plateau_variation(peak, timeline)
+        if found.is_plateau
+        else find_variation(sub_intervals, timeline, peak, granted),
+        peak=peak,
+        last=whole[-1],
+        idle_rtt_ms=idle_ms,
+        is_plateau=found.is_plateau,
     )
-    sustained = sustained_mbps(seen)
-    found.verdict = judge_limit(seen, sustained)
-    if found.verdict.limited_by in ("path", "ramp"):
-        found.sustained_mbps = sustained and round(sustained, 4)
-    if found.verdict.limited_by == "path" and (
-        len(groups) < 2 or not any(each.ended_early for each in records)
-    ):
-        found.modes = find_modes(groups, candidates, ticks)
-    found.qualified = _qualified(seen, candidates, sustained)
-    at_peak = [tick.round_trip_ms for tick in between(ticks, peak.from_s, end_s(peak))]
+    found.verdict = judge_limit(seen)
+    if found.verdict.limited_by in ("path", "ramp") and seen.variation.sustained_mbps:
+        found.sustained_mbps = round(seen.variation.sustained_mbps, 4)
+    if found.verdict.limited_by == "path":
+        shared = find_sharing(timeline, granted, idle_ms, other_traffic_mbps)
+        _describe_path(seen, found, candidates, shared)
+    if granted.quick:
+        found.warnings.append(_QUICK if found.is_plateau else _NOT_SETTLED)
+    found.qualified = _qualified(seen, candidates)
+    at_peak = [each.round_trip_ms for each in during(timeline, peak)]
     if samples := [sample for sample in at_peak if sample is not None]:
         found.loaded_rtt_ms = round(median(samples), 0)
-    found.warnings = list(_warnings(seen, found))
     return found
 
 

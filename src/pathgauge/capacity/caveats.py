@@ -45,7 +45,7 @@ def is_implausible(record: FlowRecord) -> bool:
 
 
 def _has_impossible_times(durations_ms: list[float], settings: Settings) -> bool:
-    """udpst ends a sub-interval at the nearest report; we move an edge by 25 ms at most."""
+    """udpst ends a sub-interval at the nearest report; we move an edge by 50 ms at most."""
     shortest_ms = settings.sub_interval_ms - settings.feedback_interval_ms / 2
     longest_ms = 2 * settings.sub_interval_ms + settings.timeout_s * 1000
     return (
@@ -53,12 +53,26 @@ def _has_impossible_times(durations_ms: list[float], settings: Settings) -> bool
     )
 
 
+def incomplete(records: Sequence[FlowRecord]) -> Caveat:
+    gaps_s = [each.silent_from_s for each in records if each.silent_from_s is not None]
+    if not gaps_s:
+        return Caveat("incomplete", "The test ended early; the path may carry more.")
+    message = (
+        f"The test ended early, at a gap of {records[0].settings.timeout_s:g} s or more that began "
+        f"{min(gaps_s):.1f} s into it. The figure is from before the gap."
+    )
+    return Caveat("incomplete", message)
+
+
 def changed_parameters(asked: Settings, granted: Settings) -> Iterator[Caveat]:
     before, after = asdict(asked), asdict(granted)
+    del before["adaptive_sequence_errors"]  # it comes and goes with the tracking search
+    if asked.algorithm == "tracking":  # a request for it is also one for B or C in its place
+        del before["algorithm"]
     changes = [
         f"{name} {before[name]} became {after[name]}"
         for name in Parameters.__struct_fields__
-        if before[name] != after[name]
+        if name in before and before[name] != after[name]
     ]
     if changes:
         yield Caveat("parameters_changed", f"Not granted as asked: {'; '.join(changes)}.")

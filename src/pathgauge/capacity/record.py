@@ -38,6 +38,7 @@ class FlowRecord(Struct, kw_only=True):
     peer_rx_stopped: bool = False
     ecn_bleached: bool = False
     ended_early: bool = False  # by a failure, not by choice
+    silent_from_s: float | None = None  # into the test, if a gap from then on ended it
 
     # Known where this end receives the load.
     received: Totals | None = None

@@ -99,6 +99,15 @@ class CapacityResult(Struct, frozen=True, kw_only=True):
     sender_interval_s: float | None
     sender_mbps: list[float] | None
     sender_shortfall_ratio: float | None
+    # Of the seconds in which the path was full, where it set the figure: the median and the least.
+    typical_mbps: float | None = None
+    lowest_mbps: float | None = None
+
+
+def is_lower_bound(result: CapacityResult) -> bool:
+    """Whether the path may carry more than the figure."""
+    is_part = any(warning.code in ("underfilled", "shared") for warning in result.warnings)
+    return is_part or result.limited_by != "path"
 
 
 class CapacityReport(Report, frozen=True, kw_only=True, tag="capacity"):

@@ -20,6 +20,12 @@ class Feedback(Struct, frozen=True):
     round_trip_variation_ms: float | None
     datagrams: int = 0
     ce_marks: int = 0
+    # Only the tracking search reads the rest.
+    ip_bytes: int = 0
+    duration_ns: int = 0
+    least_one_way_variation_ms: int = 0
+    most_one_way_variation_ms: int = 0
+    least_round_trip_ms: int | None = None
 
 
 class Signal(Enum):
@@ -28,12 +34,22 @@ class Signal(Enum):
     CONGESTED = auto()
 
 
-def judge(feedback: Feedback, parameters: Parameters) -> Signal:
-    errors = feedback.lost + (feedback.disordered if parameters.count_reordering else 0)
-    if errors > parameters.sequence_errors:
+def sequence_errors(feedback: Feedback, parameters: Parameters) -> int:
+    return feedback.lost + (feedback.disordered if parameters.count_reordering else 0)
+
+
+def is_marked(feedback: Feedback, parameters: Parameters) -> bool:
+    """udpst's extension: more CE marks than the threshold allows."""
+    if not parameters.ce_threshold:
+        return False
+    return feedback.ce_marks > round((parameters.ce_threshold - 1) * feedback.datagrams / 255)
+
+
+def judge(feedback: Feedback, parameters: Parameters, tolerated_errors: float = 0) -> Signal:
+    """RFC 9946 §5.1, item 6. `tolerated_errors` can raise the error threshold."""
+    if sequence_errors(feedback, parameters) > max(parameters.sequence_errors, tolerated_errors):
         return Signal.CONGESTED
-    tolerated_marks = round((parameters.ce_threshold - 1) * feedback.datagrams / 255)
-    if parameters.ce_threshold and feedback.ce_marks > tolerated_marks:
+    if is_marked(feedback, parameters):
         return Signal.CONGESTED
     one_way = parameters.one_way_delay
     delay_ms = feedback.one_way_variation_ms if one_way else feedback.round_trip_variation_ms

@@ -8,7 +8,7 @@ from pathgauge.capacity.load import DEFAULT_PACKET_BYTES, JUMBO_PACKET_BYTES
 from pathgauge.capacity.rates import MAX_MBPS
 
 Direction = Literal["down", "up"]
-Algorithm = Literal["b", "c"]
+Algorithm = Literal["b", "c", "tracking"]
 Wire = Literal["rfc9946", "11", "draft19"]
 
 
@@ -25,6 +25,8 @@ class Parameters(Struct, frozen=True, kw_only=True):
     upper_delay_ms: int = 90
     one_way_delay: bool = True  # steer by one-way delay variation, else by round-trip variation
     sequence_errors: int = 10  # tolerated in one feedback interval
+    # Only the tracking search has this: the threshold above grows with the rate and random loss.
+    adaptive_sequence_errors: bool = False
     count_reordering: bool = False  # reordering and duplicates are sequence errors too
     bad_reports: int = 3  # in a row, to confirm congestion
     fast_step_rows: int = 10

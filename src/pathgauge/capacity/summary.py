@@ -31,6 +31,7 @@ class Run(Struct, frozen=True, kw_only=True):
     completed: bool
     asked: Settings | None = None
     target: Target | None = None  # of a verify phase
+    other_traffic_mbps: float | None = None  # on this host's interface, in the load's direction
 
 
 def _sender_mbps(records: Sequence[FlowRecord]) -> list[float] | None:
@@ -58,18 +59,20 @@ def load_ip_bytes(record: FlowRecord) -> int:
 
 
 def _granted(records: Sequence[FlowRecord]) -> Settings:
-    """The first connection's settings, with rates that are the whole test's."""
+    """One connection's settings, with rates that are the whole test's."""
     rates = {}
     for name in ("rate_mbps", "start_rate_mbps", "max_bandwidth_mbps"):
         rates[name] = sum(getattr(record.settings, name) or 0 for record in records) or None
-    return replace(records[0].settings, connections=len(records), **rates)
+    # With several servers, the result claims the tracking search only if all of them ran it.
+    first = min(records, key=lambda record: record.settings.algorithm == "tracking")
+    return replace(first.settings, connections=len(records), **rates)
 
 
 def _conditions(run: Run, granted: Settings) -> list[Caveat]:
     warnings = []
     survivors = sum(not record.ended_early for record in run.records)
     if not run.completed:
-        warnings.append(Caveat("incomplete", "The test ended early; the path may carry more."))
+        warnings.append(caveats.incomplete(run.records))
     elif run.asked and survivors < (run.asked.connections or 1):
         message = f"Only {survivors} of {run.asked.connections} connections ran to the end."
         warnings.append(Caveat("connections_lost", message))
@@ -84,8 +87,8 @@ def summarize(run: Run) -> CapacityResult:
     implausible = any(map(caveats.is_implausible, records))
     sub_intervals = [] if implausible else sum_sub_intervals(records)
     whole = [each for each in sub_intervals if is_whole(each, granted.sub_interval_ms)]
-    ticks = [] if implausible else build_timeline(records, whole)
-    found = assess(records, granted, whole, ticks)
+    timeline = [] if implausible else build_timeline(records, whole)
+    found = assess(records, granted, sub_intervals, timeline, run.other_traffic_mbps)
     peak, verdict = found.peak, found.verdict
     warnings = [caveats.IMPLAUSIBLE] if implausible else []
     warnings += _conditions(run, granted) + found.warnings
@@ -96,7 +99,7 @@ def summarize(run: Run) -> CapacityResult:
     sender_mbps, shortfall = _sender_mbps(records), shortfall_ratio(records)
     verification = None
     if run.target:
-        verification = judge_target(run.target, granted, whole if run.completed else [], ticks)
+        verification = judge_target(run.target, granted, whole if run.completed else [], timeline)
     return CapacityResult(
         direction=run.direction,
         phase="verify" if run.target else "search",
@@ -105,6 +108,8 @@ def summarize(run: Run) -> CapacityResult:
         method="plateau" if found.is_plateau else "maximum",
         qualified_mbps=found.qualified.mbps if found.qualified else None,
         sustained_mbps=found.sustained_mbps,
+        typical_mbps=found.typical_mbps,
+        lowest_mbps=found.lowest_mbps,
         limited_by=verdict.limited_by if verdict else None,
         advice=verdict.advice if verdict and not run.target else None,
         valid=run.completed and peak is not None,

@@ -1,35 +1,59 @@
 """A test's feedback intervals on one time line, each marked by whether the path was full in it.
 
 Only while the path is full does the delivered rate say what the path carries. The verdict, the
-modes and the plateau of a quick test all rest on this one judgement.
+modes and the plateau of a quick test all rest on this one judgement. It uses only what was
+observed, and so holds for any search.
 """
 
 from bisect import bisect_left
-from collections import deque
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
+from math import sqrt
 from statistics import median
+from typing import Literal
 
 from msgspec import Struct
 
-from pathgauge.capacity.rates import row_mbps
 from pathgauge.capacity.record import FlowRecord, Trial
 from pathgauge.capacity.results import SubInterval
-from pathgauge.capacity.search import Signal, new_search
+from pathgauge.capacity.search import Signal
 from pathgauge.capacity.sub_intervals import end_s
-from pathgauge.units import NS_PER_MS, NS_PER_S, to_mbps
+from pathgauge.units import NS_PER_S, to_mbps
 
-_LEAST_QUEUE_MS = 3.0  # above timing noise, and the wire's whole milliseconds
+# A standing queue.
+LEAST_QUEUE_MS = 3.0  # above timing noise, and the wire's whole milliseconds
+_LEAST_QUEUE_PACKETS = 1.5  # on a slow link, one packet's own time is no queue
 _CLOCK_DRIFT_MS_PER_S = 0.1  # 100 ppm between two free-running clocks
-_CLOCK_LIKE = 0.001
-_LEAST_WAIT_MS = 0.5
-_BLOCK_S = 0.25
-_BLOCK_DATAGRAMS = 100
+_OVERFLOW_INTERVALS = 3  # with loss: fewer can be chance
+
+# A policer.
+_NEAR_PLATEAU = 0.05  # a load that differs from the plateau by more is clearly below or above it
+_LOSS_CONTRAST = 4  # loss must fall by this factor at lower rates
+_LEAST_MISSING_LOSSES = 5  # that random loss would have caused at lower rates, to rule it out
+_CLEAR_OVERLOAD = 1.15  # a load this far above the usual one is no accident of timing
+_BETWEEN_LOSSES_DATAGRAMS = 400  # a load 0.5 % over a policer's rate loses one in 200
+_BETWEEN_LOSSES_S = 0.25  # the search pauses this long after an overload
+
+# A limit on the sender's own interface.
+_CLOCK_LIKE = 0.001  # a busy CPU never repeats its rate this closely
+_CLOCK_LIKE_SUB_INTERVALS = 3
+_CLOCK_LIKE_SHARE = 0.6  # of the sub-intervals in which the rate had stopped rising
+_STILL_RATIO = 0.02  # over a sub-interval, any search gains more while its reports are clean
+_LEAST_WAIT_MS = 0.5  # of the mean delay over the least: packets waited their turn
+CLEAR_SHORTFALL = 0.1  # of the load that was due: more than a late timer explains
+
+# A block is long enough for slots and bursts to even out.
+_BLOCK_S = 0.245
+_BLOCK_DATAGRAMS = 25
+
+# What showed that the path was full.
+Sign = Literal["queue", "policer", "sender_interface"]
 
 
-class Tick(Struct, kw_only=True, gc=False):
+class FeedbackInterval(Struct, kw_only=True, gc=False):
     """One feedback interval, summed over the connections."""
 
+    number: int
     from_s: float
     to_s: float
     mbps: float
@@ -38,10 +62,8 @@ class Tick(Struct, kw_only=True, gc=False):
     least_delay_ms: float | None
     round_trip_ms: float | None
     signal: Signal
-    queued: bool  # a queue stood all through it
-    called_for_mbps: float  # by the reports so far
-    full: bool = False
-    clocked: bool = False  # full, though it held the sender back and so built no queue
+    queued: bool  # even its least-delayed datagram waited
+    full: Sign | None = None
 
     @property
     def expected(self) -> int:
@@ -51,67 +73,56 @@ class Tick(Struct, kw_only=True, gc=False):
     def offered_mbps(self) -> float:
         return self.mbps * self.expected / max(self.datagrams, 1)
 
-    @property
-    def held_back(self) -> bool:
-        """Much less was sent than the search called for."""
-        return self.offered_mbps < 0.9 * self.called_for_mbps
+
+Timeline = Sequence[FeedbackInterval]
 
 
 class Block(Struct, frozen=True):
-    """Enough full ticks together for a rate that is good to a percent."""
+    """Enough full feedback intervals together for a rate that is good to about a percent."""
 
     from_s: float
     to_s: float
     full_s: float
     mbps: float
+    noise_ratio: float = 0.0
 
 
 def drift_ms(elapsed_s: float) -> float:
     return _CLOCK_DRIFT_MS_PER_S * elapsed_s
 
 
-def _called_for_mbps(record: FlowRecord) -> dict[int, float]:
-    """By trial number: the search replayed, at its lowest over the time that it takes to act."""
-    settings = record.settings
-    search = new_search(settings, settings.max_bandwidth_mbps)
-    lag_reports = 4 + (record.control_round_trip_ns or 0) // (
-        settings.feedback_interval_ms * NS_PER_MS
-    )
-    rows, rates = deque([search.row], maxlen=lag_reports), {}
-    for trial in record.trials or []:
-        rates[trial.number] = row_mbps(min(rows))
-        search.step(trial.signal)
-        rows.append(search.row)
-    return rates
+def noise_ratio(datagrams: float, lost: float) -> float:
+    """How far a rate is off by counting alone: one datagram, and two sigmas of random loss."""
+    return (1 + 2 * sqrt(lost)) / max(datagrams, 1)
 
 
-def _tick(trials: list[Trial], from_s: float, to_s: float, called_for_mbps: float) -> Tick:
-    mbps = sum(to_mbps(trial.ip_bytes, trial.duration_ns) for trial in trials)
+def _summed(trials: list[Trial], from_s: float, to_s: float) -> FeedbackInterval:
     datagrams = sum(trial.datagrams for trial in trials)
     delays = [trial.least_delay_ms for trial in trials if trial.least_delay_ms is not None]
     round_trips = [trial.round_trip_ms for trial in trials if trial.round_trip_ms is not None]
+    signal = max((trial.signal for trial in trials), key=lambda signal: signal.value)
     packet_ms = (to_s - from_s) * 1000 / max(datagrams, 1)
-    least_queue_ms = max(_LEAST_QUEUE_MS, 1.5 * packet_ms) + drift_ms(to_s)
-    return Tick(
+    # The search cannot hold more than its own delay threshold, however long a packet takes.
+    packets_ms = _LEAST_QUEUE_PACKETS * packet_ms if signal is Signal.CLEAN else 0
+    return FeedbackInterval(
+        number=trials[0].number,
         from_s=from_s,
         to_s=to_s,
-        mbps=mbps,
+        mbps=sum(to_mbps(trial.ip_bytes, trial.duration_ns) for trial in trials),
         datagrams=datagrams,
         lost=sum(trial.lost - trial.local_drops for trial in trials),
         least_delay_ms=min(delays, default=None),
         round_trip_ms=median(round_trips) if round_trips else None,
-        signal=max((trial.signal for trial in trials), key=lambda signal: signal.value),
-        queued=bool(delays) and min(delays) >= least_queue_ms,
-        called_for_mbps=called_for_mbps,
+        signal=signal,
+        queued=bool(delays) and min(delays) >= max(LEAST_QUEUE_MS, packets_ms) + drift_ms(to_s),
     )
 
 
-def _ticks(records: Sequence[FlowRecord]) -> Iterator[Tick]:
+def _intervals(records: Sequence[FlowRecord]) -> Iterator[FeedbackInterval]:
     """Connections start together, so equal numbers cover the same time."""
     flows = [{trial.number: trial for trial in record.trials or []} for record in records]
     last_numbers = [max(flow, default=0) for flow in flows]
-    period_s = records[0].settings.feedback_interval_ms / 1000
-    called_for, to_s = list(map(_called_for_mbps, records)), 0.0
+    period_s, to_s = records[0].settings.feedback_interval_ms / 1000, 0.0
     for before, number in pairwise([0, *sorted(set().union(*flows))]):
         to_s += (number - before - 1) * period_s  # for the reports that were lost
         trials = [flow[number] for flow in flows if number in flow]
@@ -123,104 +134,159 @@ def _ticks(records: Sequence[FlowRecord]) -> Iterator[Tick]:
             for record, last in zip(records, last_numbers, strict=True)
         )
         if number > 1 and len(trials) == live and to_s > from_s:
-            yield _tick(trials, from_s, to_s, sum(rates.get(number, 0) for rates in called_for))
+            yield _summed(trials, from_s, to_s)
 
 
-def loss_ratio(ticks: Sequence[Tick]) -> float:
-    return sum(tick.lost for tick in ticks) / max(sum(tick.expected for tick in ticks), 1)
+def _loss_ratio(timeline: Timeline) -> float:
+    return sum(each.lost for each in timeline) / max(sum(each.expected for each in timeline), 1)
 
 
-def _mark_queued(ticks: list[Tick]) -> None:
+def _mark_queue(timeline: Timeline, held_back: Timeline) -> None:
     """A route that has grown longer is no queue. A real one holds the search, or on the sender's
-    own host the sender, and it grows or overflows.
+    own host the sender, and it changes in length or overflows.
     """
-    queued = [tick for tick in ticks if tick.queued]
-    if not any(tick.signal is not Signal.CLEAN or tick.held_back for tick in queued):
+    queued = [each for each in timeline if each.queued]
+    overflows = sum(each.lost > 0 for each in queued) >= _OVERFLOW_INTERVALS
+    holds_search = any(each.signal is not Signal.CLEAN for each in queued)
+    holds_sender = 2 * sum(each.queued for each in held_back) > len(held_back)
+    delays_ms = [each.least_delay_ms or 0 for each in queued]
+    changes = bool(queued) and max(delays_ms) - min(delays_ms) >= LEAST_QUEUE_MS
+    if not ((holds_search or holds_sender) and (overflows or changes)):
         return
-    delays_ms = [tick.least_delay_ms or 0 for tick in queued]
-    overflows = sum(tick.lost > 0 for tick in queued) >= 3
-    for tick in queued if overflows or max(delays_ms) - min(delays_ms) >= _LEAST_QUEUE_MS else []:
-        tick.full = True
+    # An interval in which nothing arrived is full if the datagrams after it had been waiting.
+    was_waiting = False
+    for each in reversed(timeline):
+        was_waiting = each.queued if each.datagrams else was_waiting
+        each.full = "queue" if was_waiting else None
 
 
-def _mark_policed(ticks: list[Tick]) -> None:
-    """A policer, or a very short queue, shows as loss that lower rates do not suffer."""
-    congested = [tick for tick in ticks if tick.lost and tick.signal is Signal.CONGESTED]
-    # Behind a queue, loss shows late: even in a tick in which the path has fallen idle.
-    if 2 * sum(tick.full for tick in congested) >= len(congested):
+def _loss_follows_load(timeline: Timeline, lossy: Timeline) -> bool:
+    """Random loss takes the same share at any rate. A policer takes only what exceeds its rate."""
+    plateau_mbps, at_plateau = median(each.mbps for each in lossy), _loss_ratio(lossy)
+    below = [each for each in timeline if each.offered_mbps < (1 - _NEAR_PLATEAU) * plateau_mbps]
+    has_proof = at_plateau * sum(each.expected for each in below) >= _LEAST_MISSING_LOSSES
+    if has_proof and _loss_ratio(below) <= at_plateau / _LOSS_CONTRAST:
+        return True
+    # A fast ramp leaves too little load below the plateau, but it overshoots.
+    overload_mbps = _CLEAR_OVERLOAD * median(each.offered_mbps for each in lossy)
+    usual_loss = median(each.lost / each.expected for each in lossy)
+    return any(
+        each.offered_mbps > overload_mbps
+        and each.lost >= _LEAST_MISSING_LOSSES
+        and each.lost / each.expected > _LOSS_CONTRAST * usual_loss
+        and abs(each.mbps / plateau_mbps - 1) < _NEAR_PLATEAU + noise_ratio(each.datagrams, 0)
+        for each in lossy
+    )
+
+
+def _mark_policer(timeline: Timeline) -> None:
+    """A policer, or a very short buffer, shows only as loss."""
+    lossy = [each for each in timeline if each.lost and each.mbps]
+    # Behind a queue, loss shows late: even in an interval in which the path has fallen idle.
+    if 2 * sum(bool(each.full) for each in lossy) >= len(lossy):
         return
-    plateau_mbps = median(tick.mbps for tick in congested)
-    below = [tick for tick in ticks if tick.offered_mbps < 0.95 * plateau_mbps]
-    background, at_plateau = loss_ratio(below), loss_ratio(congested)
-    if at_plateau * sum(tick.expected for tick in below) < 5 or background > at_plateau / 4:
+    if not _loss_follows_load(timeline, lossy):
         return
-    least = max(3 * background, at_plateau / 10)
-    for before, tick in pairwise(ticks):
-        # After loss in the tick before, a token bucket has nothing saved.
-        tick.full |= all(each.lost > max(least * each.expected, 1) for each in (before, tick))
+    plateau_mbps = median(each.mbps for each in lossy)
+    # Between two losses that are close together, a token bucket has saved nothing up.
+    for before, after in pairwise(lossy):
+        inside = between(timeline, before.to_s, after.to_s)
+        is_close = (
+            after.from_s - before.to_s <= _BETWEEN_LOSSES_S
+            or sum(each.datagrams for each in inside[:-1]) <= _BETWEEN_LOSSES_DATAGRAMS
+        )
+        if is_close and (
+            len(inside) == 1 or mean_mbps(inside) > plateau_mbps * (1 - _NEAR_PLATEAU)
+        ):
+            for each in inside:
+                each.full = each.full or "policer"
 
 
-def _waited_ms(each: SubInterval) -> float:
-    return (each.delay_variation_mean_ms or 0) - (each.delay_variation_min_ms or 0)
+def _held_back(
+    timeline: Timeline, whole: Sequence[SubInterval]
+) -> list[tuple[SubInterval, Timeline]]:
+    """The sub-intervals in which the rate stood still, although every report asked for more."""
+    held = []
+    for before, each in pairwise(whole):
+        inside = between(timeline, each.from_s, end_s(each))
+        is_clean = all(part.signal is Signal.CLEAN for part in inside)
+        if inside and is_clean and abs(each.mbps - before.mbps) < _STILL_RATIO * each.mbps:
+            held.append((each, inside))
+    return held
 
 
-def _mark_clocked(ticks: list[Tick], whole: Sequence[SubInterval], fell_behind: bool) -> None:
-    """A bottleneck at the sender's own door holds the sender back, so no queue grows.
+def _mark_sender_interface(
+    records: Sequence[FlowRecord],
+    whole: Sequence[SubInterval],
+    held: list[tuple[SubInterval, Timeline]],
+) -> None:
+    """A bottleneck on the sender's own interface holds the sender back, so no queue grows.
 
     A busy CPU does that too, but only a link or a shaper gives the same rate again and again. A
     server's own limit does that too, but leaves no packet waiting, and no sender behind.
     """
-    idle_ms = min((each.rtt_min_ms for each in whole if each.rtt_min_ms is not None), default=0)
-    held = [(each, between(ticks, each.from_s, end_s(each))) for each in whole]
-    held = [
-        (each, inside) for each, inside in held if inside and all(tick.held_back for tick in inside)
-    ]
-    if not held:
-        return
     usual_mbps = median(each.mbps for each, _ in held)
     steady = [each for each, _ in held if abs(each.mbps - usual_mbps) <= _CLOCK_LIKE * usual_mbps]
-    waited = any(_waited_ms(each) >= max(_LEAST_WAIT_MS, idle_ms) for each in steady)
-    if len(steady) >= max(3, 0.6 * len(held)) and (fell_behind or waited):
-        for tick in (tick for _, inside in held for tick in inside):
-            tick.full = tick.clocked = True
+    if len(steady) < max(_CLOCK_LIKE_SUB_INTERVALS, _CLOCK_LIKE_SHARE * len(held)):
+        return
+    idle_ms = min((each.rtt_min_ms for each in whole if each.rtt_min_ms is not None), default=0)
+    waited = any(
+        (each.delay_variation_mean_ms or 0) - (each.delay_variation_min_ms or 0)
+        >= max(_LEAST_WAIT_MS, idle_ms)
+        for each in steady
+    )
+    missed_bytes = sum(sum(record.slots_missed) for record in records)
+    if waited or missed_bytes > CLEAR_SHORTFALL * sum(each.sent_ip_bytes for each in records):
+        for each in (each for _, inside in held for each in inside):
+            each.full = "sender_interface"
 
 
-def build_timeline(records: Sequence[FlowRecord], whole: Sequence[SubInterval]) -> list[Tick]:
-    ticks = list(_ticks(records))
-    _mark_queued(ticks)
-    _mark_policed(ticks)
-    if not any(tick.full for tick in ticks):
-        missed = sum(sum(record.slots_missed) for record in records)
-        _mark_clocked(ticks, whole, missed > 0.1 * sum(record.sent_ip_bytes for record in records))
-    return ticks
+def build_timeline(records: Sequence[FlowRecord], whole: Sequence[SubInterval]) -> Timeline:
+    timeline = list(_intervals(records))
+    while timeline and not timeline[-1].datagrams:  # a lost path says nothing of its capacity
+        timeline.pop()
+    held = _held_back(timeline, whole)
+    _mark_queue(timeline, [each for _, inside in held for each in inside])
+    _mark_policer(timeline)
+    if held and not any(each.full for _, inside in held for each in inside):
+        _mark_sender_interface(records, whole, held)
+    return timeline
 
 
-def between(ticks: Sequence[Tick], from_s: float, to_s: float) -> Sequence[Tick]:
+def between(timeline: Timeline, from_s: float, to_s: float) -> Timeline:
     first, end = (
-        bisect_left(ticks, edge_s, key=lambda tick: (tick.from_s + tick.to_s) / 2)
+        bisect_left(timeline, edge_s, key=lambda each: (each.from_s + each.to_s) / 2)
         for edge_s in (from_s, to_s)
     )
-    return ticks[first:end]
+    return timeline[first:end]
 
 
-def full_share(ticks: Sequence[Tick]) -> float:
-    return sum(tick.full for tick in ticks) / max(len(ticks), 1)
+def during(timeline: Timeline, sub_interval: SubInterval) -> Timeline:
+    return between(timeline, sub_interval.from_s, end_s(sub_interval))
 
 
-def full_blocks(ticks: Sequence[Tick]) -> list[Block]:
+def full_share(timeline: Timeline) -> float:
+    return sum(each.full is not None for each in timeline) / max(len(timeline), 1)
+
+
+def mean_mbps(timeline: Timeline) -> float:
+    length_s = sum(each.to_s - each.from_s for each in timeline)
+    return sum(each.mbps * (each.to_s - each.from_s) for each in timeline) / (length_s or 1)
+
+
+def full_blocks(timeline: Timeline) -> list[Block]:
     blocks: list[Block] = []
-    first: Tick | None = None
-    megabits = length_s = datagrams = 0.0
-    for tick in (tick for tick in ticks if tick.full):
-        first = first or tick
-        length_s += tick.to_s - tick.from_s
-        megabits += tick.mbps * (tick.to_s - tick.from_s)
-        datagrams += tick.datagrams
-        if length_s >= 0.98 * _BLOCK_S and datagrams >= _BLOCK_DATAGRAMS:
-            blocks.append(Block(first.from_s, tick.to_s, length_s, megabits / length_s))
-            first, megabits, length_s, datagrams = None, 0, 0, 0
+    parts: list[FeedbackInterval] = []
+    length_s, datagrams = 0.0, 0
+    for each in (each for each in timeline if each.full):
+        parts.append(each)
+        length_s, datagrams = length_s + each.to_s - each.from_s, datagrams + each.datagrams
+        if length_s >= _BLOCK_S and datagrams >= _BLOCK_DATAGRAMS and each.datagrams:
+            noise = noise_ratio(datagrams, sum(part.lost for part in parts))
+            blocks.append(Block(parts[0].from_s, each.to_s, length_s, mean_mbps(parts), noise))
+            parts, length_s, datagrams = [], 0.0, 0
     return blocks
 
 
-def typical_mbps(blocks: Sequence[Block]) -> float:
+def median_mbps(blocks: Sequence[Block]) -> float:
     return median(block.mbps for block in blocks)

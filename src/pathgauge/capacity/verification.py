@@ -10,7 +10,7 @@ from pathgauge.capacity.rates import split_rate
 from pathgauge.capacity.results import CapacityResult, Outcome, SubInterval, Verification
 from pathgauge.capacity.settings import Settings
 from pathgauge.capacity.sub_intervals import end_s, merged, offered_mbps
-from pathgauge.capacity.timeline import Tick, between, drift_ms, full_share
+from pathgauge.capacity.timeline import Timeline, between, drift_ms, full_share
 
 MAX_STEPS_DOWN = 3
 _SHARE = 0.995
@@ -44,9 +44,10 @@ def next_target(search: CapacityResult, failed: CapacityResult, target: Target) 
 
 def target_settings(settings: Settings, target: Target, fixed: bool) -> Settings:
     """A fixed rate, or else a search that is capped there."""
-    settings = replace(settings, start_rate_mbps=None)
+    settings = replace(settings, start_rate_mbps=None, adaptive_sequence_errors=False)
     if fixed:
-        return replace(settings, rate_mbps=target.mbps)
+        algorithm = "b" if settings.algorithm == "tracking" else settings.algorithm
+        return replace(settings, rate_mbps=target.mbps, algorithm=algorithm)
     cap_mbps = max(int(target.mbps), settings.connections or 1)
     return replace(settings, rate_mbps=None, algorithm="c", max_bandwidth_mbps=cap_mbps)
 
@@ -56,17 +57,17 @@ def after_quick(settings: Settings) -> Settings:
     return replace(settings, duration_s=duration_s)
 
 
-def _delay_rise_ms(ticks: Sequence[Tick]) -> float:
+def _delay_rise_ms(timeline: Timeline) -> float:
     """How far the least delay of the last third lies above that of the first, beyond drift."""
-    delays = [tick.least_delay_ms for tick in ticks if tick.least_delay_ms is not None]
+    delays = [each.least_delay_ms for each in timeline if each.least_delay_ms is not None]
     if not (third := len(delays) // 3):
         return 0
     rise_ms = median(delays[-third:]) - median(delays[:third])
-    return rise_ms - drift_ms(ticks[-1].to_s - ticks[0].from_s)
+    return rise_ms - drift_ms(timeline[-1].to_s - timeline[0].from_s)
 
 
 def _outcome(
-    target: Target, granted: Settings, whole: Sequence[SubInterval], ticks: Sequence[Tick]
+    target: Target, granted: Settings, whole: Sequence[SubInterval], timeline: Timeline
 ) -> tuple[Outcome, str]:
     if not whole:
         return "not_verified", "no whole sub-interval was measured"
@@ -75,16 +76,16 @@ def _outcome(
     reached = [at for at, each in enumerate(whole) if each.mbps >= _HELD * target.mbps]
     judged = whole if is_fixed or not reached else whole[reached[0] :]
     total = merged(judged)
-    ticks = between(ticks, total.from_s, end_s(judged[-1]))
+    timeline = between(timeline, total.from_s, end_s(judged[-1]))
     sent_mbps = offered_mbps(total)
     if sent_mbps > target.mbps * (1.02 if is_fixed else 1.004):
         what = "rate" if is_fixed else "cap"
         return "not_verified", f"the server did not keep to the {what}: it sent {sent_mbps:.2f}"
     if (loss := max(each.loss_ratio or 0 for each in whole)) > granted.max_loss_ratio:
         return "failed", f"loss reached {100 * loss:.2f} %"
-    if (rise_ms := _delay_rise_ms(ticks)) > _RISE_MS:
+    if (rise_ms := _delay_rise_ms(timeline)) > _RISE_MS:
         return "failed", f"the least delay rose by {rise_ms:.0f} ms"
-    if full_share(ticks) > 0.25:
+    if full_share(timeline) > 0.25:
         return "failed", "the path stayed congested"
     if granted.max_delay_ms and (
         total.rtt_max_ms is None or total.rtt_max_ms > granted.max_delay_ms
@@ -101,9 +102,9 @@ def _outcome(
 
 
 def judge_target(
-    target: Target, granted: Settings, whole: Sequence[SubInterval], ticks: Sequence[Tick]
+    target: Target, granted: Settings, whole: Sequence[SubInterval], timeline: Timeline
 ) -> Verification:
-    outcome, reason = _outcome(target, granted, whole, ticks)
+    outcome, reason = _outcome(target, granted, whole, timeline)
     return Verification(
         outcome=outcome,
         reason=reason,

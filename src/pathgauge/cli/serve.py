@@ -62,6 +62,8 @@ def _announce(server: Server, log: Log) -> None:
         f"Limits: {server.max_tests} tests, {server.max_duration_s:g} s each; timeout "
         f"{server.timeout_s:g} s, setup timeout {server.setup_timeout_s:g} s",
     )
+    if server.algorithm:
+        log.notice("algorithm", "Clients that ask for algorithm B or C get the tracking search.")
     if server.no_auth:
         log.notice("warning", "warning: no key, so anybody who reaches this port can draw load.")
     if server.engine == "portable":
@@ -116,6 +118,11 @@ def _take_reflector(
     multiple=True,
     metavar="rfc9946|11|draft19",
     help="A version to serve; repeat it for more.  [default: rfc9946]",
+)
+@option(
+    "--algorithm",
+    type=click.Choice(["tracking"], case_sensitive=False),
+    help="Run the tracking search even for clients that ask for algorithm B or C.",
 )
 @option("--json", "as_json", is_flag=True, help="Log as JSON lines, to standard output.")
 @option("--reflect", is_flag=True, help="Answer latency probes too, under the same keys.")

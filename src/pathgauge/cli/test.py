@@ -1,3 +1,4 @@
+from contextlib import suppress
 from typing import Any
 
 import click
@@ -10,7 +11,7 @@ from pathgauge.cli.values import MILLISECONDS, PERCENT, RATE, SECONDS
 from pathgauge.errors import check_range
 
 _method_options = common.together(
-    option("--quick", is_flag=True, help="Stop once the rate stands still: about 2 s each way."),
+    option("--quick", is_flag=True, help="Stop once the rate stands still: about 1 s each way."),
     option("--verify", is_flag=True, help="Then hold a rate just under the result, to confirm it."),
     option("--min-capacity", "min_capacity_mbps", type=RATE, help="Exit with 3 under this."),
     option(
@@ -21,12 +22,18 @@ _method_options = common.together(
     ),
     option("--max-delay", "max_delay_ms", type=MILLISECONDS, help="Likewise, for its round trip."),
     option("--preamble", "preamble_s", type=SECONDS, help="Light load first, to wake a link."),
+    option(
+        "--wait/--no-wait",
+        "wait_for_turn",
+        help="Wait while another test from this host uses the same interface.  [default: wait]",
+    ),
 )
 _search_options = common.together(
     option(
         "--algorithm",
-        type=click.Choice(["b", "c"], case_sensitive=False),
-        help="The search: b climbs in steps, c doubles.  [default: b]",
+        type=click.Choice(["tracking", "b", "c"], case_sensitive=False),
+        help="The search: tracking follows a link that varies, b climbs in steps, and c doubles. "
+        "A server without tracking runs b.  [default: tracking]",
     ),
     option("--rate", "rate_mbps", type=RATE, help="Send at a fixed rate, if the server allows."),
     option("--start-rate", "start_rate_mbps", type=RATE, help="Start the search here."),
@@ -55,7 +62,8 @@ _search_options = common.together(
         "--sequence-errors",
         type=int,
         metavar="N",
-        help="Tolerated in one feedback interval.  [default: 10]",
+        help="Tolerated in one feedback interval.  [default: 10, or more where the tracking search "
+        "finds random loss]",
     ),
     option("--count-reordering", is_flag=True, help="Reordering and duplicates are errors too."),
     option(
@@ -82,6 +90,13 @@ _packet_options = common.together(
     option("--traditional-mtu", is_flag=True, help="Use 1500-byte packets."),
     option("--source", "source_address", metavar="ADDR", help="Send from this address."),
 )
+
+
+def _say_waiting() -> None:
+    with suppress(OSError):
+        click.echo(
+            "Waiting for another test from this host to end (--no-wait skips this).", err=True
+        )
 
 
 @click.command("test", cls=common.Command)
@@ -131,4 +146,4 @@ def command(host: tuple[str, ...], **options: Any) -> int:
     common.take_ip_version(options)
     common.take_client_key(options)
     common.allow_many_sockets()
-    return presenter.run(measure_capacity, host, **options)
+    return presenter.run(measure_capacity, host, on_wait=_say_waiting, **options)

@@ -17,7 +17,8 @@ from pathgauge.units import NS_PER_MS, NS_PER_S
 
 SEQUENCE_WINDOW = 65_536  # how far back a late datagram can be told from a duplicate
 _KEPT_INTERVALS = 64
-_MAX_SNAP_NS = 25 * NS_PER_MS
+_SNAP_NS = 25 * NS_PER_MS
+_MAX_SNAP_NS = 50 * NS_PER_MS  # released clients take a larger move for an impossible time
 _MAX_DELAY_NS = 60 * NS_PER_S
 _STEP_BACK_NS = 5 * NS_PER_MS
 _STEP_FORWARD_NS = 500 * NS_PER_MS
@@ -146,7 +147,10 @@ class Tally:
         """
         end_ns = self._origin_ns + (index + 1) * self._config.interval_ns
         last_ns = self._buckets[index].last_arrival_ns if index >= 0 else -1
-        snap_ns = min(_MAX_SNAP_NS, self._config.interval_ns // 4)
+        datagrams = self._buckets[index].counts.datagrams if index >= 0 else 0
+        # On a very slow link, even the usual gap between two datagrams is longer than _SNAP_NS.
+        gap_ns = self._config.interval_ns * 3 // 2 // max(datagrams, 1)
+        snap_ns = min(max(_SNAP_NS, min(gap_ns, _MAX_SNAP_NS)), self._config.interval_ns // 4)
         return last_ns if last_ns >= 0 and end_ns - last_ns <= snap_ns else end_ns
 
     def _bucket_for(self, arrival_ns: int) -> _Bucket:

@@ -44,6 +44,7 @@ MODULE_OPTIONS = {
         "direction": Option(str, choices=("down", "up", "both"), default="both"),
         "duration_s": Option(int, (1, 60), default=10),
         "quick": Option(bool, default=False),
+        "algorithm": Option(str, choices=("tracking", "b", "c"), default="tracking"),
         "connections": Option(int, (1, 255), default=1),
         "max_bandwidth_mbps": Option(int, (1, 1_000_000)),
         "auth_mode": Option(int, choices=(1, 2), default=1),

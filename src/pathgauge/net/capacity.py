@@ -4,7 +4,7 @@ from msgspec.structs import replace
 
 from pathgauge.capacity import verification
 from pathgauge.capacity.assessment import figure_to_quote_mbps
-from pathgauge.capacity.quick import has_settled
+from pathgauge.capacity.quick import can_stop
 from pathgauge.capacity.results import CapacityProgress, CapacityReport, CapacityResult, Phase
 from pathgauge.capacity.settings import Direction, Settings
 from pathgauge.capacity.sub_intervals import sum_sub_interval
@@ -16,7 +16,9 @@ from pathgauge.errors import PathgaugeError
 from pathgauge.net.addresses import resolve, split_target
 from pathgauge.net.capacity_request import CapacityRequest
 from pathgauge.net.client_test import ClientTest, Peer
+from pathgauge.net.interfaces import interfaces_towards
 from pathgauge.net.keyring import load_keys
+from pathgauge.net.turn import turn_on
 from pathgauge.net.twins import outcome, twins
 from pathgauge.report import MeasurementError
 from pathgauge.udpstp.failures import unusable_result
@@ -45,7 +47,20 @@ class _Measurement:
         for host, port in self._targets:
             addresses = await resolve(host, port, request.ip_version, request.interface)
             self._peers.append(Peer(addresses, self._settings))
-        # In turn: RFC 9097 §8.3 allows one test of a path at a time.
+        async with turn_on(self._interfaces_to_fill(), request.on_wait):
+            await self._directions()
+
+    def _interfaces_to_fill(self) -> set[str]:
+        """A test with a rate or a limit of its own is sized by its user to run beside others."""
+        request = self._request
+        if not request.wait_for_turn or request.rate_mbps or request.max_bandwidth_mbps:
+            return set()
+        addresses = [address for peer in self._peers for address in peer.addresses]
+        return interfaces_towards(addresses, request.interface, request.source_address)
+
+    async def _directions(self) -> None:
+        """In turn: RFC 9097 §8.3 allows one test of a path at a time."""
+        request = self._request
         for direction in ("down", "up"):
             if request.direction in (direction, "both"):
                 if self._settings.preamble_s:
@@ -105,7 +120,7 @@ class _Measurement:
                             direction=direction, phase=phase, planned=planned, sub_interval=done
                         )
                     )
-            return settings.quick and finished > before and has_settled(records, finished)
+            return settings.quick and finished > before and can_stop(records, finished)
 
         try:
             await test.run(direction, settings, watch)
@@ -118,6 +133,7 @@ class _Measurement:
                     completed=test.failure is None,
                     asked=test.asked,
                     target=target,
+                    other_traffic_mbps=test.other_traffic_mbps,
                 )
                 result = summarize(run)
                 self.ip_bytes += result.ip_bytes

@@ -7,7 +7,7 @@ from typing import Literal
 from pathgauge.capacity.load import DEFAULT_PACKET_BYTES
 from pathgauge.capacity.quick import MAX_DURATION_S, quick_settings
 from pathgauge.capacity.results import CapacityProgress
-from pathgauge.capacity.settings import RANGES, Settings
+from pathgauge.capacity.settings import RANGES, Algorithm, Settings
 from pathgauge.engine import EngineChoice
 from pathgauge.errors import OptionError, check_choice, check_range
 from pathgauge.net.hooks import Hooks
@@ -20,6 +20,10 @@ from pathgauge.udpstp.wires import CHANNELS, check_auth_mode, wire_named
 
 
 class _Options(Settings, frozen=True, kw_only=True):
+    algorithm: Algorithm = "tracking"  # B or C runs where the server does not have it
+    # None is the RFC's 10, which the tracking search may raise. A number is kept as it is.
+    sequence_errors: int | None = None  # type: ignore[assignment]
+    adaptive_sequence_errors: bool = True
     direction: Literal["down", "up", "both"] = "both"
     key: str | Key | None = None
     key_file: str | PathLike[str] | None = None
@@ -30,6 +34,8 @@ class _Options(Settings, frozen=True, kw_only=True):
     note: str | None = None
     masked: bool = False
     on_progress: Callable[[CapacityProgress], object] | None = None
+    wait_for_turn: bool = True  # while another test of this host uses the same interface
+    on_wait: Callable[[], object] | None = None  # called once, if it has to wait
     stop: StopEvent | None = None
 
 
@@ -61,6 +67,13 @@ class CapacityRequest(_Options, frozen=True):
         for name, (least, most, _) in RANGES.items():
             if values[name] is not None:
                 values[name] = (int if isinstance(least + most, int) else float)(values[name])
+        if self.algorithm == "tracking" and self.rate_mbps:  # there is no search at a fixed rate
+            values["algorithm"] = "b"
+        # A request that names a starting rate has no way to ask for an adaptive threshold.
+        is_free = self.sequence_errors is None and self.start_rate_mbps is None
+        values["adaptive_sequence_errors"] &= is_free and values["algorithm"] == "tracking"
+        if self.sequence_errors is None:
+            del values["sequence_errors"]
         values["auth_mode"] *= key is not None
         values["key_id"] = key.id if key else None
         values["connections"] = self.connection_count
@@ -78,7 +91,7 @@ class CapacityRequest(_Options, frozen=True):
         for name, limits in RANGES.items():
             check_range(name, getattr(self, name), *limits)
         check_choice("direction", self.direction, ("down", "up", "both"))
-        check_choice("algorithm", self.algorithm, ("b", "c"))
+        check_choice("algorithm", self.algorithm, ("tracking", "b", "c"))
         check_choice("ip_version", self.ip_version, (None, 4, 6))
         check_auth_mode("auth_mode", self.auth_mode, wire_named("wire", self.wire))
         check_range("key_id", self.key_id, 0, MAX_KEY_ID)

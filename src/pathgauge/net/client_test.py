@@ -2,7 +2,8 @@
 
 import asyncio
 import secrets
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from msgspec.structs import replace
 
@@ -10,12 +11,14 @@ from pathgauge.capacity.quick import for_round_trip
 from pathgauge.capacity.rates import split_rate
 from pathgauge.capacity.record import FlowRecord
 from pathgauge.capacity.settings import Direction, Settings
+from pathgauge.capacity.sharing import other_traffic_mbps
 from pathgauge.engine.clock import read_clocks
 from pathgauge.engine.interface import Engine
 from pathgauge.errors import INTERRUPTED, Failure
 from pathgauge.net import sockets
 from pathgauge.net.addresses import Address
 from pathgauge.net.capacity_request import CapacityRequest
+from pathgauge.net.interfaces import interfaces_towards, read_carried
 from pathgauge.net.link import Link
 from pathgauge.udpstp.attempts import Attempts, Route
 from pathgauge.udpstp.channel import Credentials
@@ -23,6 +26,7 @@ from pathgauge.udpstp.client import ClientConnection
 from pathgauge.udpstp.connection import State
 from pathgauge.udpstp.keys import Key
 from pathgauge.udpstp.messages import Setup
+from pathgauge.udpstp.tracking_request import without_tracking
 from pathgauge.udpstp.wires import CHANNELS
 from pathgauge.units import NS_PER_S
 
@@ -66,6 +70,12 @@ class ClientTest:
         self._changed = asyncio.Event()
         self.failure: Failure | None = None
         self.asked: Settings | None = None
+        self._carried: tuple[int, int, int] | None = None  # bytes, packets and time
+
+    @property
+    def other_traffic_mbps(self) -> float | None:
+        """On this host's interfaces to the servers, where the system counts it."""
+        return other_traffic_mbps(self.records, *self._carried) if self._carried else None
 
     @property
     def records(self) -> list[FlowRecord]:
@@ -77,7 +87,8 @@ class ClientTest:
         """`watch` is called as the test goes, and ends it early, in good order, by returning True."""
         try:
             if await self._open(direction, settings):
-                await self._until(lambda: watch() or self._too_few() or self._all(State.CLOSED))
+                with self._metering(direction):
+                    await self._until(lambda: watch() or self._too_few() or self._all(State.CLOSED))
                 if self._too_few():
                     self.failure = next(each.failure for each in self._links if each.failure)
         except asyncio.CancelledError:
@@ -85,6 +96,19 @@ class ClientTest:
             raise
         finally:
             await self._close(self.failure)
+
+    @contextmanager
+    def _metering(self, direction: Direction) -> Iterator[None]:
+        in_use = [peer.addresses[peer.route.address_index] for peer in self._peers]
+        interfaces = interfaces_towards(
+            in_use, self._request.interface, self._request.source_address
+        )
+        before, began_ns = read_carried(interfaces, direction), read_clocks().monotonic_ns
+        yield
+        after, ended_ns = read_carried(interfaces, direction), read_clocks().monotonic_ns
+        if before and after:
+            carried = after.link_bytes - before.link_bytes, after.packets - before.packets
+            self._carried = (*carried, ended_ns - began_ns)
 
     def _all(self, *states: State) -> bool:
         return all(machine.state in states for machine in self._links)
@@ -147,6 +171,8 @@ class ClientTest:
             peer = self._peers[index % len(self._peers)]
             address = peer.addresses[peer.route.address_index]
             part = replace(part, jumbo=peer.route.jumbo, traditional_mtu=peer.route.traditional_mtu)
+            if not peer.route.may_have_tracking:
+                part = without_tracking(part)
             now = read_clocks()
             first = Credentials(part.auth_mode, key.id if key else 0, now.unix_s)
             channel = CHANNELS[part.wire](

@@ -2,7 +2,12 @@
 
 from collections.abc import Iterator
 
-from pathgauge.capacity.results import CapacityProgress, CapacityReport, CapacityResult
+from pathgauge.capacity.results import (
+    CapacityProgress,
+    CapacityReport,
+    CapacityResult,
+    is_lower_bound,
+)
 from pathgauge.output import words
 from pathgauge.output.capacity_tables import table_lines
 
@@ -14,26 +19,44 @@ def headline(result: CapacityResult) -> str:
         return figure
     if not result.valid:
         return f"{figure} (invalid)"
-    underfilled = any(warning.code == "underfilled" for warning in result.warnings)
-    return figure if result.limited_by == "path" and not underfilled else f"at least {figure}"
+    return f"at least {figure}" if is_lower_bound(result) else figure
 
 
 def searches(report: CapacityReport) -> list[CapacityResult]:
     return [result for result in report.results if result.phase == "search"]
 
 
-def _row(result: CapacityResult) -> list[str]:
-    peak, bound = result.at_maximum, "" if result.limited_by == "path" else ">="
+def _rates_row(result: CapacityResult) -> list[str]:
+    def rate(mbps: float | None, prefix: str = "") -> str:
+        return words.MISSING if mbps is None else prefix + words.rate(mbps)
+
     return [
         result.direction,
         headline(result),
-        words.MISSING
-        if result.qualified_mbps is None
-        else bound + words.rate(result.qualified_mbps),
-        words.percent(peak.loss_ratio) if peak else words.MISSING,
+        rate(result.typical_mbps),
+        rate(result.lowest_mbps),
+        rate(result.qualified_mbps, ">=" * is_lower_bound(result)),
+    ]
+
+
+def _conditions_row(result: CapacityResult) -> list[str]:
+    return [
+        result.direction,
+        words.percent(result.at_maximum.loss_ratio if result.at_maximum else None),
         words.whole_ms(result.idle_rtt_ms),
         words.whole_ms(result.loaded_rtt_ms),
+        search_name(result),
     ]
+
+
+def search_name(result: CapacityResult) -> str:
+    """The search that really ran."""
+    granted = result.granted
+    if granted.rate_mbps is not None:
+        return "fixed rate"
+    return (
+        "tracking" if granted.algorithm == "tracking" else f"algorithm {granted.algorithm.upper()}"
+    )
 
 
 def _findings(result: CapacityResult, was_verified: bool) -> Iterator[str]:
@@ -69,8 +92,12 @@ def remarks(report: CapacityReport) -> Iterator[tuple[str, str]]:
 def summary_lines(report: CapacityReport, verbose: bool = False) -> list[str]:
     if not report.results:
         return []
-    heading = ["", "capacity", "qualified", "loss", "idle RTT", "loaded RTT"]
-    lines = [*words.table([heading, *map(_row, searches(report))]), ""]
+    lines = []
+    for heading, row in (
+        (["", "capacity", "typical", "lowest", "qualified"], _rates_row),
+        (["", "loss", "idle RTT", "loaded RTT", "search"], _conditions_row),
+    ):
+        lines += [*words.table([heading, *map(row, searches(report))]), ""]
     for label, sentence in remarks(report):
         lines += words.paragraph(sentence, f"{label}: ")
     lines += words.paragraph(

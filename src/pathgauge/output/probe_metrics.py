@@ -1,6 +1,6 @@
 """A report as Prometheus metrics. A figure that cannot be trusted is left out, with the reason."""
 
-from pathgauge.capacity.results import CapacityReport, CapacityResult
+from pathgauge.capacity.results import CapacityReport, CapacityResult, is_lower_bound
 from pathgauge.errors import Failure
 from pathgauge.output.exposition import Page, bytes_per_s
 from pathgauge.registry.results import DnsReport, LatencyReport, Metric, ProbeReport
@@ -14,11 +14,14 @@ MEANINGS = {
     "pathgauge_warning_info": "A warning in the result, by its code.",
     "pathgauge_capacity_bytes_per_second": "Maximum IP-layer capacity, where the path set it.",
     "pathgauge_capacity_lower_bound_bytes_per_second": (
-        "What the path carried where something else set the figure. It may carry more."
+        "What the path carried where something else set the figure, or it was shared. It may carry more."
     ),
     "pathgauge_capacity_limit_info": "What set the figure. Only path makes it a capacity.",
     "pathgauge_capacity_qualified_bytes_per_second": "The highest rate within the loss criterion.",
     "pathgauge_capacity_sustained_bytes_per_second": "The rate while the path was full.",
+    "pathgauge_capacity_typical_bytes_per_second": "The median second in which the path was full.",
+    "pathgauge_capacity_lowest_bytes_per_second": "The lowest second in which the path was full.",
+    "pathgauge_capacity_algorithm_info": "The search that ran: tracking, b or c.",
     "pathgauge_capacity_loss_ratio": "Loss at the maximum. The search causes some on purpose.",
     "pathgauge_capacity_idle_round_trip_seconds": "The least round trip of a capacity test.",
     "pathgauge_capacity_loaded_round_trip_seconds": "The median round trip at the maximum.",
@@ -97,11 +100,13 @@ def _add_capacity(page: Page, result: CapacityResult) -> None:
         "idle_round_trip_seconds": _seconds(result.idle_rtt_ms),
     }
     # A lower bound has a name of its own, so that no query can take it for a capacity.
-    if result.limited_by == "path":
+    if not is_lower_bound(result):
         figures |= {
             "bytes_per_second": bytes_per_s(result.capacity_mbps),
             "qualified_bytes_per_second": bytes_per_s(result.qualified_mbps),
             "sustained_bytes_per_second": bytes_per_s(result.sustained_mbps),
+            "typical_bytes_per_second": bytes_per_s(result.typical_mbps),
+            "lowest_bytes_per_second": bytes_per_s(result.lowest_mbps),
             "loaded_round_trip_seconds": _seconds(result.loaded_rtt_ms),
         }
     else:
@@ -110,6 +115,8 @@ def _add_capacity(page: Page, result: CapacityResult) -> None:
     for name, value in figures.items():
         page.add(f"pathgauge_capacity_{name}", value, direction=direction)
     page.add("pathgauge_capacity_limit_info", 1, direction=direction, limited_by=limit)
+    algorithm = result.granted.algorithm
+    page.add("pathgauge_capacity_algorithm_info", 1, direction=direction, algorithm=algorithm)
     for warning in result.warnings:
         page.add("pathgauge_warning_info", 1, code=warning.code, direction=direction)
 

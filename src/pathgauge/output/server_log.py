@@ -14,6 +14,7 @@ def event_line(event: ServerEvent) -> str:
             words.rate(result.capacity_mbps),
             f"connections={len(result.flows)}",
             f"bytes={result.ip_bytes}",
+            f"algorithm={result.granted.algorithm}",
         ]
         parts += [f"local_drops={drops}"] if drops else []
         parts += [] if event.key_id is None else [f"key_id={event.key_id}"]

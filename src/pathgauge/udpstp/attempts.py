@@ -2,6 +2,7 @@
 
 from pathgauge.capacity.settings import Settings
 from pathgauge.errors import Failure
+from pathgauge.udpstp.failures import NO_TRACKING
 from pathgauge.udpstp.messages import SetupCode
 from pathgauge.units import to_ns
 
@@ -17,6 +18,7 @@ class Route:
         self.address_index = 0
         self.jumbo = settings.jumbo
         self.traditional_mtu = settings.traditional_mtu
+        self.may_have_tracking = True
         self.failure: Failure | None = None
         self._address_count = address_count
         self._dead_ends: set[int] = set()
@@ -27,6 +29,9 @@ class Route:
         # A lost Setup must not hide that the data port was the trouble in earlier attempts.
         if not (failure.code == "no_answer" and self.failure and self.failure.code in _SILENCES):
             self.failure = failure
+        if failure == NO_TRACKING:
+            self.may_have_tracking = False
+            return True
         if refusal_code in (SetupCode.BAD_JUMBO, SetupCode.BAD_TRADITIONAL_MTU):
             return self._flip(refusal_code)
         if failure.code in _DEAD_ENDS:

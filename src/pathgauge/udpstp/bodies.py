@@ -98,7 +98,8 @@ def _activation_fields(activation: Activation) -> Fields:
         given.bad_reports,
         given.sequence_errors,
         not given.count_reordering,
-        is_start * _START_ROW_BIT | given.random_payload * _RANDOM_PAYLOAD_BIT,
+        (is_start or activation.starts_at_default_row) * _START_ROW_BIT
+        | given.random_payload * _RANDOM_PAYLOAD_BIT,
         given.algorithm == "c",
         *astuple(activation.rate),
         given.sub_interval_ms,
@@ -133,6 +134,7 @@ def _activation(fields: Fields) -> Activation:
         code=code,
         parameters=parameters,
         rate=SendingRate(*fields[16:23]),
+        starts_at_default_row=bool(is_start) and first_mbps is None,
     )
 
 

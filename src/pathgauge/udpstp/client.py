@@ -5,7 +5,7 @@ from msgspec.structs import asdict, replace
 from pathgauge.capacity.record import FlowRecord
 from pathgauge.capacity.settings import RANGES, Direction, Parameters
 from pathgauge.errors import Failure
-from pathgauge.udpstp import failures
+from pathgauge.udpstp import failures, tracking_request
 from pathgauge.udpstp.actions import Action, Connect, Send
 from pathgauge.udpstp.channel import Channel, RejectedError
 from pathgauge.udpstp.connection import GRACE_NS, Connection, State
@@ -64,8 +64,8 @@ class ClientConnection(Connection):
         self.state, self._asked_ns = State.ACTIVATION, now.monotonic_ns
         round_trip_ns = self.record.control_round_trip_ns or 0
         self._control_deadline_ns = now.monotonic_ns + self._patience_ns + round_trip_ns
-        request = Activation(direction=self._direction, parameters=self.record.settings)
-        return [Send(self._channel.seal(request, now.unix_s))]
+        self._activation = tracking_request.request_for(self._direction, self.record.settings)
+        return [Send(self._channel.seal(self._activation, now.unix_s))]
 
     def on_connected(self, own_address: str, peer_address: str) -> None:
         self.record.client = own_address
@@ -129,11 +129,18 @@ class ClientConnection(Connection):
         record.control_round_trip_ns = min(record.control_round_trip_ns or 0, round_trip_ns)
         # §7.3: adopt what was granted. A longer test than we asked for, we end ourselves.
         self._granted_duration_s = response.parameters.duration_s
-        granted = asdict(response.parameters)
+        parameters = response.parameters
+        if tracking_request.is_confirmed(self._activation, response):
+            parameters = replace(parameters, fast_step_rows=asked.fast_step_rows)
+            parameters = tracking_request.with_tracking(self._activation, parameters)
+        granted = asdict(parameters)
         granted["duration_s"] = min(self._granted_duration_s, asked.duration_s)
         record.settings = replace(asked, **granted)
         control = Follower(record.settings, record.header_bytes, response.rate)
-        return self._run(self._direction == "up", control, now)
+        actions = self._run(self._direction == "up", control, now)
+        if tracking_request.must_ask_again(self._activation, response, asked):
+            return actions + self.stop(now, failures.NO_TRACKING)
+        return actions
 
     def _control_timeout(self) -> Failure:
         server = self.record.server
@@ -156,10 +163,8 @@ class ClientConnection(Connection):
             return self.stop(now, failures.stopped_by_server(elapsed_s) if early else None)
         if role.timed_out:
             heard_s = elapsed_s - (now_ns - role.heard_ns) / NS_PER_S
-            lost = failures.server_lost(
-                record, self._direction, heard_s if role.has_heard else None
-            )
-            return self.close(lost)
+            record.silent_from_s = heard_s if role.has_heard else None
+            return self.close(failures.server_lost(record, self._direction, record.silent_from_s))
         cut_short = self._granted_duration_s > record.settings.duration_s
         # §9: if STOP2 never shows, our own timer ends the test.
         overdue = now_ns > self._ends_ns + 2 * (GRACE_NS + role.round_trip_ns)

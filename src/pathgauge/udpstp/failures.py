@@ -12,6 +12,11 @@ from pathgauge.units import to_mbps
 _SET_CLOCKS = "Set both clocks, with NTP for instance: they must agree within 5 s."
 _SAME_KEY = "Give both ends the same key and key id, with --key-file or PATHGAUGE_KEY."
 
+# The client tries again with a plain request, so a user sees this only if no time is left for it.
+NO_TRACKING = Failure(
+    "parameters_refused", "The server does not have the tracking search.", "Pass --algorithm b."
+)
+
 _REFUSALS: dict[int, Failure] = {
     SetupCode.BAD_JUMBO: Failure(
         "packet_sizes_refused",
@@ -146,8 +151,14 @@ def server_lost(record: FlowRecord, direction: Direction, heard_s: float | None)
             "above the path's MTU; else a firewall drops the load.",
             f"Lower the size with --packet-size {where}, to 1000 for instance.",
         )
-    message = f"Contact with {record.server} was lost {heard_s:.1f} s into the test."
-    hint = "Check that the server still runs and the link is up. On a lossy path, raise --timeout."
+    message = (
+        f"Contact with {record.server} was lost {heard_s:.1f} s into the test: nothing arrived "
+        f"for {record.settings.timeout_s:g} s, and a gap of that length ends a test."
+    )
+    hint = (
+        "Check that the server still runs and the link is up. "
+        "If the link stalls at times, raise --timeout at both ends."
+    )
     last_trials = (record.trials or [])[-int(2000 / record.settings.feedback_interval_ms) :]
     peak_mbps = max(
         (to_mbps(trial.ip_bytes, trial.duration_ns) for trial in last_trials), default=0

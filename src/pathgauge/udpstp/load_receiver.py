@@ -66,7 +66,7 @@ class LoadReceiver(Role):
         if self._settings.ce_threshold:
             status.ce_marks = reading.trial.ce_marks
             status.ecn_bleached = self._record.ecn_bleached = totals.not_ect > 0
-        self._take_feedback(status, reading.trial.local_drops)
+        self._take_feedback(status, now.monotonic_ns, reading.trial.local_drops)
         status.rate = self.control.advice()
 
         # A Status holds one sub-interval, so after a stall the backlog goes out in turn.

@@ -54,7 +54,7 @@ class LoadSender(Role):
         self.heard_ns, self.has_heard = arrival_ns, True
         self.peer_stopped |= status.stop
         self._keep(status)
-        self._take_feedback(status)
+        self._take_feedback(status, now.monotonic_ns)
         self._await_status()
         return [self._steering(now)]
 
@@ -63,7 +63,7 @@ class LoadSender(Role):
         self.keep_reading(reading)
         self.timed_out = reading.expired or now.monotonic_ns >= self._until_ns()
         while now.monotonic_ns >= self._back_off_at_ns:
-            self.control.on_lost_feedback()
+            self.control.on_lost_feedback(now.monotonic_ns)
             self._back_off_at_ns += self._feedback_interval_ns
         pause_ns = STOP_INTERVAL_NS if self.stopping else _READ_INTERVAL_NS
         self._read_at_ns = now.monotonic_ns + pause_ns

@@ -72,6 +72,7 @@ class Activation(Struct, frozen=True, kw_only=True):
     code: int = ActivationCode.NONE
     parameters: Parameters
     rate: SendingRate = SendingRate()
+    starts_at_default_row: bool = False  # the "starting row" bit is set, and no row is named
 
 
 class SubIntervalReport(Struct, frozen=True):

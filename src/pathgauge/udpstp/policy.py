@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 from msgspec.structs import asdict
 
 from pathgauge.capacity.load import JUMBO_PACKET_BYTES
 from pathgauge.capacity.rates import MAX_MBPS, row_at_most, row_mbps
 from pathgauge.capacity.settings import RANGES, Parameters, Settings, Wire
-from pathgauge.errors import check_range
+from pathgauge.errors import check_choice, check_range
 from pathgauge.udpstp.channel import Channel
 from pathgauge.udpstp.messages import Setup
 from pathgauge.udpstp.wires import check_auth_mode, wire_named
@@ -33,6 +34,7 @@ class Policy:
     wires: Sequence[Wire] = ("rfc9946",)  # one port serves them all
     min_auth_mode: int = 1  # 2 requires signed Status PDUs, and 3 draft 19's encryption
     allow_fixed_rate: bool = False
+    algorithm: Literal["tracking"] | None = None  # runs even for clients that ask for B or C
     max_bandwidth_mbps: int | None = None  # in each direction; clients must then state theirs
     max_tests: int = 512
     max_tests_per_source: int = 256
@@ -58,6 +60,7 @@ class Policy:
         check_range("setup_timeout_s", self.setup_timeout_s, *RANGES["setup_timeout_s"])
         check_range("max_duration_s", self.max_duration_s, *RANGES["duration_s"])
         check_range("max_dscp", self.max_dscp, *RANGES["dscp"])
+        check_choice("algorithm", self.algorithm, (None, "tracking"))
         named: Sequence[object] = (
             [self.wires] if isinstance(self.wires, str | int) or not self.wires else self.wires
         )

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 
+from pathgauge.capacity import tracking
 from pathgauge.capacity.load import (
     DEFAULT_PACKET_BYTES,
     JUMBO_PACKET_BYTES,
@@ -9,16 +10,17 @@ from pathgauge.capacity.load import (
     Stream,
     stream_of,
 )
+from pathgauge.capacity.random_loss import MAX_RANDOM_LOSS_RATIO
 from pathgauge.capacity.rates import GIGABIT_ROW, MAX_MBPS, row_at_most, row_mbps
-from pathgauge.capacity.search import Signal, judge, new_search
+from pathgauge.capacity.search import Feedback, Signal, judge, new_search
 from pathgauge.capacity.settings import Settings
 from pathgauge.udpstp.messages import SendingRate, Status
 from pathgauge.udpstp.reports import reported_feedback
 from pathgauge.udpstp.sending_rate import describe_rate, follow_rate, streams_mbps
-from pathgauge.units import NS_PER_MS
+from pathgauge.units import NS_PER_MS, NS_PER_S
 
 _COARSE_ROWS = 15
-_CONSUMER_MAX_LOSS_RATIO = 0.1
+_DEFAULT_ERRORS = Settings().sequence_errors
 
 
 class RateControl(ABC):
@@ -31,8 +33,12 @@ class RateControl(ABC):
         self.hold(settings.held_sub_intervals > 0)
 
     @property
+    def mbps(self) -> float:
+        return row_mbps(self._search.row)
+
+    @property
     def row(self) -> int:
-        return self._search.row
+        return row_at_most(self.mbps)
 
     def hold(self, held: bool) -> None:
         """udpst's held start: a search stays at its first rate, and a fixed rate waits at row 0."""
@@ -47,7 +53,7 @@ class RateControl(ABC):
         since most paths cannot carry them.
         """
         settings = self._settings
-        if settings.jumbo and settings.packet_bytes and self._search.row > GIGABIT_ROW:
+        if settings.jumbo and settings.packet_bytes and self.row > GIGABIT_ROW:
             permitted = JUMBO_PACKET_BYTES
         else:
             traditional = settings.traditional_mtu
@@ -55,25 +61,29 @@ class RateControl(ABC):
         return min(permitted, settings.packet_bytes or permitted, self.path_mtu_bytes)
 
     def streams(self) -> tuple[Stream, ...]:
-        return (stream_of(row_mbps(self._search.row), self.packet_bytes(), self._header_bytes),)
-
-    def judge(self, status: Status) -> Signal:
-        return judge(reported_feedback(status), self._settings)
+        return (stream_of(self.mbps, self.packet_bytes(), self._header_bytes),)
 
     @abstractmethod
-    def on_feedback(self, signal: Signal, given: SendingRate) -> None: ...
+    def on_status(self, status: Status, now_ns: int) -> Signal:
+        """Move the rate, and return what the report said of the path."""
 
-    def on_lost_feedback(self) -> None:
+    def on_lost_feedback(self, now_ns: int) -> None:
         """RFC 9097 §8.1: a missing Status PDU counts as a congested one."""
         self._search.step(Signal.CONGESTED)
 
     def advice(self) -> SendingRate:
         """What goes in the srStruct of this end's own PDUs."""
-        return SendingRate()
+        return describe_rate(self.mbps, self.packet_bytes())
+
+
+def _is_flood(feedback: Feedback) -> bool:
+    """A consumer may raise the error threshold over random loss, but not over a flood."""
+    tolerated = MAX_RANDOM_LOSS_RATIO * (feedback.lost + feedback.datagrams)
+    return feedback.lost > max(tolerated, _DEFAULT_ERRORS)
 
 
 class Leader(RateControl):
-    """The server's.
+    """The server's, for algorithms B and C and for a fixed rate.
 
     One addition to RFC 9097: under 15 Mbit/s, a single step up waits until its effect is reported.
     A step there is a large part of the rate, and the plain search can swing so widely that the
@@ -88,52 +98,96 @@ class Leader(RateControl):
         self._reports_in_flight = 1 + round_trip_ns // (settings.feedback_interval_ms * NS_PER_MS)
         self._reports_to_wait = 0
 
-    def judge(self, status: Status) -> Signal:
-        """A consumer may raise the error threshold over random loss, but not over a flood."""
-        tolerated = _CONSUMER_MAX_LOSS_RATIO * (status.lost + status.datagrams)
-        if self._is_consumer and status.lost > max(tolerated, Settings().sequence_errors):
-            return Signal.CONGESTED
-        return super().judge(status)
-
-    def on_feedback(self, signal: Signal, given: SendingRate) -> None:
+    def on_status(self, status: Status, now_ns: int) -> Signal:
+        if self.is_held:
+            return Signal.HOLD
+        feedback = reported_feedback(status, self._header_bytes)
+        is_flood = self._is_consumer and _is_flood(feedback)
+        signal = Signal.CONGESTED if is_flood else judge(feedback, self._settings)
         row, waiting = self._search.row, self._reports_to_wait > 0
         self._reports_to_wait -= waiting
         if signal is not Signal.CLEAN or not waiting:
             self._search.step(signal)
         if self._search.row == row + 1 <= _COARSE_ROWS and self._search.has_met_congestion:
             self._reports_to_wait = self._reports_in_flight
+        return signal
 
-    def advice(self) -> SendingRate:
-        return describe_rate(row_mbps(self._search.row), self.packet_bytes())
+
+class TrackingLeader(RateControl):
+    """The server's, for the tracking search."""
+
+    def __init__(
+        self, settings: Settings, header_bytes: int, round_trip_ns: int, is_consumer: bool
+    ) -> None:
+        super().__init__(settings, header_bytes)
+        self._is_consumer = is_consumer
+        self._tracker = tracking.Tracker(
+            settings, settings.max_bandwidth_mbps, round_trip_ns / NS_PER_S
+        )
+
+    @property
+    def mbps(self) -> float:
+        return self._tracker.mbps
+
+    def on_status(self, status: Status, now_ns: int) -> Signal:
+        if self.is_held:
+            return Signal.HOLD
+        feedback = reported_feedback(status, self._header_bytes)
+        is_flood = self._is_consumer and _is_flood(feedback)
+        return self._tracker.on_feedback(feedback, status.number, now_ns / NS_PER_S, is_flood)
+
+    def on_lost_feedback(self, now_ns: int) -> None:
+        self._tracker.on_lost_feedback(now_ns / NS_PER_S)
 
 
 class Follower(RateControl):
-    """The client's. It shadows the search only to back off as the server would."""
+    """The client's. It sends the server's rate, and backs off as the server would."""
 
     def __init__(self, settings: Settings, header_bytes: int, first: SendingRate) -> None:
         super().__init__(settings, header_bytes)
         self._most_mbps = min(
             settings.max_bandwidth_mbps or MAX_MBPS, settings.rate_mbps or MAX_MBPS
         )
-        self._given: SendingRate | None = None
-        self.on_feedback(Signal.HOLD, first)
+        self._given: SendingRate | None = None  # None while this end backs off by itself
+        self._mbps = 0.0
+        self._adopt(first)
 
-    def on_feedback(self, signal: Signal, given: SendingRate) -> None:
+    @property
+    def mbps(self) -> float:
+        return self._mbps
+
+    @property
+    def row(self) -> int:
+        return row_at_most(self._mbps * 1.001)  # a period is rounded to 1 µs
+
+    def on_status(self, status: Status, now_ns: int) -> Signal:
+        feedback = reported_feedback(status, self._header_bytes)
+        signal = Signal.HOLD if self.is_held else judge(feedback, self._settings)
         self._search.step(signal)
-        self._given = given
-        mbps = streams_mbps(self._follow(given, JUMBO_PACKET_BYTES), self._header_bytes)
-        self._search.row = row_at_most(mbps * 1.001)  # a period is rounded to 1 µs
+        self._adopt(status.rate)
+        return signal
 
-    def on_lost_feedback(self) -> None:
+    def on_lost_feedback(self, now_ns: int) -> None:
+        if self._settings.algorithm == "tracking":
+            self._mbps, self._given = tracking.after_lost_feedback(self._mbps), None
+            return
         row = self._search.row
-        super().on_lost_feedback()
+        super().on_lost_feedback(now_ns)
         if self._search.row != row:
-            self._given = None
+            self._mbps, self._given = row_mbps(self._search.row), None
 
     def streams(self) -> tuple[Stream, ...]:
         if self._given is None:
             return super().streams()
         return self._follow(self._given, self.packet_bytes())
+
+    def advice(self) -> SendingRate:
+        return SendingRate()
+
+    def _adopt(self, given: SendingRate) -> None:
+        self._given = given
+        self._mbps = streams_mbps(self._follow(given, JUMBO_PACKET_BYTES), self._header_bytes)
+        self._search.row = self.row
 
     def _follow(self, given: SendingRate, packet_bytes: int) -> tuple[Stream, ...]:
         return follow_rate(given, self._header_bytes, packet_bytes, self._most_mbps)

@@ -74,7 +74,8 @@ def report_trial(number: int, trial: Counts, duration_ns: int, totals: Totals) -
     return status
 
 
-def reported_feedback(status: Status) -> Feedback:
+def reported_feedback(status: Status, header_bytes: int) -> Feedback:
+    datagrams, payload_bytes = _without_duplicates(status)
     return Feedback(
         status.lost,
         status.reordered + status.duplicates,
@@ -82,6 +83,11 @@ def reported_feedback(status: Status) -> Feedback:
         status.round_trip_variation_ms,
         status.datagrams,
         status.ce_marks,
+        payload_bytes + datagrams * header_bytes,
+        status.duration_us * NS_PER_US,
+        status.delay_min_ms or 0,
+        status.delay_max_ms,
+        status.least_round_trip_ms,
     )
 
 

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 
 from pathgauge.capacity.record import FlowRecord
-from pathgauge.capacity.search import Signal
 from pathgauge.udpstp.actions import Action, Reading
 from pathgauge.udpstp.channel import Channel
 from pathgauge.udpstp.messages import Status
@@ -60,12 +59,11 @@ class Role(ABC):
         """
         return self.has_heard and now_ns - self.heard_ns > self._timeout_ns // 2
 
-    def _take_feedback(self, status: Status, local_drops: int = 0) -> None:
+    def _take_feedback(self, status: Status, now_ns: int, local_drops: int = 0) -> None:
         self.latest_status = status
         self.control.hold(self.reported_intervals < self._settings.held_sub_intervals)
-        signal = Signal.HOLD if self.control.is_held else self.control.judge(status)
         if not status.stop:
-            self.control.on_feedback(signal, status.rate)
+            signal = self.control.on_status(status, now_ns)
             if self._record.trials is not None:
                 self._record.trials.append(
                     reported_trial(status, signal, self._record.header_bytes, local_drops)

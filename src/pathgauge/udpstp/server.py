@@ -5,13 +5,14 @@ from msgspec.structs import asdict, replace
 from pathgauge.capacity.record import FlowRecord
 from pathgauge.capacity.settings import Direction
 from pathgauge.errors import Failure
+from pathgauge.udpstp import tracking_request
 from pathgauge.udpstp.actions import Action, Connect, Send
 from pathgauge.udpstp.admission import Ticket
 from pathgauge.udpstp.channel import RejectedError
 from pathgauge.udpstp.connection import GRACE_NS, Connection, State
 from pathgauge.udpstp.messages import Activation, ActivationCode, Null, SendingRate, Setup
 from pathgauge.udpstp.policy import Policy
-from pathgauge.udpstp.rate_control import Leader
+from pathgauge.udpstp.rate_control import Leader, TrackingLeader
 from pathgauge.udpstp.role import Role
 from pathgauge.units import NS_PER_S, Now, to_mbps, to_ns
 
@@ -79,9 +80,16 @@ class ServerConnection(Connection):
         if self._channel.auth_mode > 1:  # the digest takes the place of the counts of marks
             granted = replace(granted, ecn=0, ce_threshold=0)
         self.direction = request.direction
-        record.settings = replace(record.settings, **asdict(granted))
+        running = granted
+        if self._runs_tracking(request):
+            # udpst asks for round-trip delay by default, which is one sample in each report.
+            if not tracking_request.asks_for_tracking(request):
+                granted = replace(granted, one_way_delay=True)
+            running = tracking_request.with_tracking(request, granted)
+            granted = tracking_request.confirmation(request, granted)
+        record.settings = replace(record.settings, **asdict(running))
         record.control_round_trip_ns = max(0, arrival_ns - self._answered_ns)
-        control = Leader(
+        control = (TrackingLeader if running.algorithm == "tracking" else Leader)(
             record.settings,
             record.header_bytes,
             record.control_round_trip_ns,
@@ -89,14 +97,18 @@ class ServerConnection(Connection):
         )
         self._checked = now.monotonic_ns, 0
         sends = request.direction == "down"
-        response = Activation(
-            direction=request.direction,
+        response = replace(
+            request,
             code=ActivationCode.ACCEPTED,
             parameters=granted,
             rate=SendingRate() if sends else control.advice(),
         )
         reply = Send(self._channel.seal(response, now.unix_s))
         return [Connect(), reply, *self._run(sends, control, now)]
+
+    def _runs_tracking(self, request: Activation) -> bool:
+        is_wanted = tracking_request.asks_for_tracking(request) or self._policy.algorithm
+        return bool(is_wanted) and request.parameters.rate_mbps is None
 
     def _refusal(self, request: Activation) -> Failure | None:
         setup = self._ticket.request

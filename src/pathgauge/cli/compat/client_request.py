@@ -60,6 +60,7 @@ def client_request(
         watch=hooks,
         on_progress=on_progress,
         stop=stop,
+        wait_for_turn=False,
         direction=flags.direction,
         ip_version=flags.ip_version,
         key=key,

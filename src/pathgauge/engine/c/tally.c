@@ -2,7 +2,8 @@
 
 #include "load_header.h"
 
-#define MAX_SNAP_NS (25 * NS_PER_MS)
+#define SNAP_NS (25 * NS_PER_MS)
+#define MAX_SNAP_NS (50 * NS_PER_MS)
 #define MAX_DELAY_NS (60 * NS_PER_S)
 #define STEP_BACK_NS (5 * NS_PER_MS)
 #define STEP_FORWARD_NS (500 * NS_PER_MS)
@@ -228,7 +229,9 @@ void tally_note_drops(struct tally *tally, int64_t datagrams) {
 static int64_t edge_ns(struct tally *tally, int64_t index) {
     int64_t end_ns = nominal_end_ns(tally, index);
     int64_t last_ns = index < 0 ? -1 : bucket_at(tally, index)->last_arrival_ns;
-    int64_t snap_ns = min64(MAX_SNAP_NS, tally->config.interval_ns / 4);
+    int64_t datagrams = index < 0 ? 0 : bucket_at(tally, index)->counts.datagrams;
+    int64_t gap_ns = tally->config.interval_ns * 3 / 2 / max64(datagrams, 1);
+    int64_t snap_ns = min64(max64(SNAP_NS, min64(gap_ns, MAX_SNAP_NS)), tally->config.interval_ns / 4);
     return last_ns >= 0 && end_ns - last_ns <= snap_ns ? last_ns : end_ns;
 }
 

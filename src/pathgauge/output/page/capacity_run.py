@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Iterator
 
-from pathgauge.capacity.results import CapacityReport, CapacityResult, SubInterval
+from pathgauge.capacity.results import CapacityReport, CapacityResult, SubInterval, is_lower_bound
 from pathgauge.output import words
-from pathgauge.output.capacity_text import remarks, searches
+from pathgauge.output.capacity_text import remarks, search_name, searches
 from pathgauge.output.page import axes, plot
 from pathgauge.output.page.figures import Figure
 from pathgauge.output.page.parts import Part, Remark, Table, Tile
@@ -43,10 +43,14 @@ def _has_figure(result: CapacityResult) -> bool:
     return result.valid and result.capacity_mbps is not None
 
 
+def _has_warning(result: CapacityResult, code: str) -> bool:
+    return any(warning.code == code for warning in result.warnings)
+
+
 def _rate(result: CapacityResult, mbps: float | None) -> str:
     if mbps is None or not result.valid:
         return "no figure"
-    return Figure(mbps, result.limited_by != "path").text(words.rate)
+    return Figure(mbps, is_lower_bound(result)).text(words.rate)
 
 
 def _most_loaded(results: list[CapacityResult]) -> tuple[float, float] | None:
@@ -62,6 +66,10 @@ def _most_loaded(results: list[CapacityResult]) -> tuple[float, float] | None:
 def _verdict(measured: list[CapacityResult]) -> Iterator[str]:
     if rates := [f"{_rate(each, each.capacity_mbps)} {each.direction}" for each in measured]:
         yield f"The path carried {' and '.join(rates)}."
+    for each in measured:
+        if _has_warning(each, "varying") and each.typical_mbps is not None:
+            typical = words.rate(each.typical_mbps)
+            yield f"The {NAMES[each.direction].lower()} varied, and was typically {typical}."
     if pair := _most_loaded(measured):
         idle, loaded = map(words.whole_ms, pair)
         if pair[1] - pair[0] >= _LEAST_RISE_MS:
@@ -74,8 +82,14 @@ def _rate_tile(result: CapacityResult) -> Tile:
     name = NAMES[result.direction]
     if not _has_figure(result):
         return Tile(name, "Failed", "no figure", "failed")
-    limit, is_bound = f"limited by {_LIMITS[result.limited_by]}", result.limited_by != "path"
-    return Tile(name, words.rate(result.capacity_mbps), limit, TONES[result.direction], is_bound)
+    detail = f"limited by {_LIMITS[result.limited_by]}"
+    if _has_warning(result, "shared"):
+        detail = "this test's share of a shared link"
+    elif _has_warning(result, "varying") and result.typical_mbps is not None:
+        typical, lowest = words.rate(result.typical_mbps), words.rate(result.lowest_mbps)
+        detail = f"the best second; typical {typical}, lowest {lowest}"
+    figure = words.rate(result.capacity_mbps)
+    return Tile(name, figure, detail, TONES[result.direction], is_lower_bound(result))
 
 
 def _delay_tiles(measured: list[CapacityResult]) -> Iterator[Tile]:
@@ -98,7 +112,7 @@ def _remarks(report: CapacityReport, measured: list[CapacityResult]) -> Iterator
 def _missed(least_mbps: float | None, measured: list[CapacityResult]) -> Remark:
     text = f"The test did not reach the minimum that was set, {words.rate(least_mbps)}."
     under = [each for each in measured if (each.capacity_mbps or 0) < (least_mbps or 0)]
-    if not any(each.limited_by == "path" for each in under):
+    if all(map(is_lower_bound, under)):
         text += " The path was not shown to be the limit, so it may carry that much."
     return Remark("Under the minimum", text, "warning")
 
@@ -142,12 +156,15 @@ def _facts(result: CapacityResult) -> dict[str, str]:
     granted = result.granted
     return {
         "Capacity": _rate(result, result.capacity_mbps),
+        "Typical second": _rate(result, result.typical_mbps),
+        "Lowest second": _rate(result, result.lowest_mbps),
         "Sustained while full": _rate(result, result.sustained_mbps),
         "Within the loss and delay criteria": _rate(result, result.qualified_mbps),
         "Loss at the highest rate": words.percent(peak.loss_ratio if peak else None),
         "Idle round trip": words.whole_ms(result.idle_rtt_ms),
         "Loaded round trip": words.whole_ms(result.loaded_rtt_ms),
         "Intervals": f"{len(result.sub_intervals)} of {granted.sub_interval_ms} ms",
+        "Search": search_name(result),
         "Connections": str(len(result.flows)),
         "Client": result.flows[0].client if result.flows else words.MISSING,
         "Server": result.flows[0].server if result.flows else words.MISSING,

@@ -7,7 +7,7 @@ from typing import Any
 
 from msgspec import Struct, field
 
-from pathgauge.capacity.results import CapacityReport
+from pathgauge.capacity.results import CapacityReport, is_lower_bound
 from pathgauge.errors import Failure
 from pathgauge.output.capacity_text import searches
 from pathgauge.output.page.figures import Figure
@@ -151,7 +151,7 @@ def _capacity_figures(report: CapacityReport) -> Iterator[tuple[Key, Figure]]:
     for result in searches(report):
         if not result.valid or result.capacity_mbps is None:
             continue
-        yield (result.direction, "rate"), Figure(result.capacity_mbps, result.limited_by != "path")
+        yield (result.direction, "rate"), Figure(result.capacity_mbps, is_lower_bound(result))
         ratio = result.at_maximum.loss_ratio if result.at_maximum else None
         others = {
             "loss": None if ratio is None else 100 * ratio,
