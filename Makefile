@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard src/pathgauge/engine/c/*)
 
-.PHONY: demo test test-all lint accuracy method bench fuzz soak clean
+.PHONY: demo test test-all lint accuracy method survey bench fuzz soak clean
 
 demo: .venv/installed
 	$(BIN)/pathgauge selftest
@@ -25,6 +25,9 @@ accuracy: .venv/installed
 
 method: .venv/installed
 	$(BIN)/python -m benchmarks.method $(ARGS)
+
+survey: .venv/installed
+	$(BIN)/python -m benchmarks.survey $(ARGS)
 
 bench: .venv/installed
 	$(BIN)/python -m benchmarks.speed $(ARGS)

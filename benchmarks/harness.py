@@ -10,6 +10,8 @@ from pathlib import Path
 
 from tests.rigs.lab import why_no_lab
 
+options = argparse.Namespace()  # the command line, once `main` has read it
+
 
 def row(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
@@ -43,13 +45,15 @@ class Targets:
         return {True: "met", False: "MISSED", None: "peer missing"}[held]
 
 
-def main(description, sections, rounds):
+def main(description, sections, rounds, **further_options):
     """Each section takes the number of rounds and a Targets. Exits 1 if a target was missed."""
     parser = argparse.ArgumentParser(description=description)
     by_name = {section.__name__: section for section in sections}
     parser.add_argument("sections", nargs="*", help=f"some of: {', '.join(by_name)}")
     parser.add_argument("--rounds", type=int, default=rounds)
-    arguments = parser.parse_args()
+    for name, help_text in further_options.items():
+        parser.add_argument(f"--{name}", help=help_text)
+    arguments = parser.parse_args(namespace=options)
     if unknown := set(arguments.sections) - set(by_name):
         parser.error(f"no such section: {', '.join(unknown)}")
     if reason := why_no_lab():

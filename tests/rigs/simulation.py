@@ -33,6 +33,7 @@ KEY = Key("example-key", 7)
 EPOCH_NS = 1_750_000_000 * NS_PER_S
 START_NS = 1000 * NS_PER_S
 HEADER_BYTES = 28
+TRACKING = {"algorithm": "tracking", "adaptive_sequence_errors": True}  # as a default test asks
 KINDS = {0xACE1: "setup", 0xDEAD: "null", 0xACE2: "activation", 0xBEEF: "load", 0xFEED: "status"}
 
 

@@ -24,10 +24,10 @@ _QUICK = {"sub_interval_ms": 100, "fast_step_rows": 1}
 # udpst ends a sub-interval only with a report.
 _FEEDBACK_MS = 33, 50, 100
 _LEAST_DATAGRAMS = 100  # for a rate that is good to 1 %
-_STILL_RATIO = 0.02  # the accuracy that a quick test promises
-# The length of a plateau, and the parts that must agree. A link that delivers in bursts is steady
-# only over the longer one.
-_PLATEAUS = (0.5, 5), (1.5, 3)
+# The length of a plateau, the number of its parts, and how closely they agree. The short one must
+# be as flat as only a wire or a shaper is. A link that delivers in bursts needs the longer one.
+_PLATEAUS = (0.5, 5, 0.01), (1.5, 3, 0.02)
+_STILL_RATIO = 0.02  # the accuracy that a quick test promises, whatever the noise of counting
 _SECOND_S = 0.98  # ten sub-intervals, whose edges may have moved
 _VARYING_STOP_S = 2.95  # a link that varies gets 3 s: enough for a best and a typical second
 
@@ -65,11 +65,12 @@ def _window(whole: Sequence[SubInterval], least_s: float) -> Sequence[SubInterva
     return None
 
 
-def _agree(window: Sequence[SubInterval], parts: int) -> bool:
+def _agree(window: Sequence[SubInterval], parts: int, spread: float) -> bool:
     parts = min(parts, len(window))
     cuts = [len(window) * at // parts for at in range(parts + 1)]
     rates = [merged(window[cuts[at] : cuts[at + 1]]).mbps for at in range(parts)]
-    return max(rates) - min(rates) <= _STILL_RATIO * fmean(rates)
+    one_datagram = parts / sum(each.datagrams for each in window)
+    return max(rates) - min(rates) <= min(spread + one_datagram, _STILL_RATIO) * fmean(rates)
 
 
 def _cannot_rise(window: Sequence[SubInterval], timeline: Timeline, idle_rtt_ms: float) -> bool:
@@ -89,9 +90,9 @@ def _varies(timeline: Timeline) -> bool:
 def _plateau_at_end(
     whole: Sequence[SubInterval], timeline: Timeline, idle_rtt_ms: float
 ) -> SubInterval | None:
-    for least_s, parts in _PLATEAUS:
+    for least_s, parts, spread in _PLATEAUS:
         window = _window(whole, least_s)
-        if window and _agree(window, parts) and _cannot_rise(window, timeline, idle_rtt_ms):
+        if window and _agree(window, parts, spread) and _cannot_rise(window, timeline, idle_rtt_ms):
             # A link that varies stands still now and then by chance.
             return None if _varies(between(timeline, 0, end_s(whole[-1]))) else merged(window)
     return None

@@ -35,6 +35,8 @@ class FlowRecord(Struct, kw_only=True):
     # By sub-interval: the least until it was first reported.
     least_transits_ns: dict[int, int] = field(default_factory=dict)
     trials: list[Trial] | None = None  # a server keeps none
+    # Of its own, beyond what the client asked for. Only a server that runs the tracking search says.
+    server_has_limit: bool | None = None
     peer_rx_stopped: bool = False
     ecn_bleached: bool = False
     ended_early: bool = False  # by a failure, not by choice

@@ -223,7 +223,8 @@ def _mark_sender_interface(
     """A bottleneck on the sender's own interface holds the sender back, so no queue grows.
 
     A busy CPU does that too, but only a link or a shaper gives the same rate again and again. A
-    server's own limit does that too, but leaves no packet waiting, and no sender behind.
+    rate limit does that too, so it must be known that there is none, or else packets must have
+    waited or the sender have fallen behind.
     """
     usual_mbps = median(each.mbps for each, _ in held)
     steady = [each for each, _ in held if abs(each.mbps - usual_mbps) <= _CLOCK_LIKE * usual_mbps]
@@ -236,7 +237,12 @@ def _mark_sender_interface(
         for each in steady
     )
     missed_bytes = sum(sum(record.slots_missed) for record in records)
-    if waited or missed_bytes > CLEAR_SHORTFALL * sum(each.sent_ip_bytes for each in records):
+    fell_behind = missed_bytes > CLEAR_SHORTFALL * sum(each.sent_ip_bytes for each in records)
+    has_no_limit = all(
+        each.received and each.server_has_limit is False and not each.settings.max_bandwidth_mbps
+        for each in records
+    )
+    if has_no_limit or waited or fell_behind:
         for each in (each for _, inside in held for each in inside):
             each.full = "sender_interface"
 

@@ -33,7 +33,7 @@ _LONGEST_WINDOW_S = 0.4  # older reports say little of a link that varies
 _RATE_MEMORY_S = 0.3  # plus a round trip: the half-life of a rate that no queue confirms
 
 # Growth in one feedback loop (a round trip and a report), which bounds the overshoot.
-_FAST_GAIN = 3.0
+_FAST_GAIN = 2.7
 _GAIN = 2.0  # after fast mode, and on a long path, where an overshoot would last long
 _LONG_ROUND_TRIP_S = 0.2
 _LEAST_FACTOR = 0.25  # of the delivered rate, while a queue drains
@@ -207,10 +207,19 @@ class Tracker:
             self._test_for_room(report, now_s - most_s, has_queue)
 
         mbps = self._rate_to_hold_queue(number, now_s)
-        if has_queue or overflows or mean_s >= min(_RISING_QUEUE_S, low_s):
+        if has_queue or overflows or self._queue_has_begun(mean_s, most_s):
             return mbps
         raised_mbps = min(self._raised(offered_mbps), link_mbps * (1 + self._headroom))
         return max(mbps, raised_mbps, link_mbps * (1 + _FIRST_HEADROOM))
+
+    def _queue_has_begun(self, mean_s: float, most_s: float) -> bool:
+        """On the ramp, one report more at full growth would overflow a small buffer."""
+        if mean_s >= min(_RISING_QUEUE_S, self._parameters.low_delay_ms / 1000):
+            return True
+        if not self._is_fast:
+            return False
+        jitter_s = max((self._delays_s(each)[2] for each in list(self._reports)[:-1]), default=0)
+        return most_s > jitter_s + _LEAST_QUEUE_S
 
     def _remembered_mbps(self) -> float:
         """A link without a queue may carry more than it delivered, so its earlier rate stands.

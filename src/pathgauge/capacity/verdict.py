@@ -38,7 +38,7 @@ _FULL_IN_TEST = 0.25  # of the test's time; a host's hiccups make a queue far mo
 _LATE_PERIODS = 3  # a report that spans this many feedback intervals was late
 _MAX_LATE_SHARE = 0.1  # of the test's time
 _RISE_WINDOW_S = 0.25  # plus a round trip, so that each window holds a step of any search
-_LEAST_RISE = 0.002  # from one window to the next: half of B's slowest climb, at 1 Gbit/s
+_TRACKING_RISE = 1.4  # in one window: that search at least doubles, and a busy host wanders less
 _LOSSY_SHARE = 0.1  # of the reports, over the error threshold: enough to hold a search
 
 
@@ -84,16 +84,20 @@ def _is_held_by_loss(timeline: Timeline) -> bool:
 
 
 def _is_rising(seen: Evidence) -> bool:
-    """The maximum came last, and the rate at the very end was above every rate before it."""
+    """The maximum came last, and the search had more to gain."""
     if seen.is_plateau or end_s(seen.peak) < seen.last.from_s + seen.last.duration_s / 2:
         return False
+    variation = seen.variation
+    if variation.levels and seen.peak.mbps < NEAR * (variation.sustained_mbps or 0):
+        return True  # the path became full only within the maximum
     window_s, to_s = _RISE_WINDOW_S + seen.idle_rtt_ms / 1000, end_s(seen.last)
-    rates = [
+    newest_mbps, *earlier = (
         mean_mbps(between(seen.timeline, to_s - (back + 1) * window_s, to_s - back * window_s))
-        for back in range(max(2, int(to_s / window_s)))
-    ]
-    is_above_maximum = rates[0] * NEAR > seen.peak.mbps
-    return is_above_maximum or rates[0] > (1 + _LEAST_RISE) * max(rates[1:])
+        for back in range(max(3, int(to_s / window_s)))
+    )
+    if seen.granted.algorithm == "tracking":
+        return newest_mbps > _TRACKING_RISE * max(earlier)
+    return newest_mbps > earlier[0] >= max(earlier[1:])
 
 
 def _reached(record: FlowRecord, seen: Evidence, limit_mbps: float | None) -> bool:
@@ -217,6 +221,8 @@ def _server_held_rate(seen: Evidence) -> Verdict | None:
     if any(each.full for each in seen.timeline[len(seen.timeline) // 2 :]):
         return None
     stopped = "The rate stopped rising, although the path showed no queue and no loss."
+    if any(record.server_has_limit for record in seen.records):
+        return Verdict("cap", f"{stopped} The server has a limit for this key: ask its operator.")
     if seen.is_downstream:
         advice = f"{stopped} The cause is probably at the server: check its CPU and its limits."
         return Verdict("sender", advice)

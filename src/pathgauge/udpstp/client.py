@@ -133,6 +133,9 @@ class ClientConnection(Connection):
         if tracking_request.is_confirmed(self._activation, response):
             parameters = replace(parameters, fast_step_rows=asked.fast_step_rows)
             parameters = tracking_request.with_tracking(self._activation, parameters)
+            record.server_has_limit = tracking_request.announces_own_limit(
+                self._activation, response
+            )
         granted = asdict(parameters)
         granted["duration_s"] = min(self._granted_duration_s, asked.duration_s)
         record.settings = replace(asked, **granted)

@@ -86,7 +86,9 @@ class ServerConnection(Connection):
             if not tracking_request.asks_for_tracking(request):
                 granted = replace(granted, one_way_delay=True)
             running = tracking_request.with_tracking(request, granted)
-            granted = tracking_request.confirmation(request, granted)
+            asked_mbps = ticket.request.max_bandwidth_mbps or None
+            has_own_limit = ticket.settings.max_bandwidth_mbps != asked_mbps
+            granted = tracking_request.confirmation(request, granted, has_own_limit)
         record.settings = replace(record.settings, **asdict(running))
         record.control_round_trip_ns = max(0, arrival_ns - self._answered_ns)
         control = (TrackingLeader if running.algorithm == "tracking" else Leader)(

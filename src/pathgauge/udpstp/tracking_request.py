@@ -8,7 +8,8 @@ The request is made with values that are legal and that such a server reads as a
 - With a starting row of the user's own, or with an error threshold that the user has set to the
   default value, highSpeedDelta is 0 instead. The error threshold is then fixed.
 
-A server that runs the tracking search sets highSpeedDelta, which that search does not use, to 255.
+A server that runs the tracking search sets highSpeedDelta, which that search does not use, to 255,
+or to 253 if it also holds the rate to a limit that the client did not ask for.
 Other servers return the value that was asked for, or a lower one, or a default in place of 0.
 """
 
@@ -19,6 +20,7 @@ from pathgauge.udpstp.messages import Activation
 
 _ASKING_STEP_ROWS = 0
 _CONFIRMING_STEP_ROWS = 255
+_LIMITING_STEP_ROWS = 253
 _DEFAULT_ERRORS = Parameters().sequence_errors
 
 
@@ -52,18 +54,24 @@ def asks_for_tracking(request: Activation) -> bool:
     return request.starts_at_default_row or _asks_by_step(request)
 
 
-def _confirming_step_rows(request: Activation) -> int:
+def _confirming_step_rows(request: Activation, has_own_limit: bool) -> int:
     """Never the value that was asked for."""
-    return _CONFIRMING_STEP_ROWS - (request.parameters.fast_step_rows == _CONFIRMING_STEP_ROWS)
+    step_rows = _LIMITING_STEP_ROWS if has_own_limit else _CONFIRMING_STEP_ROWS
+    return step_rows - (request.parameters.fast_step_rows == step_rows)
 
 
-def confirmation(request: Activation, granted: Parameters) -> Parameters:
+def confirmation(request: Activation, granted: Parameters, has_own_limit: bool) -> Parameters:
     """The parameters of a response that announces the tracking search."""
-    return replace(granted, fast_step_rows=_confirming_step_rows(request))
+    return replace(granted, fast_step_rows=_confirming_step_rows(request, has_own_limit))
+
+
+def announces_own_limit(request: Activation, response: Activation) -> bool:
+    return response.parameters.fast_step_rows == _confirming_step_rows(request, True)
 
 
 def is_confirmed(request: Activation, response: Activation) -> bool:
-    return response.parameters.fast_step_rows == _confirming_step_rows(request)
+    is_plain = response.parameters.fast_step_rows == _confirming_step_rows(request, False)
+    return is_plain or announces_own_limit(request, response)
 
 
 def with_tracking(request: Activation, granted: Parameters) -> Parameters:
