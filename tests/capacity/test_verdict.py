@@ -3,14 +3,15 @@
 import errno
 
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from pathgauge.capacity.verification import Target, first_target, next_target
 from pathgauge.udpstp.keys import Key
 from pathgauge.udpstp.policy import Policy
+from tests.rigs.links import Link
 from tests.rigs.matrices import exhaustive
-from tests.rigs.simulation import Path, Simulation, cut_between, kind_of
+from tests.rigs.simulation import TRACKING, Path, Simulation, cut_between, kind_of
 
 OPERATOR = Policy(allow_fixed_rate=True)
 
@@ -128,12 +129,49 @@ PATHS = st.builds(
 )
 
 
-@settings(max_examples=25)
-@given(st.sampled_from(["down", "up"]), PATHS, st.booleans(), st.integers(0, 99))
-def test_no_wrong_figure_is_the_paths_without_a_warning(way, path, quick, seed):
-    result = measure(way, path, quick=quick, seed=seed, duration_s=6, max_bandwidth_mbps=60)
-    explained = result.limited_by != "path" or set(codes(result)) - {"quick", "no_queue"}
-    assert explained or result.capacity_mbps == pytest.approx(path.mbps, rel=0.02)
+def true_warnings(way, path, result):
+    """The warnings that are true of this steady, unshared path."""
+    true = set()
+    if result.asked.quick:
+        true.add("quick" if result.method == "plateau" else "not_settled")
+    if result.capacity_mbps > 1.015 * path.mbps and path.burst_bytes > 3000:
+        true.add("burst")
+        # B and C leave the path idle at times, and the allowance then comes back again and again.
+        if result.granted.algorithm != "tracking" and path.burst_bytes > 20_000:
+            true.add("varying")
+    if result.capacity_mbps < 0.985 * path.mbps:
+        true.add("underfilled")
+    # Under about 3 ms and two packets, a buffer cannot be told from none.
+    if way == "up" and path.queue_ms < 3 + 2 * 10 / path.mbps:
+        true.add("no_queue")
+    return true
+
+
+@settings(max_examples=40, phases=[Phase.generate])  # shrinking whole tests takes minutes
+@given(st.sampled_from(["down", "up"]), PATHS, st.booleans(), st.booleans(), st.integers(0, 99))
+def test_a_figure_is_right_or_has_the_true_warning(way, path, quick, tracks, seed):
+    search = TRACKING if tracks else {}
+    result = measure(way, path, quick=quick, seed=seed, max_bandwidth_mbps=60, **search)
+    assert set(codes(result)) <= true_warnings(way, path, result)
+    if result.limited_by != "path":
+        assert result.limited_by == ("loss" if path.loss else "ramp")
+        assert path.loss or not tracks
+        return
+    is_off = {"burst", "underfilled", "varying"} & set(codes(result))
+    figure_mbps = result.sustained_mbps if is_off else result.capacity_mbps
+    assert figure_mbps == pytest.approx(path.mbps, rel=0.02 + path.loss)
+
+
+@settings(max_examples=15, phases=[Phase.generate])
+@given(
+    st.sampled_from(["down", "up"]),
+    st.builds(Link, st.floats(0.3, 25), st.floats(30, 1000), st.floats(0, 150)),
+)
+def test_a_clean_link_gets_no_warning(way, link):
+    result = measure(way, link, **TRACKING)
+    assert (result.limited_by, result.advice, result.warnings) == ("path", None, [])
+    assert result.capacity_mbps == pytest.approx(link.mbps, rel=0.01, abs=0.01)
+    assert result.typical_mbps == pytest.approx(link.mbps, rel=0.01, abs=0.01)
 
 
 @pytest.mark.parametrize(("mbps", "most_s"), [(2, 5), (10, 3), (30, 2)])
@@ -147,10 +185,11 @@ def test_a_quick_test_stops_on_a_plateau(direction, mbps, most_s, queue_ms):
     assert test.server.closed_s < most_s
 
 
-def test_a_quick_test_that_does_not_settle_runs_on_and_says_so(direction):
-    result = measure(direction, Path(lambda at_s: 12 - 2 * at_s), quick=True, duration_s=4)
-    assert (result.method, "not_settled" in codes(result)) == ("maximum", True)
-    assert (len(result.sub_intervals), result.at_maximum.duration_s > 0.97) == (40, True)
+@pytest.mark.parametrize("search", [TRACKING, {}], ids=["tracking", "c"])
+def test_a_quick_test_that_does_not_settle_stops_after_3_s_and_says_so(direction, search):
+    result = measure(direction, Path(lambda at_s: 12 - 2 * at_s), quick=True, **search)
+    assert (result.method, codes(result)) == ("maximum", ["varying", "not_settled"])
+    assert (len(result.sub_intervals), result.at_maximum.duration_s > 0.97) == (30, True)
 
 
 def verify(direction, path, mbps, **options):

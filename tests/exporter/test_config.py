@@ -64,6 +64,7 @@ def test_every_option_keeps_its_meaning(read, tmp_path, encoding, line_end):
         "direction": "up",
         "duration_s": 5,
         "quick": True,
+        "algorithm": "tracking",
         "connections": 2,
         "max_bandwidth_mbps": 100,
         "auth_mode": 2,

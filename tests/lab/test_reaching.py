@@ -137,8 +137,12 @@ def test_where_packets_outgrow_the_path_the_test_ends_naming_their_size(lab):
         "nft add rule ip deaf in ip protocol icmp drop"
     )
     lab.server.serve("--jumbo", "--allow-fixed-rate")
-    error = lab.client.fail(SERVER, "--down", "--start-rate", 990, "--timeout", "400ms")
+    shape = (SERVER, "--down", "--start-rate", 990)
+    error = lab.client.fail(*shape, "--algorithm", "b", "--timeout", "400ms")
     assert ("over 1500 bytes" in error["message"], "--no-jumbo" in error["hint"]) == (True, True)
+    # The tracking search backs off in time, and so the test goes on.
+    [result] = lab.client.measure(*shape, "--duration", 3)
+    assert (result["limited_by"], "--no-jumbo" in result["advice"]) == ("loss", True)
 
 
 @pytest.mark.parametrize(

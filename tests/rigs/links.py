@@ -4,7 +4,7 @@ import math
 import random
 from bisect import bisect_left
 from dataclasses import dataclass, field
-from itertools import accumulate
+from itertools import accumulate, pairwise
 from pathlib import Path
 
 from pathgauge.units import NS_PER_MS
@@ -131,6 +131,19 @@ def read_recording(path):
     for at_ms in moments_ms:
         rates[at_ms] += _MTU_BYTES / _BYTES_PER_MS_AT_1_MBPS
     return rates
+
+
+def write_recording(path, rates_mbps):
+    packets = [
+        int(carried / _MTU_BYTES)
+        for carried in accumulate(
+            (_BYTES_PER_MS_AT_1_MBPS * each for each in rates_mbps), initial=0
+        )
+    ]
+    lines = (
+        f"{at_ms}\n" * (after - before) for at_ms, (before, after) in enumerate(pairwise(packets))
+    )
+    Path(path).write_text("".join(lines))
 
 
 def figure_error(capacity_mbps, offered_mbps):

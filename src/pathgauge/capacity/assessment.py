@@ -7,20 +7,28 @@ from statistics import median
 from msgspec import Struct, field
 
 from pathgauge.capacity import quick
-from pathgauge.capacity.modes import find_modes
+from pathgauge.capacity.modes import FLAT_RATIO, find_modes
 from pathgauge.capacity.record import FlowRecord
 from pathgauge.capacity.results import CapacityResult, Mode, SubInterval
 from pathgauge.capacity.search import Signal
 from pathgauge.capacity.settings import Settings
 from pathgauge.capacity.sharing import find_sharing
 from pathgauge.capacity.sub_intervals import end_s, is_whole
-from pathgauge.capacity.timeline import Block, Timeline, during, full_share
+from pathgauge.capacity.timeline import (
+    LEAST_QUEUE_MS,
+    Block,
+    Timeline,
+    drift_ms,
+    during,
+    full_share,
+)
 from pathgauge.capacity.variation import Variation, find_variation, typical_and_lowest_mbps
 from pathgauge.capacity.verdict import NEAR, Evidence, Verdict, judge_limit
 from pathgauge.report import Caveat
 from pathgauge.units import NS_PER_MS
 
 _PAST_RAMP_SHARE = 0.9  # of a sub-interval that must be full, if its rate is under the path's
+_LEAST_FULL_INTERVALS = 3  # at a plateau's rate: fewer can be a host's hiccup
 
 _NO_QUEUE = Caveat(
     "no_queue",
@@ -122,6 +130,14 @@ def _variation_warnings(seen: Evidence, found: Assessment) -> Iterator[Caveat]:
         yield Caveat("underfilled", f"{message}{sustained_mbps:.2f} Mbit/s.")
 
 
+def _has_queue(timeline: Timeline) -> bool:
+    """On a slow link, a buffer of a packet or two counts as well: a socket would show no delay."""
+    delayed = sum(
+        (each.least_delay_ms or 0) >= LEAST_QUEUE_MS + drift_ms(each.to_s) for each in timeline
+    )
+    return 2 * delayed > len(timeline) or any(each.queued for each in timeline)
+
+
 def _describe_path(
     seen: Evidence, found: Assessment, candidates: list[SubInterval], shared: Caveat | None
 ) -> None:
@@ -138,12 +154,18 @@ def _describe_path(
         found.warnings += _variation_warnings(seen, found)
     if any(each.full == "sender_interface" for each in seen.timeline):
         found.warnings.append(_SENDER_HELD)
-    elif not seen.is_downstream and not any(each.queued for each in seen.timeline):
+    elif not seen.is_downstream and not _has_queue(seen.timeline):
         found.warnings.append(_NO_QUEUE)
 
 
 def _plateau_variation(plateau: SubInterval, timeline: Timeline) -> Variation:
-    if 2 * full_share(during(timeline, plateau)) <= 1:
+    # A very small buffer shows a queue only at times, but then at the plateau's own rate.
+    at_rate = sum(
+        bool(each.full) and abs(each.mbps / plateau.mbps - 1) <= FLAT_RATIO + 1 / each.datagrams
+        for each in timeline
+        if each.datagrams
+    )
+    if 2 * full_share(during(timeline, plateau)) <= 1 and at_rate < _LEAST_FULL_INTERVALS:
         return Variation()
     block = Block(plateau.from_s, end_s(plateau), plateau.duration_s, plateau.mbps)
     return Variation(levels=[[block]], sustained_mbps=plateau.mbps)

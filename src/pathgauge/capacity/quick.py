@@ -1,6 +1,7 @@
 """A quick test: reach the path's rate fast, and stop once it stands still or clearly varies."""
 
 from collections.abc import Sequence
+from math import inf
 from statistics import fmean
 
 from msgspec.structs import replace
@@ -30,6 +31,7 @@ _PLATEAUS = (0.5, 5, 0.01), (1.5, 3, 0.02)
 _STILL_RATIO = 0.02  # the accuracy that a quick test promises, whatever the noise of counting
 _SECOND_S = 0.98  # ten sub-intervals, whose edges may have moved
 _VARYING_STOP_S = 2.95  # a link that varies gets 3 s: enough for a best and a typical second
+_LEAST_AFTER_RAMP_S = 1.5  # on a long path, whose ramp takes most of those 3 s
 
 
 def quick_settings(settings: Settings, least_sub_interval_ms: int = 1) -> Settings:
@@ -124,6 +126,8 @@ def can_stop(records: Sequence[FlowRecord], finished: int) -> bool:
     idle_rtt_ms = max(record.control_round_trip_ns or 0 for record in records) / NS_PER_MS
     if _plateau_at_end(whole, timeline, idle_rtt_ms):
         return True
-    if end_s(summed[-1]) < _VARYING_STOP_S or not (peak := best_second(whole)):
+    full_from_s = next((each.from_s for each in timeline if each.full), inf)
+    stop_s = max(_VARYING_STOP_S, full_from_s + _LEAST_AFTER_RAMP_S)
+    if end_s(summed[-1]) < stop_s or not (peak := best_second(whole)):
         return False
     return find_variation(summed, timeline, peak, settings).is_varying

@@ -83,9 +83,10 @@ def _follows_load(timeline: Timeline, granted: Settings, idle_rtt_ms: float) -> 
 def _queue_is_anothers(timeline: Timeline, granted: Settings) -> bool:
     """The queue stayed above the upper threshold, although the search sent less and less."""
     arrived = (each for each in timeline if each.least_delay_ms is not None)
-    for is_high, group in groupby(
-        arrived, lambda e: (e.least_delay_ms or 0) > granted.upper_delay_ms
-    ):
+    # On a very slow link, two packets alone take longer than the threshold.
+    packet_ms = granted.feedback_interval_ms / (fmean(each.datagrams for each in timeline) or 1)
+    high_ms = granted.upper_delay_ms + 2 * packet_ms
+    for is_high, group in groupby(arrived, lambda each: (each.least_delay_ms or 0) > high_ms):
         parts = list(group)
         delays_ms = [each.least_delay_ms or 0 for each in parts]
         lasts = parts[-1].to_s - parts[0].from_s > _DRAIN_S + 2 * max(delays_ms) / 1000

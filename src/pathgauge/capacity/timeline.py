@@ -9,11 +9,12 @@ from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from math import sqrt
-from statistics import median
+from statistics import fmean, median
 from typing import Literal
 
 from msgspec import Struct
 
+from pathgauge.capacity.random_loss import MAX_RANDOM_LOSS_RATIO
 from pathgauge.capacity.record import FlowRecord, Trial
 from pathgauge.capacity.results import SubInterval
 from pathgauge.capacity.search import Signal
@@ -31,6 +32,8 @@ _NEAR_PLATEAU = 0.05  # a load that differs from the plateau by more is clearly 
 _LOSS_CONTRAST = 4  # loss must fall by this factor at lower rates
 _LEAST_MISSING_LOSSES = 5  # that random loss would have caused at lower rates, to rule it out
 _CLEAR_OVERLOAD = 1.15  # a load this far above the usual one is no accident of timing
+_SLOW_MBPS = 2  # ten datagrams in a report: no loss here can pass the error threshold
+_STRETCH = 20  # intervals: a second, in which even the lowest rate has a few datagrams
 _BETWEEN_LOSSES_DATAGRAMS = 400  # a load 0.5 % over a policer's rate loses one in 200
 _BETWEEN_LOSSES_S = 0.25  # the search pauses this long after an overload
 
@@ -163,6 +166,16 @@ def _mark_queue(timeline: Timeline, held_back: Timeline) -> None:
 def _loss_follows_load(timeline: Timeline, lossy: Timeline) -> bool:
     """Random loss takes the same share at any rate. A policer takes only what exceeds its rate."""
     plateau_mbps, at_plateau = median(each.mbps for each in lossy), _loss_ratio(lossy)
+    # On a slow link, single intervals mislead: those without loss are also those with less load.
+    stretches = (timeline[at : at + _STRETCH] for at in range(0, len(timeline), _STRETCH))
+    far_below = [
+        each
+        for stretch in stretches
+        if fmean(part.offered_mbps for part in stretch) < plateau_mbps / 2
+        for each in stretch
+    ]
+    if _loss_ratio(far_below) > max(MAX_RANDOM_LOSS_RATIO, at_plateau / _LOSS_CONTRAST):
+        return False
     below = [each for each in timeline if each.offered_mbps < (1 - _NEAR_PLATEAU) * plateau_mbps]
     has_proof = at_plateau * sum(each.expected for each in below) >= _LEAST_MISSING_LOSSES
     if has_proof and _loss_ratio(below) <= at_plateau / _LOSS_CONTRAST:
@@ -195,11 +208,38 @@ def _mark_policer(timeline: Timeline) -> None:
             after.from_s - before.to_s <= _BETWEEN_LOSSES_S
             or sum(each.datagrams for each in inside[:-1]) <= _BETWEEN_LOSSES_DATAGRAMS
         )
-        if is_close and (
-            len(inside) == 1 or mean_mbps(inside) > plateau_mbps * (1 - _NEAR_PLATEAU)
-        ):
+        is_level = len(inside) == 1 or mean_mbps(inside) > plateau_mbps * (1 - _NEAR_PLATEAU)
+        next_mbps = mean_mbps(between(timeline, after.to_s, after.to_s + _BETWEEN_LOSSES_S))
+        is_ramp = next_mbps > (_CLEAR_OVERLOAD + noise_ratio(after.datagrams, 0)) * after.mbps
+        if is_close and is_level and not is_ramp:
             for each in inside:
                 each.full = each.full or "policer"
+
+
+def _mark_slow_policer(
+    timeline: Timeline, whole: Sequence[SubInterval], is_unlimited: bool
+) -> None:
+    """A slow policer loses too few datagrams to compare rates by. It shows by a rate that repeats
+    to the datagram, and that a clear overload did not raise, or that no server's limit explains.
+    """
+    usual_mbps = median(each.mbps for each in whole)
+
+    def is_usual(mbps: float, datagrams: int) -> bool:
+        return abs(mbps - usual_mbps) <= (_CLOCK_LIKE + noise_ratio(datagrams, 0)) * usual_mbps
+
+    steady = [each for each in whole if is_usual(each.mbps, each.datagrams)]
+    overloads = sum(
+        each.lost > 1
+        and each.offered_mbps > _CLEAR_OVERLOAD * usual_mbps
+        and is_usual(each.mbps, each.datagrams - 1)
+        for each in timeline
+    )
+    is_slow = usual_mbps <= _SLOW_MBPS and any(each.lost for each in timeline)
+    if (overloads > 1 or (is_slow and is_unlimited)) and len(steady) >= max(
+        _CLOCK_LIKE_SUB_INTERVALS, _CLOCK_LIKE_SHARE * len(whole)
+    ):
+        for each in (part for second in steady for part in during(timeline, second)):
+            each.full = each.full or "policer"
 
 
 def _held_back(
@@ -254,6 +294,8 @@ def build_timeline(records: Sequence[FlowRecord], whole: Sequence[SubInterval]) 
     held = _held_back(timeline, whole)
     _mark_queue(timeline, [each for _, inside in held for each in inside])
     _mark_policer(timeline)
+    if whole:
+        _mark_slow_policer(timeline, whole, all(each.server_has_limit is False for each in records))
     if held and not any(each.full for _, inside in held for each in inside):
         _mark_sender_interface(records, whole, held)
     return timeline

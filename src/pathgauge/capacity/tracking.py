@@ -14,6 +14,7 @@ from pathgauge.capacity.settings import Parameters
 from pathgauge.units import NS_PER_S
 
 MIN_MBPS = 0.04  # four datagrams a second, which keeps the receiver's 1 s timeout far off
+_DEFAULT_ERRORS = Parameters().sequence_errors
 
 # The queue. The more of it there is, the longer it feeds a link that has just become faster.
 _TARGET_POSITION = 0.9  # from the lower delay threshold to the upper one
@@ -73,6 +74,9 @@ class _SentLoad:
         while len(self._changes) > 1 and self._changes[1][0] <= at_s:
             self._changes.popleft()
 
+    def highest_mbps(self) -> float:
+        return max(mbps for _, mbps in self._changes)
+
     def megabits(self, from_s: float, to_s: float) -> float:
         total = mbps = 0.0
         for at_s, mbps in reversed(self._changes):
@@ -100,7 +104,7 @@ class Tracker:
         self._random_loss = RandomLoss(self._period_s, round_trip_s)
         self._is_fast = True  # RFC 9946 §5.1's high-speed mode
         self._bad_reports = 0
-        self._highest_mbps = self.mbps
+        self._highest_mbps = self._congested_at_mbps = self.mbps
         self._arrived_until_s = 0.0  # when the newest load that has arrived was called for
         self._link_mbps = self._datagram_megabits = self._mean_delay_s = 0.0
         # What the latest overflow taught.
@@ -124,6 +128,8 @@ class Tracker:
             tolerated = max(tolerated, self._random_loss.tolerated(report.datagrams + report.lost))
         signal = Signal.CONGESTED if is_flood else judge(report, parameters, tolerated)
         self._bad_reports = self._bad_reports + 1 if signal is Signal.CONGESTED else 0
+        if self._bad_reports == 1:
+            self._congested_at_mbps = self._sent.highest_mbps()
         self._is_fast &= self._bad_reports < parameters.bad_reports
         if not report.ip_bytes:
             self._set(self._rate_in_stall(now_s), now_s)
@@ -136,8 +142,10 @@ class Tracker:
         delivered_mbps = self._delivered_mbps()
         mbps = self._rate_for(report, number, now_s, delivered_mbps, is_lossy)
         if signal is Signal.CONGESTED:
-            # Either way this is under the load that met the congestion (RFC 9946 §5.1, item 5).
-            mbps = min(mbps, delivered_mbps * (1 if is_lossy else _CONGESTED_FACTOR))
+            # RFC 9946 §5.1, item 5: stay under the load that met the congestion. More than that
+            # can arrive, when a queue empties after a stall.
+            passed_mbps = min(delivered_mbps, self._congested_at_mbps)
+            mbps = min(mbps, passed_mbps * (1 if is_lossy else _CONGESTED_FACTOR))
         self._set(mbps, now_s)
         return signal
 
@@ -194,6 +202,8 @@ class Tracker:
 
         errors = sequence_errors(report, parameters)
         is_excess = self._random_loss.add(report, errors, delivered_mbps, has_queue, self._is_fast)
+        # A user who raises the error threshold wants the loss under it to be let pass.
+        is_excess &= is_lossy or parameters.sequence_errors <= _DEFAULT_ERRORS
         self._is_fast &= not is_excess and least_s < low_s
         overflows = is_excess or (is_lossy and not self._is_fast)
         offered_mbps = delivered_mbps

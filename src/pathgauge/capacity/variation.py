@@ -12,6 +12,7 @@ from pathgauge.capacity.sub_intervals import end_s, merged
 from pathgauge.capacity.timeline import (
     Block,
     Timeline,
+    between,
     during,
     full_blocks,
     full_share,
@@ -101,7 +102,10 @@ def find_variation(
     sustained_mbps = median_mbps(level)
     is_excess = peak.mbps > sustained_mbps * (1 + FLAT_RATIO + noise_ratio(peak.datagrams, 0))
     is_early = sum(each.full_s for each in blocks if each.to_s <= peak.from_s) < _EARLY_FULL_S
-    is_burst = is_excess and is_early and level[-1].to_s > end_s(peak)
+    # B and C can leave the path idle for long, and a shaper then saves up a new allowance.
+    was_idle = full_share(between(timeline, peak.from_s - _SECOND_S, peak.from_s)) < _MOSTLY_FULL
+    is_saved_up = is_early or (was_idle and granted.algorithm != "tracking")
+    is_burst = is_excess and is_saved_up and level[-1].to_s > end_s(peak)
     is_varying = is_excess and not is_burst
     return Variation(
         levels=levels,

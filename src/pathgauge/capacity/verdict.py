@@ -10,7 +10,7 @@ from msgspec import Struct
 
 from pathgauge.capacity.load import SLOT_NS
 from pathgauge.capacity.modes import FLAT_RATIO
-from pathgauge.capacity.rates import row_at_most, row_mbps
+from pathgauge.capacity.rates import GIGABIT_ROW, row_at_most, row_mbps
 from pathgauge.capacity.record import FlowRecord
 from pathgauge.capacity.results import Limit, SubInterval
 from pathgauge.capacity.search import Signal
@@ -179,7 +179,7 @@ def _path_dropped(seen: Evidence) -> Verdict | None:
     """Without a lasting queue, only a flat rate shows a link: a busy host's rate wanders."""
     is_flat = seen.variation.levels and not seen.variation.is_varying
     at_maximum, in_test = full_share(during(seen.timeline, seen.peak)), full_share(seen.timeline)
-    was_full = at_maximum >= _FULL_AT_MAXIMUM or in_test >= _FULL_IN_TEST
+    was_full = seen.is_plateau or at_maximum >= _FULL_AT_MAXIMUM or in_test >= _FULL_IN_TEST
     return Verdict("path") if is_flat and was_full and _has_full_rate(seen) else None
 
 
@@ -202,7 +202,12 @@ def _loss_held_search(seen: Evidence) -> Verdict | None:
     advice = "Loss without a queue held the search down. The path may lose packets at random"
     if not seen.is_downstream:
         advice += ", or the server's own socket may have overflowed: its log shows local_drops"
-    return Verdict("loss", f"{advice}. Try more --connections, or a higher --sequence-errors.")
+    advice += ". Try more --connections, or a higher --sequence-errors."
+    jumbo_mbps = row_mbps(GIGABIT_ROW)
+    reached_jumbo = any(each.offered_mbps > _DELIVERED_AT_LIMIT * jumbo_mbps for each in lossy)
+    if seen.granted.jumbo and reached_jumbo and seen.peak.mbps < jumbo_mbps:
+        advice += " If the path drops the jumbo packets used above 1 Gbit/s, --no-jumbo helps."
+    return Verdict("loss", advice)
 
 
 def _delay_held_search(seen: Evidence) -> Verdict | None:

@@ -24,6 +24,7 @@ from pathgauge.udpstp.attempts import Attempts, Route
 from pathgauge.udpstp.channel import Credentials
 from pathgauge.udpstp.client import ClientConnection
 from pathgauge.udpstp.connection import State
+from pathgauge.udpstp.failures import NO_TRACKING
 from pathgauge.udpstp.keys import Key
 from pathgauge.udpstp.messages import Setup
 from pathgauge.udpstp.tracking_request import without_tracking
@@ -140,7 +141,8 @@ class ClientTest:
             wants_flip = may_flip and any(each.wants_other_bits for each in self._links)
             if not self._too_few() and not wants_flip:
                 await self._activate(settings)
-                if not self._too_few():
+                must_ask_again = any(each.failure is NO_TRACKING for each in self._links)
+                if not self._too_few() and not must_ask_again:
                     self.failure = None
                     return True
             worth_retrying = self._learn()

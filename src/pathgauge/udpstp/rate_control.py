@@ -1,6 +1,7 @@
 """Who picks the rate: the search always runs on the server, and a sending client follows it."""
 
 from abc import ABC, abstractmethod
+from math import inf
 
 from pathgauge.capacity import tracking
 from pathgauge.capacity.load import (
@@ -17,9 +18,11 @@ from pathgauge.capacity.settings import Settings
 from pathgauge.udpstp.messages import SendingRate, Status
 from pathgauge.udpstp.reports import reported_feedback
 from pathgauge.udpstp.sending_rate import describe_rate, follow_rate, streams_mbps
-from pathgauge.units import NS_PER_MS, NS_PER_S
+from pathgauge.units import NS_PER_MS, NS_PER_S, to_mbps
 
-_COARSE_ROWS = 15
+_COARSE_ROWS = 15  # up to here, one row is a large part of the rate
+_STEADY_FACTOR = 1.25  # between the most and the least that a steady link delivers in a report
+_ROUNDING_DATAGRAMS = 2  # a report has one more or one less by chance
 _DEFAULT_ERRORS = Settings().sequence_errors
 
 
@@ -86,8 +89,9 @@ class Leader(RateControl):
     """The server's, for algorithms B and C and for a fixed rate.
 
     One addition to RFC 9097: under 15 Mbit/s, a single step up waits until its effect is reported.
-    A step there is a large part of the rate, and the plain search can swing so widely that the
-    path is never full for a second: 15 % low at 2 Mbit/s with a round trip of 100 ms.
+    The plain search can swing so widely there that the path is never full for a second: 15 % low
+    at 2 Mbit/s with a round trip of 100 ms. On a link that varies, the wait would make the search
+    lag even more than it does, so it ends once the link has been seen to vary.
     """
 
     def __init__(
@@ -97,6 +101,17 @@ class Leader(RateControl):
         self._is_consumer = is_consumer
         self._reports_in_flight = 1 + round_trip_ns // (settings.feedback_interval_ms * NS_PER_MS)
         self._reports_to_wait = 0
+        self._least_full_mbps, self._most_full_mbps = inf, 0.0
+
+    def _link_has_varied(self, feedback: Feedback) -> bool:
+        """Only behind a standing queue is the delivered rate the link's."""
+        has_queue = feedback.least_one_way_variation_ms >= self._settings.low_delay_ms
+        if has_queue and feedback.datagrams and feedback.duration_ns:
+            mbps = to_mbps(feedback.ip_bytes, feedback.duration_ns)
+            rounding_mbps = mbps * _ROUNDING_DATAGRAMS / feedback.datagrams
+            self._least_full_mbps = min(self._least_full_mbps, mbps + rounding_mbps)
+            self._most_full_mbps = max(self._most_full_mbps, mbps)
+        return self._most_full_mbps > _STEADY_FACTOR * self._least_full_mbps
 
     def on_status(self, status: Status, now_ns: int) -> Signal:
         if self.is_held:
@@ -106,7 +121,7 @@ class Leader(RateControl):
         signal = Signal.CONGESTED if is_flood else judge(feedback, self._settings)
         row, waiting = self._search.row, self._reports_to_wait > 0
         self._reports_to_wait -= waiting
-        if signal is not Signal.CLEAN or not waiting:
+        if self._link_has_varied(feedback) or signal is not Signal.CLEAN or not waiting:
             self._search.step(signal)
         if self._search.row == row + 1 <= _COARSE_ROWS and self._search.has_met_congestion:
             self._reports_to_wait = self._reports_in_flight

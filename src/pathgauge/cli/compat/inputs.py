@@ -72,7 +72,7 @@ def described(
         "HighSpeedDelta": granted.fast_step_rows,
         "SlowAdjThresh": granted.bad_reports,
         "HSpeedThresh": round(row_mbps(GIGABIT_ROW) * 1e6),
-        "RateAdjAlgorithm": granted.algorithm.upper(),
+        "RateAdjAlgorithm": flags.algorithm.upper(),  # udpst has no name for tracking
         "InterfaceDeterminesMax": int(flags.maximum_by_interface),
         "TestInterval": granted.duration_s,  # udpst has this one under "Output"
     }
