@@ -103,7 +103,8 @@ def starve(process, client):
 def hosts(_, target):
     heading("Verdict without a shaper", "Down", "Up", "Target")
     for label, engine, starved, *flags in (
-        ("Algorithm B", "native", None),
+        ("Tracking", "native", None),
+        ("Algorithm B", "native", None, "--algorithm", "b"),
         ("Algorithm C", "native", None, "--algorithm", "c"),
         ("`--quick`", "native", None, "--quick"),
         ("Portable engine", "portable", None),

@@ -266,6 +266,12 @@ def test_a_quick_test_finds_the_path_within_1_2_s(direction, queue_ms):
     assert len(result.sub_intervals) <= 12
 
 
+@pytest.mark.parametrize("delay_ms", [140, 150, 151, 300])
+def test_the_flat_steps_of_a_long_paths_ramp_do_not_end_a_quick_test(delay_ms):
+    result = measure("down", Link(30, 100, delay_ms), quick=True)
+    assert (result.capacity_mbps, codes(result)) == (pytest.approx(30, rel=0.01), ["quick"])
+
+
 @pytest.mark.parametrize("mbps", [10, 30])
 def test_a_quick_tests_overshoot_fits_a_50_ms_buffer(direction, mbps):
     assert share_lost(measure(direction, Link(mbps, 50, 10), quick=True)) < 0.05

@@ -246,8 +246,11 @@ def _held_back(
     timeline: Timeline, whole: Sequence[SubInterval]
 ) -> list[tuple[SubInterval, Timeline]]:
     """The sub-intervals in which the rate stood still, although every report asked for more."""
+    # A report shows its effect only a round trip later, so until then any rate stands still.
+    loop_ms = 2 * min((each.rtt_min_ms for each in whole if each.rtt_min_ms is not None), default=0)
+    lag = 1 + int(loop_ms / 1000 / whole[0].duration_s) if whole else 1
     held = []
-    for before, each in pairwise(whole):
+    for before, each in zip(whole, whole[lag:], strict=False):
         inside = between(timeline, each.from_s, end_s(each))
         is_clean = all(part.signal is Signal.CLEAN for part in inside)
         if inside and is_clean and abs(each.mbps - before.mbps) < _STILL_RATIO * each.mbps:

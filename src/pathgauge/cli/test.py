@@ -77,7 +77,7 @@ _search_options = common.together(
         "fast_step_rows",
         type=int,
         metavar="ROWS",
-        help="Rows of the rate table in one fast step.  [default: 10]",
+        help="Rows of the rate table in one fast step of b or c.  [default: 10]",
     ),
 )
 
