@@ -1,5 +1,6 @@
 """The tracking search: RFC 9946 §5.1 report by report, and whole tests on simulated links."""
 
+import random
 import statistics
 
 import pytest
@@ -175,6 +176,20 @@ def test_the_rate_is_back_within_a_second_of_a_stall(direction):
     result = measure(direction, Link([10] * 3200 + [0] * 700 + [10] * 8000, 200, 20), duration_s=6)
     assert result.sub_intervals[4].mbps == pytest.approx(10, rel=0.02)
     assert share_lost(result) < 0.05
+
+
+@pytest.mark.parametrize("from_s", [0, 1, 3])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_burst_of_heavy_loss_is_not_taken_for_a_lasting_limit(from_s, seed):
+    chance = random.Random(seed)
+
+    def lose_most(datagram, at_s):
+        is_hit = kind_of(datagram) == "load" and from_s < at_s < from_s + 0.6
+        return None if is_hit and chance.random() < 0.7 else datagram
+
+    result = measure("down", Path(10, 100, delay_ms=10, tamper=lose_most))
+    assert result.limited_by == "path"
+    assert result.sub_intervals[from_s + 3].mbps == pytest.approx(10, rel=0.01)
 
 
 def test_an_outage_keeps_the_figure_and_is_named(direction):

@@ -44,6 +44,10 @@ _CONGESTED_FACTOR = 0.95  # at most, while the delay is above the upper threshol
 # in each loop without loss, once enough datagrams have passed for loss to show.
 _FIRST_HEADROOM = 0.005
 _PROOF_DATAGRAMS = 50
+# A burst of loss looks like an overflow too. So the search waits for that proof only once it has
+# tried clearly more load, and met the same limit again.
+_CLEAR_HEADROOM = 0.1
+_SAME_LIMIT_FACTOR = 1.5
 
 _LOST_FEEDBACK_FACTOR = 0.75
 _STALL_FACTOR = 0.5
@@ -110,6 +114,7 @@ class Tracker:
         # What the latest overflow taught.
         self._buffer_megabits = self._headroom = inf
         self._overflow_s = -inf
+        self._limit_mbps = self._earlier_limit_mbps = 0.0
 
     def on_lost_feedback(self, now_s: float) -> None:
         self._set(after_lost_feedback(self.mbps), now_s)
@@ -249,13 +254,20 @@ class Tracker:
         if held_s < self._target_s:  # else the link had only slowed down or stalled
             newest_s = _BUFFER_SHARE * self._delays_s(self._reports[-1])[2]
             self._buffer_megabits = newest_s * self._link_mbps
+            if self._headroom >= _CLEAR_HEADROOM:
+                self._earlier_limit_mbps = self._limit_mbps
+            self._limit_mbps = self._link_mbps
             self._headroom, self._overflow_s = _FIRST_HEADROOM, now_s
 
     def _test_for_room(self, report: Feedback, entered_s: float, has_queue: bool) -> None:
         """While load at the link's rate passes without loss, the link may have become faster."""
         loop_s = self._round_trip_s + self._period_s
-        if entered_s - self._overflow_s > loop_s and not self._random_loss.has_excess:
-            growth = _GAIN ** min(self._period_s / loop_s, report.datagrams / _PROOF_DATAGRAMS)
+        lower_mbps, higher_mbps = sorted((self._limit_mbps, self._earlier_limit_mbps))
+        is_same_limit = higher_mbps < _SAME_LIMIT_FACTOR * lower_mbps
+        has_loss = self._random_loss.has_excess and (is_same_limit or report.lost)
+        if entered_s - self._overflow_s > loop_s and not has_loss:
+            proof = report.datagrams / _PROOF_DATAGRAMS if is_same_limit else 1
+            growth = _GAIN ** min(self._period_s / loop_s, proof)
             self._headroom *= growth
             self._buffer_megabits *= 1 if has_queue else growth
 
