@@ -1,24 +1,29 @@
 """Builds the native engine where it can be built. All other metadata is in pyproject.toml."""
 
+import os
 import sys
+import sysconfig
 from pathlib import Path
 
 from setuptools import Extension, setup
 
 SOURCES = Path("src/pathgauge/engine/c")
+# One wheel serves every Python from 3.11 on, but for free-threaded ones, which have no stable ABI.
+STABLE_ABI = not sysconfig.get_config_var("Py_GIL_DISABLED")
 
 native_engine = Extension(
     "pathgauge.engine._native",
     sources=sorted(map(str, SOURCES.glob("*.c"))),
     depends=sorted(map(str, SOURCES.glob("*.h"))),
-    define_macros=[("_GNU_SOURCE", "")],
+    define_macros=[("_GNU_SOURCE", ""), *[("Py_LIMITED_API", "0x030B0000")] * STABLE_ABI],
     extra_compile_args=["-std=c11", "-O3", "-Wall", "-Wextra", "-fvisibility=hidden", "-pthread"],
     extra_link_args=["-pthread"],
-    py_limited_api=True,
+    py_limited_api=STABLE_ABI,
     optional=True,  # without a compiler, the portable engine takes over
 )
 
+is_portable = sys.platform != "linux" or os.environ.get("PATHGAUGE_PORTABLE")
 setup(
-    ext_modules=[native_engine] if sys.platform == "linux" else [],
-    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+    ext_modules=[] if is_portable else [native_engine],
+    options={"bdist_wheel": {"py_limited_api": "cp311"}} if STABLE_ABI and not is_portable else {},
 )

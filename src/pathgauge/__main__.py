@@ -1,6 +1,7 @@
 """The entry point. Start-up time counts, so it imports as little as it can."""
 
 import gc
+import os
 import sys
 
 from pathgauge._version import VERSION_TEXT
@@ -17,8 +18,11 @@ def _import_asyncio_without_tls() -> None:
 
 def main() -> None:
     if sys.argv[1:] == ["--version"]:
-        print(VERSION_TEXT)
-        return
+        try:
+            os.write(1, f"{VERSION_TEXT}\n".encode())
+            return
+        except OSError:
+            pass  # the usual way explains it
     gc.disable()  # imports make no garbage; it is on again once the command is loaded
     _import_asyncio_without_tls()
     from pathgauge.cli.main import run_and_exit

@@ -36,6 +36,10 @@ class PathgaugeError(Exception):
         return Failure(self.code, self.message, self.hint)
 
 
+def as_error(failure: Failure) -> PathgaugeError:
+    return PathgaugeError(failure.code, failure.message, failure.hint)
+
+
 class UsageError(PathgaugeError):
     """The caller's options or files are wrong. Nothing was sent."""
 

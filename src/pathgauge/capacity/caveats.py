@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 
 from msgspec.structs import asdict
 
-from pathgauge.capacity.load import SLOT_NS
+from pathgauge.capacity.load import FALLBACK_PACKET_BYTES, SLOT_NS
 from pathgauge.capacity.record import FlowRecord
 from pathgauge.capacity.results import SubInterval
 from pathgauge.capacity.settings import Parameters, Settings
-from pathgauge.report import Caveat
+from pathgauge.report import Caveat, checksum_errors
 from pathgauge.units import NS_PER_MS, to_mbps
 
 PORTABLE_ENGINE = Caveat(
@@ -96,6 +96,19 @@ def misalignment(records: Sequence[FlowRecord]) -> Iterator[Caveat]:
         yield Caveat("misaligned", message)
 
 
+def _lowered_packet_bytes(record: FlowRecord) -> int | None:
+    """A receiver sees it from a start with loss, and then packets of a fallback size alone."""
+    if not record.received or not record.intervals:
+        return record.lowered_packet_bytes
+    first, last = (record.intervals[pick(record.intervals)].counts for pick in (min, max))
+    size_bytes = last.ip_bytes(record.header_bytes) / max(last.datagrams, 1)
+    return int(size_bytes) if first.lost and size_bytes in FALLBACK_PACKET_BYTES else None
+
+
+def lowered_packet_bytes(records: Sequence[FlowRecord]) -> int | None:
+    return min(filter(None, map(_lowered_packet_bytes, records)), default=None)
+
+
 def conditions(records: Sequence[FlowRecord], sub_intervals: list[SubInterval]) -> Iterator[Caveat]:
     received = [record.received for record in records if record.received]
     if drops := sum(sub_interval.local_drops or 0 for sub_interval in sub_intervals):
@@ -119,11 +132,11 @@ def conditions(records: Sequence[FlowRecord], sub_intervals: list[SubInterval]) 
         yield Caveat(
             "ecn_bleached", "The path cleared the load's ECN bits, so no router could mark it."
         )
-    if lowered := [
-        record.lowered_packet_bytes for record in records if record.lowered_packet_bytes
-    ]:
-        yield Caveat(
-            "small_mtu", f"Packets were cut to {min(lowered)} bytes to fit the path's MTU."
-        )
+    if lowered := lowered_packet_bytes(records):
+        message = f"Packets were cut to {lowered} bytes to fit the path's MTU."
+        upload = f" A test with --up alone may need --packet-size {lowered}."
+        yield Caveat("small_mtu", message + upload * bool(received))
+    if damaged := sum(record.damaged_datagrams for record in records):
+        yield checksum_errors(damaged)
     if any(record.peer_rx_stopped for record in records):
         yield Caveat("feedback_gap", "For a while the peer heard nothing from this end.")

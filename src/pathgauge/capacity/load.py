@@ -17,6 +17,8 @@ IPV6_HEADER_BYTES = 48
 DEFAULT_PACKET_BYTES = 1250
 TRADITIONAL_PACKET_BYTES = 1500
 JUMBO_PACKET_BYTES = 9000
+# For a path that drops larger ones: under any tunnel's MTU, and what every IPv4 host takes.
+FALLBACK_PACKET_BYTES = (1000, 576)
 
 
 class Stream(NamedTuple):

@@ -44,6 +44,7 @@ class FlowRecord(Struct, kw_only=True):
 
     # Known where this end receives the load.
     received: Totals | None = None
+    damaged_datagrams: int = 0  # dropped for a bad UDP checksum
 
     # Known where it sends. One entry per slot, in IP bytes.
     slots_sent: "array[int]" = field(default_factory=lambda: array("q"))

@@ -116,6 +116,9 @@ class CapacityReport(Report, frozen=True, kw_only=True, tag="capacity"):
     min_capacity_mbps: float | None = None
     threshold_met: bool | None = None  # by every direction
     results: list[CapacityResult] = field(default_factory=list)
+    # The line that was asked for, if any. A run that failed has these too.
+    interface: str | None = None
+    source_address: str | None = None
 
 
 class CapacityProgress(Struct, frozen=True, kw_only=True, tag_field="event", tag="sub_interval"):

@@ -2,7 +2,7 @@
 
 import os
 import queue
-import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import suppress
@@ -11,12 +11,15 @@ from typing import Any, TypeVar
 import click
 
 from pathgauge.cli.failing import in_flags
+from pathgauge.cli.streams import on_exit_signals
 from pathgauge.cli.values import SECONDS
 from pathgauge.errors import OptionError, PathgaugeError, UsageError
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 KEY_VARIABLE = "PATHGAUGE_KEY"
+_MACOS_OPEN_MAX = 10_240  # its hard limit reads as unlimited, and it refuses more than this
+_WAKE_S = 0.1 if sys.platform == "win32" else 1.0  # on Windows, no signal ends a wait
 
 
 class Command(click.Command):
@@ -119,23 +122,25 @@ def need_extra(extra: str, *modules: str) -> None:
 
 def stop_on_signals() -> threading.Event:
     stop = threading.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: stop.set())
+    on_exit_signals(stop.set)
     return stop
 
 
-def items_of(inbox: "queue.Queue[T | None] | queue.SimpleQueue[T]") -> Iterator[T]:
+def items_of(inbox: "queue.Queue[T | None] | queue.SimpleQueue[T | None]") -> Iterator[T]:
     """Until a None. It wakes now and then: a signal that lands on another thread ends no wait."""
     while True:
         with suppress(queue.Empty):
-            if (item := inbox.get(timeout=1)) is None:
+            if (item := inbox.get(timeout=_WAKE_S)) is None:
                 return
             yield item
 
 
 def allow_many_sockets() -> None:
-    with suppress(ImportError, ValueError, OSError):
-        import resource
+    if sys.platform == "win32":
+        return
+    import resource
 
+    with suppress(ValueError, OSError):
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+        wanted = _MACOS_OPEN_MAX if most == resource.RLIM_INFINITY else most
+        resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, most))

@@ -1,7 +1,6 @@
 import queue
 import re
 import signal
-from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,6 +10,7 @@ from click import option
 
 from pathgauge.cli import common
 from pathgauge.cli.failing import USAGE, print_failure
+from pathgauge.cli.streams import on_exit_signals
 from pathgauge.errors import OptionError
 from pathgauge.output import words
 from pathgauge.text import printable
@@ -49,7 +49,8 @@ def _read_jobs(path: Path) -> "list[Job]":
 
 def _describe(job: "Job") -> str:
     arguments = job.arguments
-    text = f"{job.target} {job.module}: {arguments.get('host') or arguments['server']}"
+    hosts = arguments.get("host") or arguments["server"]
+    text = f"{job.target} {job.module}: {hosts if isinstance(hosts, str) else ' '.join(hosts)}"
     if job.module == "dns":
         return f"{text}, {arguments['name']} {arguments['type']}"
     key = "a key file" if arguments.get("key_file") else "no key"
@@ -58,8 +59,7 @@ def _describe(job: "Job") -> str:
 
 
 def _log(line: str) -> None:
-    with suppress(OSError):  # a full disk or a closed pipe must not end the service
-        click.echo(printable(line), err=True)
+    click.echo(printable(line), err=True)
 
 
 def _serve(jobs: "list[Job]", host: str, port: int) -> None:
@@ -79,19 +79,14 @@ def _serve(jobs: "list[Job]", host: str, port: int) -> None:
             outcome = f"{failure.code}: {failure.message} {failure.hint}" if failure else "ok"
             inbox.put(f"{words.moment(datetime.now(UTC))} {job.target} {job.module} {outcome}")
 
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: inbox.put(None))
+    on_exit_signals(lambda: inbox.put(None))
     if hang_up := getattr(signal, "SIGHUP", None):
         notice = "Key files are read for each run. To read the configuration again, restart."
         signal.signal(hang_up, lambda *_: inbox.put(notice))
     with Exporter(jobs, host, port, on_report) as exporter:
         _log(f"Listening on http://{exporter.address} for /probe and /metrics")
-        while True:
-            # A signal that lands on another thread is handled only once this one wakes.
-            with suppress(queue.Empty):
-                if (line := inbox.get(timeout=1)) is None:
-                    break
-                _log(line)
+        for line in common.items_of(inbox):
+            _log(line)
     _log("Stopped")
 
 

@@ -1,13 +1,16 @@
+import io
 import os
 import secrets
 import shlex
 import stat
+from functools import partial
 from pathlib import Path
 
 import click
 
 from pathgauge.cli import common
 from pathgauge.errors import PathgaugeError, UsageError, check_range
+from pathgauge.files import write_whole
 from pathgauge.output.document import to_json
 from pathgauge.report import SCHEMA_VERSION
 from pathgauge.text import encoding_of, printable, read_text
@@ -25,9 +28,23 @@ def _entry(key_id: int, toml: bool) -> str:
 
 
 def _create(path: Path, key_id: int) -> None:
-    descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, _OWNER_ONLY)
-    with os.fdopen(descriptor, "w") as file:
-        file.write(_entry(key_id, path.suffix.lower() == ".toml"))
+    """An empty file holds no key to protect. A failed attempt, or `touch`, may have left it."""
+    is_new = not path.exists()
+    entry = _entry(key_id, path.suffix.lower() == ".toml")
+    with io.FileIO(path, "x" if is_new else "a", opener=partial(os.open, mode=_OWNER_ONLY)) as file:
+        try:
+            _keep_from_others(path)
+            write_whole(file, entry.encode(), durable=True)
+        except OSError:
+            if is_new:
+                file.close()
+                path.unlink()
+            raise
+
+
+def _keep_from_others(path: Path) -> None:
+    if stat.S_IMODE(path.stat().st_mode) & 0o007:  # a service's group may keep its access
+        path.chmod(_OWNER_ONLY)
 
 
 def _add(path: Path, key_id: int | None) -> None:
@@ -43,11 +60,10 @@ def _add(path: Path, key_id: int | None) -> None:
     if encoding_of(content) != "utf-8-sig":
         raise UsageError("bad_key_file", f"{path} is not UTF-8.", "Save it as UTF-8 to add a key.")
     text = read_text(path, MAX_FILE_BYTES, "bad_key_file")
-    mode = stat.S_IMODE(path.stat().st_mode)
-    if mode & 0o007:  # a service's group may keep its access
-        path.chmod(_OWNER_ONLY)
-    with path.open("a") as file:
-        file.write(("" if text.endswith("\n") else "\n") + _entry(key_id, is_toml(text)))
+    _keep_from_others(path)
+    entry = ("" if text.endswith("\n") else "\n") + _entry(key_id, is_toml(text))
+    with io.FileIO(path, "a") as file:
+        write_whole(file, entry.encode(), durable=True)
 
 
 @click.command("keygen", cls=common.Command)
@@ -73,13 +89,15 @@ def command(
     check_range("key_id", key_id, 0, MAX_KEY_ID)
     path = Path(key_file)
     try:
-        if path.exists():
+        if path.exists() and (path.stat().st_size or not path.is_file()):
             _add(path, key_id)
         else:
             _create(path, key_id or 0)
     except OSError as error:
         message = f"Cannot write {path}: {error.strerror}."
-        raise PathgaugeError("cannot_write", message, "Name another --key-file.") from None
+        raise PathgaugeError(
+            "cannot_write", message, "Free some space, or name another --key-file."
+        ) from None
     if as_json:
         head = {"schema": SCHEMA_VERSION, "kind": "keygen", "ok": True, "error": None}
         click.echo(to_json(head | {"key_file": str(path), "key_id": key_id or 0}))

@@ -1,8 +1,7 @@
 """The `pathgauge` command: finds the subcommand, and turns errors into text and exit codes."""
 
+import errno
 import gc
-import io
-import os
 import sys
 from importlib import import_module
 from typing import NoReturn
@@ -10,6 +9,9 @@ from typing import NoReturn
 import click
 
 from pathgauge._version import VERSION_TEXT, __version__
+from pathgauge.cli import streams
+
+_WRITE_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EBADF, errno.EIO)
 
 # Each is the `command` of the module of that name, imported only when it runs.
 COMMANDS = {
@@ -72,23 +74,33 @@ def pathgauge() -> None:
 
 
 def run_and_exit() -> NoReturn:
+    streams.install()
     try:
-        for stream in (sys.stdout, sys.stderr):  # a note may hold what the terminal cannot show
-            if isinstance(stream, io.TextIOWrapper):
-                stream.reconfigure(errors="backslashreplace")
         code = _run(sys.argv[1:])
-        sys.stdout.flush()
+    except streams.ReaderStalledError:
+        code = 130
     except OSError as error:
         if not isinstance(error, BrokenPipeError):
-            click.echo(f"error: {error}", err=True)
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # for the flush at exit
+            _explain_system_error(error)
         code = 1
     sys.exit(code)
+
+
+def _explain_system_error(error: OSError) -> None:
+    message = f"error: {error}"
+    if error.filename is None and error.errno in _WRITE_ERRORS:
+        message = (
+            f"error: Cannot write the output: {error.strerror}.\n"
+            "       Check that standard output is open, and that its disk has free space."
+        )
+    click.echo(message, err=True)
 
 
 def _run(arguments: list[str]) -> int:
     try:
         return pathgauge.main(arguments, "pathgauge", standalone_mode=False) or 0
+    except OSError:
+        raise
     except click.Abort:
         return 130
     except Exception as error:

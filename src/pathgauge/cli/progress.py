@@ -12,9 +12,17 @@ from pathgauge.output.live import LiveView
 _NO_WRAP, _WRAP, _ERASE_BELOW = "\x1b[?7l", "\x1b[?7h", "\x1b[J"
 
 
+def _obeys_escapes() -> bool:
+    if sys.platform == "win32":
+        from pathgauge.engine.windows import enable_escapes
+
+        return enable_escapes(sys.stderr.fileno())
+    return True
+
+
 class ProgressDisplay:
     def __init__(self) -> None:
-        self.is_live = sys.stderr.isatty() and os.environ.get("TERM") != "dumb"
+        self.is_live = sys.stderr.isatty() and os.environ.get("TERM") != "dumb" and _obeys_escapes()
         encoding = (sys.stderr.encoding or "").lower()
         self._view = LiveView(not os.environ.get("NO_COLOR"), encoding.startswith("utf"))
         self._drawn_lines = 0
@@ -33,8 +41,7 @@ class ProgressDisplay:
 
     def clear(self) -> None:
         if self._drawn_lines:
-            with suppress(OSError):
-                self._draw("")
+            self._draw("")
             self._drawn_lines = 0
 
     def _draw(self, text: str) -> None:

@@ -11,6 +11,7 @@ import click
 
 from pathgauge import ServerEvent, UsageError
 from pathgauge.cli import common
+from pathgauge.cli.streams import on_exit_signals
 from pathgauge.output.document import to_json
 from pathgauge.output.server_log import event_line
 from pathgauge.text import printable
@@ -27,7 +28,7 @@ class Log:
     def __init__(self, as_json: bool) -> None:
         self._as_json = as_json
         # The main thread writes, so a slow reader of the log never holds up a test.
-        self.inbox: queue.SimpleQueue[ServerEvent | int] = queue.SimpleQueue()
+        self.inbox: queue.SimpleQueue[ServerEvent | int | None] = queue.SimpleQueue()
 
     def post(self, event: ServerEvent) -> None:
         if self.inbox.qsize() < _MAX_UNWRITTEN_EVENTS:
@@ -67,9 +68,9 @@ def _reload(services: Sequence["Server | Reflector"], log: Log) -> None:
 def serve_until_signalled(
     services: Sequence["Server | Reflector"], log: Log, announce: Callable[[], None]
 ) -> None:
-    hang_up = getattr(signal, "SIGHUP", None)
-    for number in filter(None, (signal.SIGINT, signal.SIGTERM, hang_up)):
-        signal.signal(number, lambda number, _: log.inbox.put(number))
+    on_exit_signals(lambda: log.inbox.put(None))
+    if hang_up := getattr(signal, "SIGHUP", None):
+        signal.signal(hang_up, lambda number, _: log.inbox.put(number))
     with ExitStack() as stack:
         for service in services:
             stack.enter_context(service)
@@ -77,11 +78,9 @@ def serve_until_signalled(
         for item in common.items_of(log.inbox):
             if isinstance(item, ServerEvent):
                 log.event(item)
-            elif item == hang_up:
-                _reload(services, log)
             else:
-                break
+                _reload(services, log)
     while not log.inbox.empty():
-        if isinstance(item := log.inbox.get(), ServerEvent):
-            log.event(item)
+        if isinstance(last := log.inbox.get(), ServerEvent):
+            log.event(last)
     log.notice("stopped", "Stopped")

@@ -1,4 +1,3 @@
-from contextlib import suppress
 from typing import Any
 
 import click
@@ -93,10 +92,7 @@ _packet_options = common.together(
 
 
 def _say_waiting() -> None:
-    with suppress(OSError):
-        click.echo(
-            "Waiting for another test from this host to end (--no-wait skips this).", err=True
-        )
+    click.echo("Waiting for another test from this host to end (--no-wait skips this).", err=True)
 
 
 @click.command("test", cls=common.Command)

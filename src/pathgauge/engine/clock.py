@@ -1,16 +1,26 @@
 """Reads the clocks, and turns the kernel's wall-clock stamps into monotonic time."""
 
+import sys
 import time
+from contextlib import nullcontext
 
 from pathgauge.units import NS_PER_MS, NS_PER_US, Now
+
+if sys.platform == "win32":
+    from pathgauge.engine.windows import fine_timers as fine_timers
+    from pathgauge.engine.windows import wall_ns as wall_ns
+
+    monotonic_ns = time.perf_counter_ns  # before Python 3.13, `monotonic_ns` moves every 15.6 ms
+else:
+    fine_timers, wall_ns, monotonic_ns = nullcontext, time.time_ns, time.monotonic_ns
 
 _STEP_NS = 2 * NS_PER_MS
 
 
 def read_clocks() -> Now:
     for _ in range(10):  # again, if we were preempted between the two
-        before_ns = time.monotonic_ns()
-        now = Now(wall_ns=time.time_ns(), monotonic_ns=time.monotonic_ns())
+        before_ns = monotonic_ns()
+        now = Now(wall_ns=wall_ns(), monotonic_ns=monotonic_ns())
         if now.monotonic_ns - before_ns < 20 * NS_PER_US:
             break
     return now

@@ -117,7 +117,7 @@ class Pacer:
             # What the kernel refused uses no sequence number: it is back-pressure, not loss.
             # Other errors are pending ICMP messages; the timeouts judge those.
             self._oversize_sends += error.errno == errno.EMSGSIZE
-            self._refused_sends += error.errno in (errno.EAGAIN, errno.ENOBUFS)
+            self._refused_sends += error.errno in (errno.EWOULDBLOCK, errno.ENOBUFS)
         ip_bytes = sent * (length + config.header_bytes)
         self._datagrams += sent
         self._stop_datagrams += sent if self._steering.stop else 0

@@ -1,13 +1,12 @@
 """The portable engine: plain Python and plain sockets, with one worker thread for all flows."""
 
 import threading
-import time
 from socket import socket
 from typing import Protocol
 
 from pathgauge.capacity.counts import ReceiverConfig, ReceiverReading
 from pathgauge.capacity.load import SenderConfig, SenderReading, Steering
-from pathgauge.engine.clock import ArrivalClock, read_clocks
+from pathgauge.engine.clock import ArrivalClock, fine_timers, monotonic_ns, read_clocks
 from pathgauge.engine.envelope import Envelope, receive
 from pathgauge.engine.interface import Engine
 from pathgauge.engine.pacer import Pacer
@@ -53,10 +52,14 @@ class _Worker:
         self._poked.set()
 
     def _run(self) -> None:
+        with fine_timers():
+            self._serve_flows()
+
+    def _serve_flows(self) -> None:
         while flows := self._flows:
             due = [due_ns for flow in flows if (due_ns := flow.serve()) is not None]
             # Even a worker that is behind sleeps briefly: locks are not fair, and readers wait.
-            wait_s = max((min(due) - time.monotonic_ns()) / NS_PER_S, 1e-5) if due else None
+            wait_s = max((min(due) - monotonic_ns()) / NS_PER_S, 1e-5) if due else None
             if self._poked.wait(wait_s):
                 self._poked.clear()
 
@@ -86,12 +89,12 @@ class _Served:
 
 class PortableSender(_Served):
     def __init__(self, sock: socket, config: SenderConfig) -> None:
-        self._pacer = Pacer(config, time.monotonic_ns())
+        self._pacer = Pacer(config, monotonic_ns())
         super().__init__(sock)
 
     def steer(self, steering: Steering) -> None:
         with self._lock:
-            self._pacer.steer(steering, time.monotonic_ns())
+            self._pacer.steer(steering, monotonic_ns())
         _WORKER.poke()
 
     def read(self, first_slot: int) -> SenderReading:
@@ -99,7 +102,7 @@ class PortableSender(_Served):
             return self._pacer.read(first_slot)
 
     def _work(self) -> int | None:
-        return self._pacer.send_due(self._socket.send, time.monotonic_ns())
+        return self._pacer.send_due(self._socket.send, monotonic_ns())
 
 
 class PortableReceiver(_Served):
@@ -122,7 +125,7 @@ class PortableReceiver(_Served):
             return self._tally.log.take() if self._tally.log else Rows()
 
     def _work(self) -> int:
-        asked_ns = time.monotonic_ns()
+        asked_ns = monotonic_ns()
         envelopes: list[Envelope] = []
         drained = False
         try:

@@ -14,7 +14,8 @@ from pathgauge.exporter.config import MODULE_OPTIONS, MODULES, TARGET_OPTIONS, J
 from pathgauge.net.addresses import is_unicast, show, split_target
 from pathgauge.net.capacity_request import CapacityRequest
 from pathgauge.net.keyring import load_keys
-from pathgauge.registry.entries import find_entry
+from pathgauge.net.latency import plan_latency
+from pathgauge.net.probe_request import LatencyRequest
 from pathgauge.text import read_text
 from pathgauge.udpstp.keys import key_to_send
 
@@ -22,7 +23,7 @@ MAX_FILE_BYTES = 256 * 1024
 _CODE = "bad_config"
 _MAX_NAME_CHARACTERS = 100
 _PROBE_REST_S = 1.0  # so that no caller can spin a run that fails at once
-_DNS_GAP_S = 0.1  # the API's 0.5 s would leave too few answers for a percentile
+_ROUTE = ("ip_version", "interface", "source_address")
 _EXAMPLE = 'Write a table such as [targets.office], and under it host = "192.0.2.1".'
 _KINDS = {
     str: "printable text in quotes",
@@ -165,7 +166,7 @@ class _Reader:
                 host, port = _endpoint(target["host"])
         modules = self._modules(place, target)
         keys = self._keys(place, target) if set(modules) - {"dns"} else {}
-        route = {each: target[each] for each in ("ip_version", "interface") if each in target}
+        route = {each: target[each] for each in _ROUTE if each in target}
         jobs = []
         for module in MODULES:
             inner, given = f"{place}.{module}", target.get(module, {})
@@ -177,9 +178,12 @@ class _Reader:
             address = show((host, own_port)) if own_port else host
             interval_s = values.pop("min_interval_s", _PROBE_REST_S)
             if module == "dns":
-                values |= {"server": address, "interval_s": _DNS_GAP_S}
+                values |= {"server": address}
             else:
                 values |= {"host": address, **keys}
+            if further := values.pop("further_hosts", None):
+                with self._checking(inner):
+                    values["host"] = [address, *(_further_host(e, own_port) for e in further)]
             jobs.append(Job(name, module, interval_s, values | route))
             with self._checking(inner):
                 _check_together(jobs[-1])
@@ -221,16 +225,23 @@ def _endpoint(text: str) -> tuple[str, int]:
     return host, port if split_target(text, 2)[1] == port else 0
 
 
+def _further_host(text: object, usual_port: int) -> str:
+    if not isinstance(text, str):
+        raise OptionError("further_hosts", "has the wrong type", "Give each host in quotes.")
+    host, port = _endpoint(text)
+    return show((host, port or usual_port)) if port or usual_port else host
+
+
 def _check_together(job: Job) -> None:
     """What the measurement itself would refuse, found before the first scrape."""
     arguments = job.arguments
     if job.module == "capacity":
         CapacityRequest(**arguments)
     elif job.module == "latency":
-        for entry in map(find_entry, arguments["metrics"]):
-            if entry.probes is None or entry.probes.protocol == "dns":
-                hint = "List entries that `pathgauge latency` measures."
-                raise OptionError("metrics", f"cannot be {entry.key} here", hint)
+        plan_latency(
+            LatencyRequest(**arguments),
+            has_key=bool(arguments.get("key") or arguments.get("key_file")),
+        )
     elif "name" not in arguments:
         raise OptionError("name", "is missing", 'Add the name to look up: name = "example.org".')
     else:

@@ -11,6 +11,7 @@ from itertools import chain, zip_longest
 from typing import Any, NamedTuple
 
 from pathgauge.errors import PathgaugeError, UsageError
+from pathgauge.names import to_ascii
 
 _LOOKUP_TIMEOUT_S = 4.0
 _MAX_TARGET_CHARACTERS = 300
@@ -59,7 +60,8 @@ def split_target(target: str, default_port: int) -> tuple[str, int]:
 def look_up(host: str, port: int, ip_version: int | None, flags: int = 0) -> list[Address]:
     """The resolver's first address first (RFC 9946 §4), then the two families in turn."""
     try:
-        found = socket.getaddrinfo(host, port, FAMILIES[ip_version], socket.SOCK_DGRAM, 0, flags)
+        name = host if "%" in host else to_ascii(host)  # an interface's name is no domain
+        found = socket.getaddrinfo(name, port, FAMILIES[ip_version], socket.SOCK_DGRAM, 0, flags)
     except (OSError, ValueError) as error:
         wanted = f"an IPv{ip_version} address" if ip_version else "an address"
         reason = getattr(error, "strerror", None) or "not a valid name"
@@ -73,14 +75,36 @@ def look_up(host: str, port: int, ip_version: int | None, flags: int = 0) -> lis
 
 
 async def resolve(
-    host: str, port: int, ip_version: int | None, interface: str | None = None
+    host: str,
+    port: int,
+    ip_version: int | None,
+    interface: str | None = None,
+    source_address: str | None = None,
 ) -> list[Address]:
-    """The unicast addresses of a peer, within a few seconds."""
+    """The addresses of a peer that this host can send to, within a few seconds."""
     try:
         addresses = look_up(host, port, ip_version, socket.AI_NUMERICHOST)
     except PathgaugeError:
         addresses = await _look_up_in_time(host, port, ip_version)
-    return [_usable(address, host, interface) for address in addresses]
+    usable, errors = [], []
+    for address in addresses:
+        try:
+            usable.append(_usable(address, host, interface))
+        except UsageError as error:
+            errors.append(error)
+    if not usable:
+        raise errors[0]
+    return [each for each in usable if _has_family(each.family, source_address)] or usable
+
+
+def _has_family(family: int, source_address: str | None) -> bool:
+    if source_address is not None:
+        return (family == socket.AF_INET6) == (":" in source_address)
+    try:
+        socket.socket(family, socket.SOCK_DGRAM).close()
+    except OSError:  # a kernel without IPv6
+        return False
+    return True
 
 
 async def _look_up_in_time(host: str, port: int, ip_version: int | None) -> list[Address]:

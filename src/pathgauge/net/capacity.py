@@ -4,6 +4,7 @@ from msgspec.structs import replace
 
 from pathgauge.capacity import verification
 from pathgauge.capacity.assessment import figure_to_quote_mbps
+from pathgauge.capacity.caveats import lowered_packet_bytes
 from pathgauge.capacity.quick import can_stop
 from pathgauge.capacity.results import CapacityProgress, CapacityReport, CapacityResult, Phase
 from pathgauge.capacity.settings import Direction, Settings
@@ -12,10 +13,11 @@ from pathgauge.capacity.summary import Run, summarize
 from pathgauge.capacity.verification import Target
 from pathgauge.engine import choose_engine
 from pathgauge.engine.clock import read_clocks
-from pathgauge.errors import PathgaugeError
+from pathgauge.errors import PathgaugeError, as_error
 from pathgauge.net.addresses import resolve, split_target
 from pathgauge.net.capacity_request import CapacityRequest
-from pathgauge.net.client_test import ClientTest, Peer
+from pathgauge.net.client_setup import Peer
+from pathgauge.net.client_test import ClientTest
 from pathgauge.net.interfaces import interfaces_towards
 from pathgauge.net.keyring import load_keys
 from pathgauge.net.turn import turn_on
@@ -39,13 +41,16 @@ class _Measurement:
         self._engine = choose_engine(request.engine)
         self._peers: list[Peer] = []
         self._may_fix_rate = True  # until a server refuses
+        self._fitting_bytes: int | None = None  # to which the server had to cut its packets
         self.results: list[CapacityResult] = []
         self.ip_bytes = 0
 
     async def run(self) -> None:
         request = self._request
         for host, port in self._targets:
-            addresses = await resolve(host, port, request.ip_version, request.interface)
+            addresses = await resolve(
+                host, port, request.ip_version, request.interface, request.source_address
+            )
             self._peers.append(Peer(addresses, self._settings))
         async with turn_on(self._interfaces_to_fill(), request.on_wait):
             await self._directions()
@@ -102,6 +107,8 @@ class _Measurement:
         target: Target | None = None,
         reported: bool = True,
     ) -> CapacityResult:
+        if direction == "up" and self._fitting_bytes and not settings.packet_bytes:
+            settings = replace(settings, packet_bytes=self._fitting_bytes)
         test = ClientTest(self._request, self._peers, self._key, self._engine)
         on_progress = self._request.on_progress if reported else None
         phase: Phase = "verify" if target else "search"
@@ -136,10 +143,11 @@ class _Measurement:
                     other_traffic_mbps=test.other_traffic_mbps,
                 )
                 result = summarize(run)
+                self._fitting_bytes = self._fitting_bytes or lowered_packet_bytes(test.records)
                 self.ip_bytes += result.ip_bytes
                 self.results += [result] if reported else []
         if failure := test.failure or (unusable_result(result) if reported else None):
-            raise PathgaugeError(failure.code, failure.message, failure.hint)
+            raise as_error(failure)
         return result
 
     def meets(self, least_mbps: float) -> bool:
@@ -178,6 +186,8 @@ async def measure(request: CapacityRequest) -> CapacityReport:
         note=request.note,
         masked=request.masked,
         hosts=request.hosts,
+        interface=request.interface,
+        source_address=request.source_address,
         ip_bytes=measurement.ip_bytes,
         min_capacity_mbps=least_mbps,
         threshold_met=None if failure or least_mbps is None else measurement.meets(least_mbps),

@@ -11,6 +11,7 @@ from pathgauge.capacity.settings import RANGES, Algorithm, Settings
 from pathgauge.engine import EngineChoice
 from pathgauge.errors import OptionError, check_choice, check_range
 from pathgauge.net.hooks import Hooks
+from pathgauge.net.sockets import check_can_mark
 from pathgauge.net.twins import StopEvent
 from pathgauge.report import check_note
 from pathgauge.udpstp.keys import MAX_KEY_ID, Key
@@ -107,6 +108,7 @@ class CapacityRequest(_Options, frozen=True):
             check_range(name, getattr(self, name), 0.5 * count, top_mbps, "Mbit/s")
         check_range("min_capacity_mbps", self.min_capacity_mbps, 0.0, 1e6, "Mbit/s")
         self._check_together()
+        check_can_mark(self.dscp)
         check_note(self.note)
 
     def _check_whole_sub_intervals(self) -> None:

@@ -2,7 +2,7 @@
 
 import ctypes
 
-from pathgauge.engine.envelope import LINUX
+from pathgauge.engine.system import LINUX
 from pathgauge.units import NS_PER_S, NS_PER_US, ClockState
 
 _UNKNOWN = ClockState(synchronised=False, error_ns=16 * NS_PER_S)  # NTP's greatest dispersion

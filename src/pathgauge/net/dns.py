@@ -2,10 +2,11 @@
 
 from functools import partial
 from random import SystemRandom
+from typing import Any
 
 from pathgauge.errors import PathgaugeError
-from pathgauge.net.addresses import resolve, split_target
-from pathgauge.net.probe_reports import OnSample, report_on
+from pathgauge.net.addresses import Address, resolve, split_target
+from pathgauge.net.probe_reports import report_on
 from pathgauge.net.probe_request import DnsRequest
 from pathgauge.net.probe_run import ProbeRun
 from pathgauge.net.twins import twins
@@ -41,7 +42,7 @@ async def _measure(request: DnsRequest) -> DnsReport:
 
     query = question(request.name, request.type)
     server = request.server if request.server is not None else _system_resolver(request.ip_version)
-    host, port = split_target(server, _DNS_PORT)
+    _, port = split_target(server, _DNS_PORT)
     changes = request.changes() | {"source_port": request.source_port, "destination_port": port}
     plan = [plan_entry(find_entry(key), changes) for key in _ENTRIES]
     request.check_size(plan[0].probes.interval_s)
@@ -51,13 +52,18 @@ async def _measure(request: DnsRequest) -> DnsReport:
             planned.deviations.append(f"type is {record_type}, not A or AAAA")
     run = ProbeRun(request, plan, lambda *_: DnsCodec(query, SystemRandom()))
 
-    async def work(on_sample: OnSample) -> None:
-        addresses = await resolve(host, port, request.ip_version, request.interface)
-        await run.run(addresses, on_sample)
+    async def find() -> list[Address]:
+        nonlocal server
+        if request.server is None:  # a new network brings a new resolver
+            server = _system_resolver(request.ip_version)
+        route = request.ip_version, request.interface, request.source_address
+        return await resolve(split_target(server, _DNS_PORT)[0], port, *route)
 
-    name = query.question[0].name.to_text()
-    new_report = partial(DnsReport, host=server, name=name, type=record_type)
-    return await report_on(run, work, request, new_report, request.watch)
+    def new_report(**fields: Any) -> DnsReport:
+        name = query.question[0].name.to_text()
+        return DnsReport(host=server, name=name, type=record_type, **fields)
+
+    return await report_on(run, partial(run.run, find), request, new_report, request.watch)
 
 
 measure_dns, measure_dns_async = twins("measure_dns", DnsRequest, _measure)

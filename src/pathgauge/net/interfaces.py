@@ -9,7 +9,7 @@ from pathlib import Path
 from msgspec import Struct
 
 from pathgauge.capacity.settings import Direction
-from pathgauge.engine.envelope import LINUX
+from pathgauge.engine.system import LINUX
 from pathgauge.net.addresses import Address
 
 # From rtnetlink(7).

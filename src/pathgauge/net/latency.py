@@ -7,6 +7,7 @@ from random import SystemRandom
 from msgspec.structs import replace
 
 from pathgauge.engine.clock import read_clocks
+from pathgauge.engine.system import LINUX
 from pathgauge.errors import OptionError, check_range
 from pathgauge.net.addresses import resolve, split_target
 from pathgauge.net.clock_state import read_clock_state
@@ -23,14 +24,14 @@ from pathgauge.registry.probing import Codec
 from pathgauge.registry.results import LatencyReport
 from pathgauge.stamp.packets import AUTHENTICATED, MAX_PAYLOAD_BYTES, OPEN, STAMP_PORT
 from pathgauge.stamp.sender import StampCodec
-from pathgauge.udpstp.keys import Key, key_to_send
+from pathgauge.udpstp.keys import key_to_send
 
 _LEAST_INTERVAL_S = 0.0001
 _CALIBRATION = ProbeOptions(duration_s=2.0)
 _CALIBRATION_INTERVAL_S = 0.02
 
 
-def _plan(request: LatencyRequest, key: Key | None) -> list[Planned]:
+def plan_latency(request: LatencyRequest, has_key: bool) -> list[Planned]:
     named = [request.metrics] if isinstance(request.metrics, int | str) else request.metrics
     plan = []
     for entry in dict.fromkeys(map(find_entry, named)):
@@ -38,7 +39,7 @@ def _plan(request: LatencyRequest, key: Key | None) -> list[Planned]:
             raise OptionError("metrics", f"cannot be {entry.key} here", f"Use `{entry.command}`.")
         changes, size_bytes = request.changes(), request.payload_bytes
         if entry.probes.protocol == "stamp":
-            least_bytes = (AUTHENTICATED if key else OPEN).base_bytes
+            least_bytes = (AUTHENTICATED if has_key else OPEN).base_bytes
             check_range("payload_bytes", size_bytes, least_bytes, MAX_PAYLOAD_BYTES, "bytes")
             size_bytes = size_bytes or max(entry.probes.payload_bytes or 0, least_bytes)
         if size_bytes and entry.probes.protocol == "echo":
@@ -63,7 +64,7 @@ class _Measurement:
         self._target = None if request.host is None else split_target(request.host, STAMP_PORT)
         keys = load_keys(request.key, request.key_file, [request.key_id or 0])
         self._key = key_to_send(keys, request.key_id, read_clocks().unix_s) if keys else None
-        self._plan = _plan(request, self._key)
+        self._plan = plan_latency(request, self._key is not None)
         self.run = ProbeRun(request, self._plan, self._codec)
         self.run.count, self.run.stateful = request.count, request.stateful
         self.run.authenticated = self._key is not None
@@ -73,10 +74,11 @@ class _Measurement:
         if self._target is None:
             await self._on_loopback(self.run, on_sample)
             return
-        addresses = await resolve(*self._target, request.ip_version, request.interface)
         if request.calibrate:
             await self._calibrate()
-        await self.run.run(addresses, on_sample)
+        host, port = self._target
+        route = request.ip_version, request.interface, request.source_address
+        await self.run.run(partial(resolve, host, port, *route), on_sample)
 
     async def _calibrate(self) -> None:
         """The same packets, often enough to give percentiles in a short time."""
@@ -96,7 +98,7 @@ class _Measurement:
         async with Reflector(
             bind=host, port=0, key=key, echo=echo, max_probes_per_s=MAX_PROBES_PER_S
         ) as reflector:
-            await run.run(await resolve(host, reflector.port, None), on_sample)
+            await run.run(partial(resolve, host, reflector.port, None), on_sample)
 
     def _codec(self, probes: Probes, sock: socket.socket) -> Codec:
         chance, size_bytes = SystemRandom(), probes.payload_bytes or 0
@@ -106,8 +108,8 @@ class _Measurement:
             secret = self._key.secret.encode() if self._key else None
             strict = self._request.require_session_id
             return StampCodec(size_bytes, secret, chance, read_clock_state(), strict)
-        is_raw = sock.type == socket.SOCK_RAW
-        # A ping socket writes its port over the identifier.
+        is_raw = sock.type == socket.SOCK_RAW or not LINUX
+        # Only Linux's ping socket takes off the IP header, and writes its port over the identifier.
         identifier = chance.getrandbits(16) if is_raw else sock.getsockname()[1]
         return IcmpCodec(size_bytes, chance, sock.family == socket.AF_INET6, identifier, is_raw)
 

@@ -3,22 +3,22 @@
 import asyncio
 import errno
 import socket
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
 from msgspec.structs import replace
 
-from pathgauge.capacity.counts import ReceiverConfig
+from pathgauge.capacity.counts import ReceiverConfig, ReceiverReading
 from pathgauge.capacity.load import SenderConfig, Steering
-from pathgauge.engine.clock import ArrivalClock, read_clocks
-from pathgauge.engine.envelope import receive
+from pathgauge.engine.clock import ArrivalClock, monotonic_ns, read_clocks
+from pathgauge.engine.envelope import MAX_DATAGRAM_BYTES, receive
 from pathgauge.engine.interface import Engine, Receiver, Sender
 from pathgauge.errors import Failure, host_failure
 from pathgauge.net import sockets
 from pathgauge.net.addresses import show, with_port
 from pathgauge.net.hooks import Hooks
+from pathgauge.net.socket_drops import DropCauses
 from pathgauge.udpstp.actions import Action, Connect, Mark, ReadPathMtu, Send
 from pathgauge.udpstp.connection import Connection, State
 from pathgauge.units import NS_PER_S
@@ -74,7 +74,9 @@ class Link:
                 self._timer.cancel()
             self._timer_ns = self.machine.deadline_ns
             due_ns = self._timer_ns + -self._timer_ns % self.timer_grid_ns
-            self._timer = self._loop.call_at(due_ns / NS_PER_S, self._on_timer)
+            self._timer = self._loop.call_later(
+                (due_ns - monotonic_ns()) / NS_PER_S, self._on_timer
+            )
         if self._hooks:
             self._hooks.on_change(self.machine)
         self._on_change()
@@ -93,7 +95,7 @@ class Link:
                 self._sender.steer(action)
             case Connect(port):
                 self._connect(self._last_source if port is None else with_port(self._peer, port))
-            case Mark(traffic_class) if traffic_class:
+            case Mark(traffic_class):
                 sockets.mark(self._socket, traffic_class)
             case ReadPathMtu() if mtu_bytes := sockets.path_mtu_bytes(self._socket):
                 self.machine.on_path_mtu(mtu_bytes)
@@ -103,6 +105,7 @@ class Link:
             case ReceiverConfig():
                 self._loop.remove_reader(self._socket)
                 config = replace(action, rows=self._hooks.rows) if self._hooks else action
+                self._drop_causes = DropCauses(self._socket.family)
                 self._receiver = self._engine.receiver(self._socket, config)
                 self.machine.record.socket_buffer_bytes = sockets.buffer_bytes(self._socket, True)
 
@@ -127,7 +130,7 @@ class Link:
         with suppress(BlockingIOError):
             for _ in range(_MAX_DISCARDS):
                 with suppress(ConnectionError):
-                    self._socket.recv(1)
+                    self._socket.recv(MAX_DATAGRAM_BYTES)  # Windows fails a read that is too short
 
     def _on_socket_error(self, error: OSError) -> None:
         if not isinstance(error, BlockingIOError):
@@ -154,7 +157,7 @@ class Link:
                 self.carry_out(self.machine.on_datagram(envelope.datagram, arrival_ns, now))
 
     def _on_timer(self) -> None:
-        now_ns = time.monotonic_ns()
+        now_ns = monotonic_ns()
         if not self._receiver and now_ns >= self.machine.deadline_ns:
             fired = self._timer
             self._read(_READS_PER_TURN)  # no timeout is judged on unread datagrams
@@ -166,8 +169,18 @@ class Link:
             return
         flow = self._sender or self._receiver
         reading = flow.read(self.machine.cursor) if flow else None
+        if isinstance(reading, ReceiverReading):
+            self._keep_only_overflows(reading)
         self.carry_out(self.machine.on_timer(reading, read_clocks()))
         self._pass_rows()
+
+    def _keep_only_overflows(self, reading: ReceiverReading) -> None:
+        """What the socket dropped for another reason is the path's loss."""
+        counts = [reading.trial, *(interval.counts for interval in reading.intervals)]
+        causes = self._drop_causes.split(*(each.local_drops for each in counts))
+        self.machine.record.damaged_datagrams += causes[0][1]
+        for each, (overflows, _) in zip(counts, causes, strict=True):
+            each.local_drops = overflows
 
     def _pass_rows(self) -> None:
         if self._hooks and self._receiver:

@@ -10,12 +10,12 @@ from typing import Any
 
 from msgspec import Struct
 
-from pathgauge.engine.envelope import LINUX
+from pathgauge.engine.system import LINUX, SO, try_option
 from pathgauge.errors import PathgaugeError
 from pathgauge.net.addresses import Address, look_up, with_port
 from pathgauge.net.sockets import open_socket
 
-_IP_PKTINFO, _SO_TIMESTAMPNS, _SO_RXQ_OVFL = 8, 35, 40  # from Linux's headers
+_IP_PKTINFO = 8  # on Linux, whatever the processor
 _IN_PKTINFO = struct.Struct("@i4s4s")  # interface, local address, the header's destination
 _MAX_DATAGRAM_BYTES = 9216  # a longer one is cut short, and so fails every length check
 _CONTROL_BYTES = 256
@@ -47,8 +47,8 @@ class Listener:
         self._last_destination: tuple[Any, ...] | None = self._bound
         if LINUX:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
-            for unused in (_SO_TIMESTAMPNS, _SO_RXQ_OVFL):
-                sock.setsockopt(socket.SOL_SOCKET, unused, 0)
+            for unused in (SO.timestampns, SO.rxq_ovfl):
+                try_option(sock, socket.SOL_SOCKET, unused, 0)
             self._info = (
                 (socket.IPPROTO_IPV6, socket.IPV6_PKTINFO)
                 if self._is_ipv6

@@ -8,7 +8,7 @@ from pathgauge.errors import Failure
 from pathgauge.net.probe_request import ProbeOptions
 from pathgauge.net.probe_run import ProbeRun
 from pathgauge.net.twins import outcome
-from pathgauge.registry.failures import silence
+from pathgauge.registry.metrics import NO_PROBES
 from pathgauge.registry.results import ProbeReport
 from pathgauge.report import MeasurementError
 from pathgauge.units import to_datetime
@@ -27,9 +27,17 @@ async def report_on(
     started_at = to_datetime(read_clocks().wall_ns)
 
     def report(fields: dict[str, Any], failure: Failure | None = None) -> R:
-        failure = failure or silence(fields["streams"])
-        common = {"started_at": started_at, "note": options.note, "masked": options.masked}
-        return new_report(ok=failure is None, error=failure, **common | fields)
+        failure = failure or fields["error"]
+        if failure:  # one cause gets one message
+            fields["warnings"] = [each for each in fields["warnings"] if each != NO_PROBES]
+        common = {
+            "started_at": started_at,
+            "note": options.note,
+            "masked": options.masked,
+            "interface": options.interface,
+            "source_address": options.source_address,
+        }
+        return new_report(ok=failure is None, **common | fields | {"error": failure})
 
     failure = await outcome(work(watch and (lambda fields: watch(report(fields)))), options.stop)
     fields = run.take_fields()

@@ -7,6 +7,7 @@ from typing import Literal
 from msgspec import Struct
 
 from pathgauge.errors import OptionError, check_choice, check_range
+from pathgauge.net.sockets import check_can_mark
 from pathgauge.net.twins import StopEvent
 from pathgauge.registry.results import DnsReport, LatencyReport, ProbeProgress
 from pathgauge.report import check_note
@@ -46,6 +47,7 @@ class ProbeOptions(Struct, frozen=True, kw_only=True):
         check_range("duration_s", self.duration_s, 0.01, 7 * 86_400.0, "s")
         check_range("timeout_s", self.timeout_s, 0.001, 60.0, "s")
         check_range("dscp", self.dscp, 0, 63)
+        check_can_mark(self.dscp)
         check_range("hop_limit", self.hop_limit, 1, 255)
         check_choice("ip_version", self.ip_version, (None, 4, 6))
         check_note(self.note)

@@ -5,35 +5,42 @@ import socket
 import struct
 from contextlib import suppress
 
-from pathgauge.engine.envelope import LINUX, ask_for_envelopes
+from pathgauge.engine.envelope import ask_for_envelopes
+from pathgauge.engine.system import LINUX, SO, timestamp_ns, try_option
 from pathgauge.errors import PathgaugeError
 from pathgauge.net import sockets
 from pathgauge.net.addresses import Address, with_port
 from pathgauge.registry.entries import Probes
-from pathgauge.units import NS_PER_S
 
 # From Linux's headers. The stamp is taken on entering the interface's queue, so that a queue on
 # this host counts as part of the path.
-_SO_TIMESTAMPING = 37
 _TX_SCHED, _SOFTWARE, _OPT_TSONLY = 1 << 8, 1 << 4, 1 << 11
 # ICMP_FILTER and ICMP6_FILTER: a set bit blocks that type. Echo replies are types 0 and 129.
 _ECHO_REPLIES_ONLY = (
     (255, 1, struct.pack("@i", ~1)),
     (socket.IPPROTO_ICMPV6, 1, struct.pack("@8i", -1, -1, -1, -1, ~2, -1, -1, -1)),
 )
-_TIMESPEC = struct.Struct("@ll")
+_TIMESPECS_IN_A_STAMP = 3  # the first is the software one
+# Windows has no ping sockets, and a Linux before 3.11 has none for IPv6.
+_NO_SUCH_SOCKET = (errno.EPROTONOSUPPORT, errno.ESOCKTNOSUPPORT, errno.EPROTOTYPE)
 
 
 def _icmp_socket(family: int) -> socket.socket:
     protocol = socket.IPPROTO_ICMPV6 if family == socket.AF_INET6 else socket.IPPROTO_ICMP
     for kind in (socket.SOCK_DGRAM, socket.SOCK_RAW):
-        with suppress(PermissionError):
+        try:
             sock = socket.socket(family, kind, protocol)
-            if LINUX and kind == socket.SOCK_RAW:  # else it reads all the peer's ICMP
-                sock.setsockopt(*_ECHO_REPLIES_ONLY[family == socket.AF_INET6])
-            return sock
+        except OSError as error:
+            if isinstance(error, PermissionError) or error.errno in _NO_SUCH_SOCKET:
+                continue
+            raise
+        if LINUX and kind == socket.SOCK_RAW:  # else it reads all the peer's ICMP
+            try_option(sock, *_ECHO_REPLIES_ONLY[family == socket.AF_INET6])
+        return sock
     hint = (
         'Allow ping sockets with `sysctl net.ipv4.ping_group_range="0 2147483647"`, or run as root.'
+        if LINUX
+        else "Run it as an administrator."
     )
     raise PathgaugeError("icmp_not_permitted", "This user may not send ICMP.", hint)
 
@@ -57,9 +64,8 @@ def open_probe_socket(
         sockets.ask_for_buffers(sock)
         ask_for_envelopes(sock)
         if LINUX:
-            sock.setsockopt(
-                socket.SOL_SOCKET, _SO_TIMESTAMPING, _TX_SCHED | _SOFTWARE | _OPT_TSONLY
-            )
+            wanted = _TX_SCHED | _SOFTWARE | _OPT_TSONLY
+            try_option(sock, socket.SOL_SOCKET, SO.timestamping, wanted)
         if interface is not None:
             sockets.bind_interface(sock, interface)
         try:
@@ -82,7 +88,6 @@ def departures_ns(sock: socket.socket) -> list[int]:
     with suppress(OSError):
         while LINUX:
             for level, kind, value in sock.recvmsg(0, 512, socket.MSG_ERRQUEUE)[1]:
-                if (level, kind) == (socket.SOL_SOCKET, _SO_TIMESTAMPING):
-                    seconds, nanoseconds = _TIMESPEC.unpack_from(value)
-                    stamps_ns.append(seconds * NS_PER_S + nanoseconds)
+                if (level, kind) == (socket.SOL_SOCKET, SO.timestamping):
+                    stamps_ns.append(timestamp_ns(value[: len(value) // _TIMESPECS_IN_A_STAMP]))
     return stamps_ns

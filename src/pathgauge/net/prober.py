@@ -6,7 +6,7 @@ import socket
 from collections import deque
 from collections.abc import Callable
 
-from pathgauge.engine.clock import ArrivalClock, read_clocks
+from pathgauge.engine.clock import ArrivalClock, monotonic_ns, read_clocks
 from pathgauge.engine.envelope import receive
 from pathgauge.net.probe_socket import departures_ns
 from pathgauge.registry.probing import Sample, Stream
@@ -14,7 +14,11 @@ from pathgauge.units import NS_PER_S
 
 _SENDS_PER_TURN = 64
 _READS_PER_TURN = 4096
-_PASSING = (errno.EAGAIN, errno.ENOBUFS, errno.EMSGSIZE)  # after the last, the kernel fragments
+_PASSING = (
+    errno.EWOULDBLOCK,
+    errno.ENOBUFS,
+    errno.EMSGSIZE,
+)  # after the last, the kernel fragments
 
 
 class Prober:
@@ -24,7 +28,8 @@ class Prober:
         self.stream = stream
         self.samples: deque[Sample] = deque()
         self.error: OSError | None = None  # the latest from ICMP, or from sending
-        self.local_drops = 0
+        self.socket_drops = 0  # for any cause
+        self._earlier_drops = 0
         self._socket = sock
         self._on_change = on_change
         self._clock = ArrivalClock(read_clocks())
@@ -43,6 +48,22 @@ class Prober:
         while sample := self.stream.take_sample(read_clocks(), interrupted=True):
             self.samples.append(sample)
 
+    def reopen(self, open_socket: Callable[[], socket.socket]) -> socket.socket:
+        """The old socket goes first, since the new one may need its port.
+
+        If opening fails, a socket that cannot send takes the place, and the probes are lost.
+        """
+        family, self._earlier_drops = self._socket.family, self.socket_drops
+        self._loop.remove_reader(self._socket)
+        self._socket.close()
+        self._socket = socket.socket(family, socket.SOCK_DGRAM)
+        self._socket.setblocking(False)
+        sock = open_socket()
+        self._socket.close()
+        self._socket = sock
+        self._loop.add_reader(sock, self._serve)
+        return sock
+
     def _serve(self) -> None:
         stream, now = self.stream, read_clocks()
         if self._read():  # no loss is judged on unread replies
@@ -58,7 +79,8 @@ class Prober:
         if stream.done:
             self._loop.remove_reader(self._socket)
         else:
-            self._timer = self._loop.call_at(stream.deadline_ns / NS_PER_S, self._serve)
+            wait_s = (stream.deadline_ns - monotonic_ns()) / NS_PER_S
+            self._timer = self._loop.call_later(wait_s, self._serve)
 
     def _send(self, datagram: bytes) -> None:
         """A probe that cannot be sent is lost: to its user, the path is down."""
@@ -86,7 +108,7 @@ class Prober:
             except OSError as error:
                 self._note(error)
                 continue
-            self.local_drops = envelope.kernel_drops
+            self.socket_drops = self._earlier_drops + envelope.kernel_drops
             if not self.stream.done:
                 arrival_ns = self._clock.arrival_ns(envelope.wall_ns, read_clocks())
                 self.stream.on_datagram(envelope.datagram, arrival_ns, envelope.wall_ns)
@@ -95,4 +117,5 @@ class Prober:
     def _note(self, error: OSError) -> None:
         if error.errno not in _PASSING:
             self.error = error
+            self.stream.on_error(error)
             self._on_change()

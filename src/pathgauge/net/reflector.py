@@ -2,17 +2,16 @@
 
 import asyncio
 import socket
-import struct
 import sys
-import time
 from collections.abc import Callable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
 from os import PathLike
 
 from pathgauge.capacity.server_events import ServerEvent
-from pathgauge.engine import EngineChoice, choose_engine
-from pathgauge.engine.envelope import LINUX, SO_TIMESTAMPNS, ask_for_envelopes
+from pathgauge.engine import EngineChoice, choose_engine, clock
+from pathgauge.engine.envelope import ask_for_envelopes
+from pathgauge.engine.system import LINUX, SO, timestamp_ns
 from pathgauge.errors import check_range
 from pathgauge.net import sockets
 from pathgauge.net.addresses import show
@@ -29,9 +28,9 @@ from pathgauge.units import NS_PER_S
 MAX_PROBES_PER_S = 1_000_000
 _HOP_LIMIT = 255  # of replies, and reported where an arrival's cannot be read (RFC 5357 §4.2.1)
 _IP_RECVTTL = 12  # from Linux's headers
-_TIMESPEC = struct.Struct("@ll")
-_STAMP = socket.SOL_SOCKET, SO_TIMESTAMPNS
-_HOP_LIMITS = (socket.IPPROTO_IP, socket.IP_TTL), (socket.IPPROTO_IPV6, socket.IPV6_HOPLIMIT)
+_STAMP = socket.SOL_SOCKET, SO.timestampns
+_IPV6_HOPLIMIT = getattr(socket, "IPV6_HOPLIMIT", None)  # a Python on macOS may lack it
+_HOP_LIMITS = (socket.IPPROTO_IP, socket.IP_TTL), (socket.IPPROTO_IPV6, _IPV6_HOPLIMIT)
 _MARKINGS = (socket.IPPROTO_IP, socket.IP_TOS), (socket.IPPROTO_IPV6, socket.IPV6_TCLASS)
 
 
@@ -70,7 +69,7 @@ class Reflector(Hosted):
         return len(keys)
 
     def _start(self, stack: AsyncExitStack) -> None:
-        self._journal = Journal(self.on_event)
+        self._journal = Journal(self._on_callers_loop(self.on_event))
         stack.push_async_callback(asyncio.sleep, 0)  # lets the last events out
         stack.callback(self._journal.flush)
         bound = bind_port(self.bind, self.port, _HOP_LIMIT, self.interface)
@@ -96,7 +95,7 @@ class Reflector(Hosted):
         reflection = NativeReflection(self.max_probes_per_s)
 
         def answer(sock: socket.socket) -> None:
-            self._follow_clock(time.monotonic_ns())
+            self._follow_clock(clock.monotonic_ns())
             for sender, cause, count in reflection.answer(sock, self._responder.estimate):
                 for _ in range(count):
                     self._journal.dropped(sender, cause)
@@ -110,23 +109,22 @@ class Reflector(Hosted):
             self._responder.set_clock(read_clock_state())
 
     def _on_arrival(self, listener: Listener, arrival: Arrival) -> None:
-        now_ns, wall_ns, hop_limit = time.monotonic_ns(), 0, _HOP_LIMIT
+        now_ns, wall_ns, hop_limit = clock.monotonic_ns(), 0, _HOP_LIMIT
         self._follow_clock(now_ns)
         if (items := listener.way_back(arrival)) is None:
             self._journal.dropped(arrival.source, "bad_destination")
             return
         for level, kind, value in arrival.items:
             if (level, kind) == _STAMP:
-                seconds, nanoseconds = _TIMESPEC.unpack(value)
-                wall_ns = seconds * NS_PER_S + nanoseconds
+                wall_ns = timestamp_ns(value)
             elif (level, kind) in _HOP_LIMITS:
                 hop_limit = int.from_bytes(value, sys.byteorder)
             elif (level, kind) in _MARKINGS and (dscp := int.from_bytes(value, sys.byteorder) >> 2):
                 items = [*items, (level, kind, (dscp << 2).to_bytes(4, sys.byteorder))]
         answer = self._responder.on_datagram(
-            arrival.datagram, arrival.source, hop_limit, wall_ns or time.time_ns(), now_ns
+            arrival.datagram, arrival.source, hop_limit, wall_ns or clock.wall_ns(), now_ns
         )
         if isinstance(answer, str):
             self._journal.dropped(arrival.source, answer)
         else:
-            listener.send(answer.stamped(time.time_ns()), items, arrival.source)
+            listener.send(answer.stamped(clock.wall_ns()), items, arrival.source)

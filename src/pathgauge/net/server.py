@@ -10,6 +10,7 @@ from os import PathLike
 from pathgauge.capacity.server_counts import ServerCounts
 from pathgauge.capacity.server_events import ServerEvent
 from pathgauge.engine import EngineChoice, choose_engine
+from pathgauge.engine.system import WINDOWS
 from pathgauge.errors import OptionError, UsageError, check_range
 from pathgauge.net.addresses import show
 from pathgauge.net.background import Hosted
@@ -60,6 +61,8 @@ class Server(Policy, Hosted):
                 "The server has no key, and without one anybody could make it send gigabits.",
                 "Make one with `pathgauge keygen` and pass --key-file, or pass --no-auth in a lab.",
             )
+        if WINDOWS:  # it cannot mark packets, and a client must learn that from the grant
+            self.max_dscp = 0
         for wire in self.wires:
             CHANNELS[wire].prepare()
         self._gate = Gate(self, [])
@@ -90,7 +93,7 @@ class Server(Policy, Hosted):
 
     def _start(self, stack: AsyncExitStack) -> None:
         engine = choose_engine(self.engine)
-        journal = Journal(self.on_event)
+        journal = Journal(self._on_callers_loop(self.on_event))
         service = Service(
             self, self._gate, engine, journal, self.ports, self.interface, self._hooks
         )

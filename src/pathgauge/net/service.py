@@ -11,8 +11,9 @@ from typing import Any
 from pathgauge.capacity.server_counts import ServerCounts
 from pathgauge.capacity.settings import Direction
 from pathgauge.capacity.summary import Run, load_ip_bytes, summarize
-from pathgauge.engine.clock import read_clocks
+from pathgauge.engine.clock import monotonic_ns, read_clocks
 from pathgauge.engine.interface import Engine
+from pathgauge.engine.system import WINDOWS
 from pathgauge.net import sockets
 from pathgauge.net.addresses import show, with_port
 from pathgauge.net.hooks import Hooks
@@ -20,15 +21,21 @@ from pathgauge.net.journal import Journal
 from pathgauge.net.link import Link
 from pathgauge.net.listener import Arrival, Listener
 from pathgauge.udpstp.actions import Send
-from pathgauge.udpstp.admission import Test, Ticket
+from pathgauge.udpstp.admission import MAX_HOLD_NS, Test, Ticket
 from pathgauge.udpstp.gate import Drop, Gate, Refusal
 from pathgauge.udpstp.policy import Policy
-from pathgauge.udpstp.server import NOT_ACTIVATED, SHUTDOWN, ServerConnection
+from pathgauge.udpstp.server import SHUTDOWN, ServerConnection
 from pathgauge.units import NS_PER_MS
 
 # On a busy server, waking the interpreter costs more than the work that it then does.
 _CROWD = 32
 _CROWD_GRID_NS = 10 * NS_PER_MS
+
+# Of refusals that wait, because the same client's last test may turn out to have ended.
+_RECONSIDER_S = 0.025
+_MAX_HELD = 64
+
+_MAX_WINDOWS_CONNECTIONS = 500  # select() watches 512 sockets there
 
 
 class Service:
@@ -51,6 +58,7 @@ class Service:
         self._interface = interface
         self._links: dict[Ticket, Link] = {}
         self._ended: dict[Test, list[ServerConnection]] = {}
+        self._held: set[asyncio.Handle] = set()
         self._idle = asyncio.Event()
         self._tests: Counter[tuple[Direction, str | None]] = Counter()
         self._closed_ip_bytes: dict[Direction, int] = {"down": 0, "up": 0}
@@ -73,29 +81,58 @@ class Service:
         )
 
     def on_arrival(self, listener: Listener, arrival: Arrival) -> None:
-        source = arrival.source
-        destination = listener.destination(arrival)
-        verdict: Drop | Refusal | Ticket = Drop("bad_destination")  # RFC 9946 §6
-        if destination:
-            verdict = self._gate.on_datagram(arrival.datagram, source[0], source[1], read_clocks())
-        while self._gate.displaced:
-            self._links[self._gate.displaced.pop()].abort(NOT_ACTIVATED)
-        if destination and isinstance(verdict, Ticket):
+        source, now = arrival.source, read_clocks()
+        if destination := listener.destination(arrival):
+            verdict = self._gate.on_datagram(arrival.datagram, source[0], source[1], now)
+            self._act(verdict, listener, arrival, destination, now.monotonic_ns + MAX_HOLD_NS)
+        else:
+            self._journal.dropped(source, "bad_destination")  # RFC 9946 §6
+
+    def _act(
+        self,
+        verdict: Drop | Refusal | Ticket,
+        listener: Listener,
+        arrival: Arrival,
+        destination: tuple[Any, ...],
+        hold_until_ns: int,
+    ) -> None:
+        self._close_displaced()
+        if isinstance(verdict, Ticket):
             try:
                 sock = self._open_data_port(listener.socket.family, destination)
             except OSError as error:
                 detail = f"no data port could be opened ({error.strerror})"
                 verdict = self._gate.turn_away(verdict, detail, read_clocks())
+                self._close_displaced()
             else:
                 self._accept(verdict, sock, listener, arrival)
+                return
         if isinstance(verdict, Drop):
-            self._journal.dropped(source, verdict.cause)
-        elif isinstance(verdict, Refusal):
+            self._journal.dropped(arrival.source, verdict.cause)
+        elif verdict.candidate and monotonic_ns() < hold_until_ns and len(self._held) < _MAX_HELD:
+            refusal = verdict
+
+            def reconsider() -> None:
+                self._held.remove(timer)
+                second = self._gate.reconsider(refusal, read_clocks())
+                self._act(second, listener, arrival, destination, hold_until_ns)
+
+            timer = asyncio.get_running_loop().call_later(_RECONSIDER_S, reconsider)
+            self._held.add(timer)
+        else:
             listener.reply(arrival, verdict.reply)
-            self._journal.refused(show(source), verdict.cause, verdict.detail)
+            self._journal.refused(show(arrival.source), verdict.cause, verdict.detail)
+
+    def _close_displaced(self) -> None:
+        while self._gate.displaced:
+            link = self._links[self._gate.displaced.pop()]
+            assert isinstance(link.machine, ServerConnection)
+            link.carry_out(link.machine.give_way())
 
     async def close(self) -> None:
         """Tell every client to stop, and give each a moment to confirm."""
+        for timer in self._held:
+            timer.cancel()
         try:
             for link in list(self._links.values()):
                 link.stop(SHUTDOWN)
@@ -107,6 +144,8 @@ class Service:
                 link.abort(SHUTDOWN)
 
     def _open_data_port(self, family: int, destination: tuple[Any, ...]) -> socket.socket:
+        if WINDOWS and len(self._links) >= _MAX_WINDOWS_CONNECTIONS:
+            raise OSError(errno.EMFILE, f"Windows allows {_MAX_WINDOWS_CONNECTIONS}")
         sock = sockets.open_socket(family, self._policy.hop_limit, self._interface)
         ports = range(self._ports[0], self._ports[1] + 1) if self._ports else range(1)
         first = random.SystemRandom().randrange(len(ports))

@@ -6,17 +6,19 @@ from contextlib import suppress
 
 from pathgauge.capacity.caveats import WANTED_BUFFER_BYTES
 from pathgauge.capacity.load import IPV4_HEADER_BYTES, IPV6_HEADER_BYTES
-from pathgauge.engine.envelope import LINUX, ask_for_envelopes
+from pathgauge.engine.envelope import ask_for_envelopes
+from pathgauge.engine.system import LINUX, MACOS, SO, WINDOWS, try_option
 from pathgauge.errors import OptionError, PathgaugeError
 from pathgauge.net.addresses import is_unicast, look_up
 
-# From Linux's headers, as (IPv4, IPv6): Python's socket module lacks them.
+# As (IPv4, IPv6). Python's socket module lacks them, and they are the same on every processor.
 _MTU_DISCOVER = (10, 23)
 _RECEIVE_ERRORS = (11, 25)
 _PATH_MTU = (14, 24)
 _FRAGMENT_IF_NEEDED, _DONT_FRAGMENT = 1, 2
 _IPV6_AUTOFLOWLABEL = 70
-_SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
+_WINDOWS_DONT_FRAGMENT = (14, 14)  # from ws2ipdef.h
+_MACOS_DONT_FRAGMENT = (28, 62)  # from netinet/in.h and netinet6/in6.h
 
 _SEND_BUFFER_BYTES = 4 * 1024 * 1024  # room for a queue on this host to show as delay
 
@@ -42,7 +44,10 @@ def open_socket(
             sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
         sock.setsockopt(*_ip_option(sock, (socket.IP_TTL, socket.IPV6_UNICAST_HOPS)), hop_limit)
         if LINUX:
-            sock.setsockopt(*_ip_option(sock, _MTU_DISCOVER), _DONT_FRAGMENT)
+            try_option(sock, *_ip_option(sock, _MTU_DISCOVER), _DONT_FRAGMENT)
+        elif WINDOWS or MACOS:
+            options = _WINDOWS_DONT_FRAGMENT if WINDOWS else _MACOS_DONT_FRAGMENT
+            try_option(sock, *_ip_option(sock, options), 1)
         ask_for_envelopes(sock)
         ask_for_buffers(sock)
         if interface is not None:
@@ -59,14 +64,14 @@ def set_probe_headers(sock: socket.socket, hop_limit: int) -> None:
     """RFC 8912 §4.2.2 fixes the hop limit, and a flow label of 0. A large probe may be fragmented."""
     sock.setsockopt(*_ip_option(sock, (socket.IP_TTL, socket.IPV6_UNICAST_HOPS)), hop_limit)
     if LINUX:
-        sock.setsockopt(*_ip_option(sock, _MTU_DISCOVER), _FRAGMENT_IF_NEEDED)
+        try_option(sock, *_ip_option(sock, _MTU_DISCOVER), _FRAGMENT_IF_NEEDED)
     if LINUX and sock.family == socket.AF_INET6:
-        sock.setsockopt(socket.IPPROTO_IPV6, _IPV6_AUTOFLOWLABEL, 0)
+        try_option(sock, socket.IPPROTO_IPV6, _IPV6_AUTOFLOWLABEL, 0)
 
 
 def ask_for_buffers(sock: socket.socket) -> None:
-    _ask_for_buffer(sock, socket.SO_RCVBUF, _SO_RCVBUFFORCE, WANTED_BUFFER_BYTES)
-    _ask_for_buffer(sock, socket.SO_SNDBUF, _SO_SNDBUFFORCE, _SEND_BUFFER_BYTES)
+    _ask_for_buffer(sock, socket.SO_RCVBUF, SO.rcvbufforce, WANTED_BUFFER_BYTES)
+    _ask_for_buffer(sock, socket.SO_SNDBUF, SO.sndbufforce, _SEND_BUFFER_BYTES)
 
 
 def set_buffers(sock: socket.socket, size_bytes: int) -> None:
@@ -77,14 +82,10 @@ def set_buffers(sock: socket.socket, size_bytes: int) -> None:
 
 
 def _ask_for_buffer(sock: socket.socket, option: int, forced_option: int, size_bytes: int) -> None:
-    if LINUX:
-        with suppress(PermissionError):  # CAP_NET_ADMIN may pass the system's limit
-            sock.setsockopt(socket.SOL_SOCKET, forced_option, size_bytes)
-            return
-    while size_bytes > 65_536:  # Linux cuts the size to its limit; other systems refuse it
-        with suppress(OSError):
-            sock.setsockopt(socket.SOL_SOCKET, option, size_bytes)
-            return
+    if LINUX and try_option(sock, socket.SOL_SOCKET, forced_option, size_bytes):
+        return  # with CAP_NET_ADMIN, which may pass the system's limit
+    # Linux cuts the size to its limit; other systems refuse it.
+    while size_bytes > 65_536 and not try_option(sock, socket.SOL_SOCKET, option, size_bytes):
         size_bytes //= 2
 
 
@@ -119,13 +120,21 @@ def buffer_bytes(sock: socket.socket, receiving: bool) -> int:
 
 
 def mark(sock: socket.socket, traffic_class: int) -> None:
-    sock.setsockopt(*_ip_option(sock, (socket.IP_TOS, socket.IPV6_TCLASS)), traffic_class)
+    if traffic_class and not WINDOWS:
+        sock.setsockopt(*_ip_option(sock, (socket.IP_TOS, socket.IPV6_TCLASS)), traffic_class)
+
+
+def check_can_mark(dscp: int | None) -> None:
+    """Windows accepts the option, and then sends the packets unmarked."""
+    if dscp and WINDOWS:
+        hint = "Windows lets only a QoS policy mark packets. Leave the option out."
+        raise OptionError("dscp", f"cannot be {dscp} on Windows", hint)
 
 
 def report_icmp_errors(sock: socket.socket, wanted: bool) -> None:
     """Lets an unconnected socket learn of a closed port. Switching it off clears those queued."""
     if LINUX:
-        sock.setsockopt(*_ip_option(sock, _RECEIVE_ERRORS), wanted)
+        try_option(sock, *_ip_option(sock, _RECEIVE_ERRORS), wanted)
 
 
 def path_mtu_bytes(sock: socket.socket) -> int | None:

@@ -3,10 +3,11 @@
 import asyncio
 import threading
 from collections.abc import Callable, Coroutine
+from functools import partial
 from typing import Any, ParamSpec, TypeVar
 
 from pathgauge.errors import INTERRUPTED, Failure, PathgaugeError, UsageError, host_failure
-from pathgauge.net.background import Background
+from pathgauge.net.background import Background, needs_own_loop
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -23,7 +24,12 @@ def twins(
         return Background(run(request_type(*arguments, **options))).result()
 
     async def awaitable(*arguments: P.args, **options: P.kwargs) -> T:
-        return await run(request_type(*arguments, **options))
+        if not needs_own_loop():
+            return await run(request_type(*arguments, **options))
+        for option, value in options.items():
+            if callable(value):  # it is still called on the caller's loop
+                options[option] = partial(asyncio.get_running_loop().call_soon_threadsafe, value)
+        return await Background(run(request_type(*arguments, **options))).result_async()
 
     for function, suffix in ((blocking, ""), (awaitable, "_async")):
         function.__name__ = function.__qualname__ = name + suffix

@@ -2,6 +2,7 @@
 
 from pathgauge.capacity.results import CapacityReport, CapacityResult, is_lower_bound
 from pathgauge.errors import Failure
+from pathgauge.output.capacity_text import searches
 from pathgauge.output.exposition import Page, bytes_per_s
 from pathgauge.registry.results import DnsReport, LatencyReport, Metric, ProbeReport
 from pathgauge.report import Report
@@ -22,6 +23,9 @@ MEANINGS = {
     "pathgauge_capacity_typical_bytes_per_second": "The median second in which the path was full.",
     "pathgauge_capacity_lowest_bytes_per_second": "The lowest second in which the path was full.",
     "pathgauge_capacity_algorithm_info": "The search that ran: tracking, b or c.",
+    "pathgauge_capacity_threshold_met": "1 if every direction reached min_capacity_mbps.",
+    "pathgauge_capacity_verify_info": "How the last try of the verify phase went.",
+    "pathgauge_capacity_verified_bytes_per_second": "The rate that the verify phase confirmed.",
     "pathgauge_capacity_loss_ratio": "Loss at the maximum. The search causes some on purpose.",
     "pathgauge_capacity_idle_round_trip_seconds": "The least round trip of a capacity test.",
     "pathgauge_capacity_loaded_round_trip_seconds": "The median round trip at the maximum.",
@@ -36,6 +40,7 @@ MEANINGS = {
     "pathgauge_dns_response_seconds": "The time to a DNS answer without an error.",
     "pathgauge_dns_loss_ratio": "The share of DNS queries without an answer.",
     "pathgauge_dns_responses": "DNS answers in the run, by response code.",
+    "pathgauge_dns_truncated_responses": "DNS answers in the run that were cut short.",
 }
 _LATENCY_NAMES = {
     "round_trip": "pathgauge_round_trip_seconds",
@@ -45,7 +50,6 @@ _LATENCY_NAMES = {
     "variation": "pathgauge_delay_variation_seconds",
 }
 _PENDING = Failure("pending", "The run has not ended yet.", "A later scrape gets its result.")
-_NO_SAMPLES = Failure("no_samples", "No probe fell within the run.", "Raise duration_s.")
 _ONLY_ERRORS = Failure(
     "error_codes", "Every answer had an error code.", "Check the name, and the resolver's rules."
 )
@@ -55,8 +59,6 @@ def failure_of(report: Report) -> Failure | None:
     """A run can end well and still have nothing to show, which must not pass for health."""
     if report.error or not isinstance(report, ProbeReport):
         return report.error
-    if not any(stream.sent for stream in report.streams):
-        return _NO_SAMPLES
     if isinstance(report, DnsReport) and report.streams[0].round_trip is None:
         return _ONLY_ERRORS
     return None
@@ -72,13 +74,24 @@ def probe_page(report: Report | None, age_s: float | None, running: bool) -> byt
     if failure:
         page.add("pathgauge_failure_info", 1, cause=failure.code)
     elif isinstance(report, CapacityReport):
-        for result in report.results:
+        page.add("pathgauge_capacity_threshold_met", report.threshold_met)
+        for result in searches(report):
             _add_capacity(page, result)
+        last_tries = {each.direction: each.verification for each in report.results}
+        for direction, tried in last_tries.items():
+            if tried:
+                page.add(
+                    "pathgauge_capacity_verify_info", 1, direction=direction, outcome=tried.outcome
+                )
+            if tried and tried.outcome == "passed":
+                name = "pathgauge_capacity_verified_bytes_per_second"
+                page.add(name, bytes_per_s(tried.rate_mbps), direction=direction)
     elif isinstance(report, LatencyReport):
         for metric in report.metrics:
             _add_entry(page, _LATENCY_NAMES[metric.quantity], metric)
     elif isinstance(report, DnsReport):
         page.add("pathgauge_dns_loss_ratio", report.streams[0].lost / report.streams[0].sent)
+        page.add("pathgauge_dns_truncated_responses", report.streams[0].truncated)
         for metric in report.metrics:
             if metric.statistic != "raw":
                 _add_entry(page, "pathgauge_dns_response_seconds", metric)

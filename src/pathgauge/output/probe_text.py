@@ -48,7 +48,8 @@ def _loss(stream: ProbeStream) -> str:
     if stream.lost and stream.lost_forward is not None:
         text += f" ({stream.lost_forward} on the way there, {stream.lost_return} on the way back"
         text += f"; the last {stream.lost_at_end} may be either)" if stream.lost_at_end else ")"
-    counts = {"late": stream.late, "duplicates": stream.duplicates, "unmatched": stream.unmatched}
+    names = ("late", "duplicates", "unmatched", "truncated")
+    counts = {name: getattr(stream, name) for name in names}
     return text + "".join(f", {count} {name}" for name, count in counts.items() if count)
 
 

@@ -1,12 +1,12 @@
 """Appends results to a file, one whole line each, whatever crashes and whoever else writes."""
 
+import io
 import os
-import stat
 import sys
 from pathlib import Path
-from typing import BinaryIO
 
 from pathgauge.errors import PathgaugeError, UsageError
+from pathgauge.files import is_regular, write_whole
 from pathgauge.output.document import to_json
 from pathgauge.report import Report
 from pathgauge.text import encoding_of
@@ -19,7 +19,7 @@ class ResultFile:
         try:
             with self._open() as file:
                 start = b""
-                if _is_regular(file):
+                if is_regular(file):
                     file.seek(0)
                     start = file.read(64)
         except OSError as error:
@@ -36,35 +36,22 @@ class ResultFile:
         line = to_json(report).encode() + b"\n"
         try:
             with self._open() as file:  # anew each time, so that the file can be rotated
-                if _is_regular(file):
-                    _append_whole(file, line)
-                else:
-                    file.write(line)
+                _append(file, line)
         except OSError as error:
             message = f"The result was not added to {self._path}: {error.strerror}."
             raise PathgaugeError("cannot_write", message, "Free some space there.") from None
 
-    def _open(self) -> BinaryIO:
-        return self._path.open("a+b", buffering=0)
+    def _open(self) -> io.FileIO:
+        return io.FileIO(self._path, "a+")
 
 
-def _is_regular(file: BinaryIO) -> bool:
-    return stat.S_ISREG(os.fstat(file.fileno()).st_mode)
+def _append(file: io.FileIO, line: bytes) -> None:
+    if is_regular(file):
+        if sys.platform != "win32":
+            import fcntl
 
-
-def _append_whole(file: BinaryIO, line: bytes) -> None:
-    if sys.platform != "win32":
-        import fcntl
-
-        fcntl.flock(file, fcntl.LOCK_EX)
-    size_bytes = file.seek(0, os.SEEK_END)
-    file.seek(max(0, size_bytes - 1))
-    if file.read(1) not in (b"", b"\n"):  # a crash tore the last line: ours starts a new one
-        line = b"\n" + line
-    try:
-        while line:
-            line = line[file.write(line) :]
-        os.fsync(file.fileno())
-    except OSError:
-        file.truncate(size_bytes)
-        raise
+            fcntl.flock(file, fcntl.LOCK_EX)
+        file.seek(max(0, file.seek(0, os.SEEK_END) - 1))
+        if file.read(1) not in (b"", b"\n"):  # a crash tore the last line: ours starts a new one
+            line = b"\n" + line
+    write_whole(file, line, durable=True)

@@ -14,7 +14,10 @@ from pathgauge.report import Report
 from pathgauge.text import printable
 
 _FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")
+# New columns go last, so that a script that counts columns keeps working.
 _CONTEXT = ("masked", "note")
+_LINE = ("interface", "source_address")
+_SINGLETON = tuple(name for name in Singleton.__struct_fields__ if name != "truncated")
 _PHASE = ("direction", "phase", "valid", "limited_by")
 _RTP = ("value", "unit", "name", "reliable")
 
@@ -34,32 +37,30 @@ def _cell(value: object) -> object:
 
 def _rows(report: Any) -> Iterator[tuple[object, ...]]:
     """The heading first."""
+    context = [getattr(report, name) for name in _CONTEXT]
+    line = [getattr(report, name, None) for name in _LINE]
     if kind_of(report) == "capacity":
-        yield "time", "hosts", *_PHASE, *SubInterval.__struct_fields__
+        yield "time", "hosts", *_PHASE, *SubInterval.__struct_fields__, *_CONTEXT, *_LINE
         for result in report.results:
             phase = [getattr(result, name) for name in _PHASE]
             for each in result.sub_intervals:
                 time = result.started_at + timedelta(seconds=each.from_s)
-                yield time, " ".join(report.hosts), *phase, *astuple(each)
+                yield time, " ".join(report.hosts), *phase, *astuple(each), *context, *line
     elif kind_of(report) == "rtp":
-        yield "stream", *_RTP
+        yield "stream", *_RTP, *_CONTEXT
         for metric in report.metrics:
-            yield metric.stream, *(getattr(metric, name) for name in _RTP)
+            yield metric.stream, *(getattr(metric, name) for name in _RTP), *context
     else:
-        yield (
-            "host",
-            "stream",
-            "protocol",
-            "payload_bytes",
-            "one_way_reliable",
-            *Singleton.__struct_fields__,
-        )
+        names = "host", "stream", "protocol", "payload_bytes", "one_way_reliable"
+        yield *names, *_SINGLETON, *_CONTEXT, *_LINE, "truncated"
         for index, stream in enumerate(report.streams):
             clocks = stream.timing.own_clock_error_s, stream.timing.peer_clock_error_s
             doubted = any(each.stream == index and not each.reliable for each in report.metrics)
             head = report.host, index, stream.probes.protocol, stream.probes.payload_bytes
+            is_reliable = None not in clocks and not doubted
             for each in stream.singletons or []:
-                yield *head, None not in clocks and not doubted, *astuple(each)
+                values = (getattr(each, name) for name in _SINGLETON)
+                yield *head, is_reliable, *values, *context, *line, each.truncated
 
 
 def write_csv(reports: Iterable[Report], file: TextIO, with_heading: bool = True) -> None:
@@ -69,7 +70,7 @@ def write_csv(reports: Iterable[Report], file: TextIO, with_heading: bool = True
         rows = _rows(report)
         heading = next(rows)
         if with_heading:
-            writer.writerow([*heading, *_CONTEXT])
+            writer.writerow(heading)
             with_heading = False
-        writer.writerows(map(_cell, (*row, report.masked, report.note)) for row in rows)
+        writer.writerows(map(_cell, row) for row in rows)
     file.flush()

@@ -79,8 +79,15 @@ def paragraph(text: str, label: str = "") -> list[str]:
     )
 
 
+def line_name(interface: str | None, source_address: str | None) -> str:
+    parts = {"on": interface, "from": source_address}
+    return " ".join(f"{word} {value}" for word, value in parts.items() if value)
+
+
 def context_lines(report: Report) -> list[str]:
-    lines = paragraph(report.note, "note: ") if report.note else []
+    line = line_name(getattr(report, "interface", None), getattr(report, "source_address", None))
+    lines = paragraph(line, "line: ") if line else []
+    lines += paragraph(report.note, "note: ") if report.note else []
     return lines + (
         ["masked: leave this result out of further processing"] if report.masked else []
     )

@@ -11,6 +11,7 @@ import dns.opcode
 import dns.rdatatype
 
 from pathgauge.errors import OptionError
+from pathgauge.names import to_ascii
 from pathgauge.registry.probing import Reply
 
 _MAX_NAME_CHARACTERS = 1024
@@ -24,14 +25,11 @@ def question(name: str, record_type: str) -> dns.message.Message:
     except (dns.exception.DNSException, ValueError):
         hint = "Give a record type, such as A, AAAA or MX."
         raise OptionError("type", f"cannot be {record_type[:20]!r}", hint) from None
-    if set(name) & set(
-        "ßẞς\u200c\u200d"
-    ):  # the two versions of IDNA make different domains of these
-        raise OptionError("name", f"cannot be {name[:80]!r}", "Give its xn-- form.")
     try:
         if not name.strip() or len(name) > _MAX_NAME_CHARACTERS or set(name.strip()) & set(" /:"):
             raise ValueError
-        return dns.message.make_query(dns.name.from_text(name.strip()), kind, use_edns=False)
+        domain = dns.name.from_text(to_ascii(name.strip()))
+        return dns.message.make_query(domain, kind, use_edns=False)
     except (dns.exception.DNSException, ValueError):
         hint = "Give a domain name, with labels of up to 63 bytes and 255 in all."
         raise OptionError("name", f"cannot be {name[:80]!r}", hint) from None
@@ -63,4 +61,5 @@ class DnsCodec:
         if not message.flags & dns.flags.QR or message.opcode() != dns.opcode.QUERY:
             return None
         is_ours = not message.question or message.question == self._question
-        return Reply(message.id, rcode=message.flags & 0x0F) if is_ours else None
+        truncated = bool(message.flags & dns.flags.TC)
+        return Reply(message.id, message.flags & 0x0F, truncated=truncated) if is_ours else None

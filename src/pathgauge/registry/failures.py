@@ -4,9 +4,14 @@ import errno
 
 from pathgauge.errors import Failure
 from pathgauge.registry.entries import Probes
+from pathgauge.registry.probing import Sample
 from pathgauge.registry.results import ProbeStream
 
-DEAD_ENDS = ("port_closed", "unreachable")
+NO_SAMPLES = Failure(
+    "no_samples",
+    "No probe fell within the run, so nothing was measured.",
+    "Raise --duration, or lower --interval.",
+)
 _REMEDIES = {
     "stamp": "Start `pathgauge reflect` there, or check the port and the firewall.",
     "echo": "Start `pathgauge reflect --echo` there, or check the port and the firewall.",
@@ -16,25 +21,32 @@ _REMEDIES = {
 
 
 def unreachable(probes: Probes, destination: str, error: OSError) -> Failure:
-    if error.errno == errno.ECONNREFUSED:
+    if error.errno in (errno.ECONNREFUSED, errno.ECONNRESET):  # the second on Windows
         message = f"Nothing listens on {destination}: the port is closed."
         return Failure("port_closed", message, _REMEDIES[probes.protocol])
     hint = "Check the address, this host's routes, and any firewall between."
     return Failure("unreachable", f"Cannot reach {destination}: {error.strerror}.", hint)
 
 
-def silence(streams: list[ProbeStream]) -> Failure | None:
+def no_answer(probes: Probes, destination: str, sent: int, detail: str = "") -> Failure:
+    hint = _REMEDIES[probes.protocol]
+    if probes.protocol == "stamp":
+        hint += " Give both ends the same key, or neither."
+    message = f"None of {sent} probes to {destination} was answered{detail}."
+    return Failure("no_answer", message, hint)
+
+
+def silence(stream: ProbeStream, sample: Sample) -> Failure | None:
     """Total loss is a figure, and is reported. But it is more often a mistake, so the run fails."""
-    for stream in streams:
-        if not stream.sent or stream.received:
-            continue
-        protocol, hint = stream.probes.protocol, _REMEDIES[stream.probes.protocol]
-        message = f"None of {stream.sent} probes to {stream.destination} was answered"
-        if stream.late:
-            message += f" within {stream.probes.timeout_s:g} s"
-        elif stream.unmatched:
-            message += f"; {stream.unmatched} other replies came"
-        if protocol == "stamp":
-            hint += " Give both ends the same key, or neither."
-        return Failure("no_answer", message + ".", hint)
-    return None
+    if not stream.sent or stream.received:
+        return None
+    if sample.changes:
+        message = f"None of {stream.sent} probes was answered. {' '.join(sample.changes)}"
+        hint = "The run goes on from the new address, as soon as there is one."
+        return Failure("address_changed", message, hint)
+    if sample.error:
+        return unreachable(stream.probes, stream.destination, sample.error)
+    detail = f"; {stream.unmatched} other replies came" if stream.unmatched else ""
+    if stream.late:
+        detail = f" within {stream.probes.timeout_s:g} s"
+    return no_answer(stream.probes, stream.destination, stream.sent, detail)

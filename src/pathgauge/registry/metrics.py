@@ -36,7 +36,7 @@ _BAD_HOLDING = Caveat(
     "The reflector claimed holding times that cannot be true. Those round trips include it.",
 )
 _UNEQUAL = Caveat("unequal_sizes", "The reflector's replies are not the size of the probes.")
-_NO_PROBES = Caveat("no_samples", "No probe fell within the run. Raise --duration.")
+NO_PROBES = Caveat("no_samples", "No probe fell within the run. Raise --duration.")
 
 
 def identity(entry: RegistryEntry, deviations: list[str]) -> dict[str, Any]:
@@ -150,7 +150,7 @@ def doubts(
     quantities = {entry.quantity for entry in entries}
     reflected = [probe for probe in probes if probe.reflection]
     if not probes:
-        yield _NO_PROBES
+        yield NO_PROBES
     if reflected and "one_way" in quantities and (doubt := _one_way_doubt(stream, probes)):
         yield doubt
     if quantities & {"one_way", "variation"} and _clock_moved(probes):
@@ -164,3 +164,9 @@ def doubts(
     if errors := sum(probe.reply is not None and success_ns(probe) is None for probe in probes):
         message = f"{errors} answers had an error code. They are timed apart, and are no loss."
         yield Caveat("error_codes", message)
+    if stream.truncated:
+        message = (
+            f"{stream.truncated} of {stream.received} answers were truncated. A client would ask "
+            "again by TCP, so a whole look-up takes longer than the times shown."
+        )
+        yield Caveat("truncated", message)

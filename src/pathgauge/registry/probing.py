@@ -11,6 +11,7 @@ from pathgauge.registry.schedule import offsets_ns, start_delay_ns
 from pathgauge.units import NS_PER_S, Now, to_ns
 
 _MAX_LATENESS_NS = NS_PER_S  # after a longer stall, catching up would be a burst
+_LEAST_SILENCE_NS = NS_PER_S // 4  # on top of two round trips, before replies count as stopped
 _REMEMBERED = 4096  # finished probes, to tell a late reply from a duplicate
 
 
@@ -29,6 +30,7 @@ class Reply(Struct, frozen=True, gc=False):
     key: int  # pairs it with its probe
     rcode: int | None = None
     reflection: Reflection | None = None
+    truncated: bool = False  # a DNS answer with the TC bit
 
 
 class Codec(Protocol):
@@ -82,6 +84,9 @@ class Sample(Struct, kw_only=True):
     unmatched: int = 0
     skipped: int = 0  # due so long ago that they were not sent
     miscounted: bool = False  # the reflector's count took in a duplicate, or a later sample's probe
+    ends: tuple[str, str] | None = None  # the source and the destination, once they have moved
+    changes: list[str] = field(default_factory=list)  # of an address, in sentences
+    error: OSError | None = None  # the latest from ICMP, or from sending
 
 
 def _number(reply: Reply | None) -> int:
@@ -116,6 +121,8 @@ class Stream:
         self._waiting: OrderedDict[int, Probe] = OrderedDict()
         self._finished: OrderedDict[int, Probe] = OrderedDict()
         self._newest: Probe | None = None
+        self._unanswered: Probe | None = None  # the first one sent since the latest reply
+        self._ends: tuple[str, str] | None = None
         self._open_sample(now)
 
     @property
@@ -146,6 +153,7 @@ class Stream:
         probe = Probe(self.sent, now.monotonic_ns - self._due_ns, now.monotonic_ns, now.wall_ns)
         key, datagram = self._codec.request(self.sent, now.wall_ns)
         self._waiting[key] = self._newest = probe
+        self._unanswered = self._unanswered or probe
         self._samples[-1].probes.append(probe)
         self.sent += 1
         if self.probes.schedule == "send_on_receive":
@@ -168,7 +176,7 @@ class Stream:
         reply, sample = self._codec.reply(datagram, wall_ns), self._samples[0]
         if reply and (probe := self._waiting.get(reply.key)):
             probe.reply, probe.elapsed_ns = reply, max(0, arrival_ns - probe.sent_ns)
-            self.received, self.latest = self.received + 1, probe
+            self.received, self.latest, self._unanswered = self.received + 1, probe, None
             self._finish(reply.key, arrival_ns)
         elif reply and (probe := self._finished.get(reply.key)):
             if probe.expired:
@@ -181,6 +189,33 @@ class Stream:
                         each.miscounted = True
         else:
             sample.unmatched += 1
+
+    def silent_since_ns(self, now_ns: int) -> int | None:
+        """When replies stopped, if they have. That shows long before a probe counts as lost."""
+        patience_ns = _LEAST_SILENCE_NS + 2 * ((self.latest.elapsed_ns or 0) if self.latest else 0)
+        first = self._unanswered
+        return first.sent_ns if first and now_ns - first.sent_ns > patience_ns else None
+
+    def on_error(self, error: OSError) -> None:
+        if self._samples:
+            self._samples[-1].error = error
+
+    def on_change(self, change: str) -> None:
+        """An address has changed, which concerns every sample since replies stopped."""
+        since = self._unanswered.sequence if self._unanswered else self.sent
+        for sample in self._samples:
+            is_hit = (
+                sample is self._samples[-1] or sample.first_sequence + len(sample.probes) > since
+            )
+            if is_hit and change not in sample.changes:
+                sample.changes.append(change)
+                sample.miscounted = True
+
+    def move(self, ends: tuple[str, str], codec: Codec | None) -> None:
+        """From now on the probes leave by another socket."""
+        self._ends, self._codec, self._unanswered = ends, codec or self._codec, None
+        if self._samples:
+            self._samples[-1].ends = ends
 
     def expire(self, now_ns: int) -> None:
         """RFC 6673 §4.3: a delay of Tmax or more is a loss. Read the socket before this."""
@@ -230,6 +265,7 @@ class Stream:
                 from_wall_ns=from_ns or to_wall_ns - self._length_ns,
                 to_wall_ns=to_wall_ns,
                 first_sequence=self.sent,
+                ends=self._ends,
             )
         )
 

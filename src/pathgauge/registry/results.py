@@ -54,6 +54,7 @@ class Singleton(Struct, frozen=True, kw_only=True):
     one_way_s: float | None  # includes any offset between the two clocks
     holding_s: float | None
     rcode: int | None
+    truncated: bool = False
 
 
 class Slice(Struct, frozen=True, kw_only=True):
@@ -121,6 +122,7 @@ class ProbeStream(Struct, frozen=True, kw_only=True):
     calibration: Calibration | None
     slices: list[Slice]
     singletons: list[Singleton] | None
+    truncated: int = 0  # DNS answers that were cut short, and that a client would ask again by TCP
 
 
 class ProbeReport(Report, frozen=True, kw_only=True):
@@ -128,6 +130,9 @@ class ProbeReport(Report, frozen=True, kw_only=True):
     metrics: list[Metric] = field(default_factory=list)
     warnings: list[Caveat] = field(default_factory=list)
     streams: list[ProbeStream] = field(default_factory=list)
+    # The line that was asked for, if any.
+    interface: str | None = None
+    source_address: str | None = None
 
 
 class LatencyReport(ProbeReport, frozen=True, kw_only=True, tag="latency"):

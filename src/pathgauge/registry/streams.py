@@ -62,6 +62,7 @@ def _singleton(probe: Probe) -> Singleton:
         one_way_s=optional_s(probe.one_way_ns),
         holding_s=optional_s(probe.holding_ns),
         rcode=probe.reply.rcode if probe.reply else None,
+        truncated=bool(probe.reply and probe.reply.truncated),
     )
 
 
@@ -135,11 +136,12 @@ def summarize_stream(sample: Sample, context: Context, clock: ClockState, raw: b
         reached_late = _reached_late(sample, to_ns(context.probes.timeout_s), clock)
         forward = context.direction.forward_lost(probes, reached_late, sample.miscounted)
     hop_limits = [probe.reflection.hop_limit for probe in probes if probe.reflection]
+    source, destination = sample.ends or (context.source, context.destination)
     return ProbeStream(
         probes=context.probes,
         authenticated=context.authenticated,
-        source=context.source,
-        destination=context.destination,
+        source=source,
+        destination=destination,
         started_at=to_datetime(sample.from_wall_ns),
         ended_at=to_datetime(sample.to_wall_ns),
         first_sequence=sample.first_sequence,
@@ -162,4 +164,5 @@ def summarize_stream(sample: Sample, context: Context, clock: ClockState, raw: b
         calibration=context.calibration,
         slices=_slices(probes),
         singletons=list(map(_singleton, probes)) if raw else None,
+        truncated=sum(probe.reply.truncated for probe in probes if probe.reply),
     )

@@ -13,7 +13,10 @@ from pathgauge.udpstp.messages import Setup, SetupCode
 from pathgauge.udpstp.policy import Policy
 from pathgauge.units import NS_PER_MS
 
-_ABANDONED_NS = 250 * NS_PER_MS
+# A connection that has been silent this long gives way to a new test of the same host and key.
+ABANDONED_NS = 250 * NS_PER_MS
+# A refusal waits this long at most, while that may yet happen.
+MAX_HOLD_NS = ABANDONED_NS + 100 * NS_PER_MS
 
 
 class LimitError(Exception):
@@ -30,6 +33,7 @@ class Test:
     """The connections that one client opened together."""
 
     identity: tuple[object, ...]
+    address: IPv4Address | IPv6Address
     source: bytes
     indexes: set[int] = field(default_factory=set)
     open_connections: int = 0
@@ -46,7 +50,7 @@ class Ticket:
     may_fix_rate: bool
     test: Test
     direction: Direction | None  # of its bandwidth; None until known, and so reserved both ways
-    admitted_ns: int
+    over_at_ns: int  # from then on it has ended or been abandoned, unless its client is heard
     pending: bool = True
 
     def acceptance(self, test_port: int) -> Setup:
@@ -98,7 +102,7 @@ class Admission:
         test = self._joinable.get(identity)
         if test is None or request.connection_index in test.indexes:
             self._check_room(source)
-            test = Test(identity, source)
+            test = Test(identity, address, source)
         direction: Direction | None = None
         if request.max_bandwidth_mbps:
             direction = "up" if request.upstream else "down"
@@ -110,7 +114,8 @@ class Admission:
         )
         by_key = key.allow_fixed_rate if key else None
         may_fix_rate = policy.allow_fixed_rate if by_key is None else by_key
-        ticket = Ticket(request, channel, key, settings, may_fix_rate, test, direction, now_ns)
+        over_at_ns = now_ns + ABANDONED_NS
+        ticket = Ticket(request, channel, key, settings, may_fix_rate, test, direction, over_at_ns)
         if not test.open_connections:
             self._tests[source] += 1
             self._joinable[identity] = test
@@ -120,17 +125,15 @@ class Admission:
         self._tickets.add(ticket)
         return ticket
 
-    def abandoned(
-        self, request: Setup, key: Key | None, address: IPv4Address | IPv6Address, now_ns: int
+    def earlier(
+        self, request: Setup, key: Key | None, address: IPv4Address | IPv6Address
     ) -> list[Ticket]:
-        """Half-open connections of the same host and key: likely the attempt before this one."""
+        """Connections of other tests of the same host and key: likely this client's own."""
         return [
             ticket
             for ticket in self._tickets
-            if ticket.pending
-            and ticket.test.identity[:2] == (address, key and key.id)
+            if ticket.test.identity[:2] == (address, key and key.id)
             and ticket.request.test_id != request.test_id
-            and now_ns - ticket.admitted_ns > _ABANDONED_NS
         ]
 
     def activate(self, ticket: Ticket, direction: Direction | None) -> None:

@@ -15,6 +15,7 @@ from pathgauge.udpstp.role import Role
 from pathgauge.units import NS_PER_MS, NS_PER_S, Now
 
 _STOP_REPEATS = 3  # so that no one loss leaves the server waiting
+_NO_ROOM = (SetupCode.NO_CONNECTION, SetupCode.BANDWIDTH_EXCEEDED)
 
 
 class ClientConnection(Connection):
@@ -37,6 +38,8 @@ class ClientConnection(Connection):
         self._granted_duration_s = 0
         self.refusal_code: int | None = None
         self.test_port = 0
+        self.has_asked_to_start = False
+        self.was_turned_back = False  # for lack of room, or by an ICMP error from the data port
 
     @property
     def setup_request(self) -> Setup:
@@ -57,13 +60,18 @@ class ClientConnection(Connection):
         self._control_deadline_ns = now_ns + self._patience_ns
         return [Send(self._channel.seal(self._request, unix_s))]
 
-    def activate(self, now: Now) -> list[Action]:
+    def stop_waiting_for_setup(self) -> list[Action]:
+        return self.close(self._control_timeout()) if self.state is State.SETUP else []
+
+    def activate(self, now: Now, patience_ns: int | None = None) -> list[Action]:
         """Apart from Setup, so that the connections of one test can start together."""
         if self.state is not State.READY:
             return []
         self.state, self._asked_ns = State.ACTIVATION, now.monotonic_ns
         round_trip_ns = self.record.control_round_trip_ns or 0
-        self._control_deadline_ns = now.monotonic_ns + self._patience_ns + round_trip_ns
+        self.has_asked_to_start = True
+        patience_ns = patience_ns or self._patience_ns
+        self._control_deadline_ns = now.monotonic_ns + patience_ns + round_trip_ns
         self._activation = tracking_request.request_for(self._direction, self.record.settings)
         return [Send(self._channel.seal(self._activation, now.unix_s))]
 
@@ -74,6 +82,7 @@ class ClientConnection(Connection):
         if self.state is State.SETUP:
             self.close(failures.unreachable(self.record.server, port_closed, reason))
         elif self.state is State.ACTIVATION:
+            self.was_turned_back = True
             self.close(self._control_timeout())
 
     def _on_control(self, datagram: bytes, arrival_ns: int, now: Now) -> list[Action]:
@@ -111,6 +120,7 @@ class ClientConnection(Connection):
         accepted = response.code == SetupCode.ACCEPTED and response.version == self._request.version
         if not accepted or not response.test_port:
             self.refusal_code = response.code
+            self.was_turned_back = response.code in _NO_ROOM
             return self.close(failures.refused(self._channel.wire, response))
         self.state, self.test_port = State.READY, response.test_port
         self.record.control_round_trip_ns = max(0, arrival_ns - self._asked_ns)

@@ -1,5 +1,7 @@
 """Every way that a client's connection fails, with its stable code, its cause and its remedy."""
 
+from msgspec import Struct
+
 from pathgauge.capacity.caveats import IMPLAUSIBLE
 from pathgauge.capacity.record import FlowRecord
 from pathgauge.capacity.results import CapacityResult
@@ -9,6 +11,7 @@ from pathgauge.udpstp.messages import ActivationCode, Setup, SetupCode
 from pathgauge.udpstp.wires import CHANNELS, meant_by
 from pathgauge.units import to_mbps
 
+_CHANCE = 0.01  # an outcome this rare is not put down to random loss
 _SET_CLOCKS = "Set both clocks, with NTP for instance: they must agree within 5 s."
 _SAME_KEY = "Give both ends the same key and key id, with --key-file or PATHGAUGE_KEY."
 
@@ -110,8 +113,45 @@ def no_answer(server: str, has_key: bool) -> Failure:
     return Failure(
         "no_answer",
         f"No answer to the Setup Request from {server}. Possible causes: {key}, a firewall, "
-        "no server at that address, or a server of another protocol version (see --wire).",
+        "no server at that address, a path that loses most packets, or a server of another "
+        "protocol version (see --wire).",
         f"Check that the server runs and its UDP port is open. {_SAME_KEY}",
+    )
+
+
+def fell_silent(server: str) -> Failure:
+    message = f"{server} answered a moment ago, and now does not answer the Setup Request."
+    hint = "Check that the link is up and the server still runs. The path may lose many packets."
+    return Failure("no_answer", message, hint)
+
+
+class Answers(Struct):
+    """How many control requests one address was sent, and how many it answered."""
+
+    setups: int = 0
+    setups_answered: int = 0
+    activations: int = 0
+    activations_answered: int = 0
+
+    @property
+    def show_blocked_port(self) -> bool:
+        """The loss that Setup met is too light to explain why no Activation was answered."""
+        if self.activations_answered or not self.activations:
+            return False
+        # The newest request may still be on its way.
+        lost_ratio = max(0, self.setups - 1 - self.setups_answered) / self.setups
+        return lost_ratio**self.activations < _CHANCE
+
+
+def packet_loss(server: str, answers: Answers) -> Failure:
+    sent = answers.setups + answers.activations
+    answered = answers.setups_answered + answers.activations_answered
+    return Failure(
+        "packet_loss",
+        f"The path to {server} loses too many packets to start a test: only {answered} of {sent} "
+        "control requests were answered.",
+        "Try again with a longer --setup-timeout or fewer --connections. "
+        "`pathgauge latency` measures the loss.",
     )
 
 
@@ -144,12 +184,14 @@ def stopped_by_server(elapsed_s: float) -> Failure:
 
 def server_lost(record: FlowRecord, direction: Direction, heard_s: float | None) -> Failure:
     if heard_s is None:
-        where = "here" if direction == "up" else "on the server"
         return Failure(
             "load_blocked",
-            "Small control packets passed, but no load got through. The packet size is probably "
-            "above the path's MTU; else a firewall drops the load.",
-            f"Lower the size with --packet-size {where}, to 1000 for instance.",
+            "Control packets passed, but no load got through. The packet size is probably above "
+            "the path's MTU; else a firewall drops the load.",
+            "Lower --packet-size here, to 500 for instance."
+            if direction == "up"
+            else "A current pathgauge server tries smaller packets by itself. On an older one, "
+            "set --packet-size, to 1000 for instance.",
         )
     message = (
         f"Contact with {record.server} was lost {heard_s:.1f} s into the test: nothing arrived "

@@ -2,6 +2,7 @@
 
 from collections import OrderedDict, defaultdict
 from collections.abc import Iterable
+from contextlib import suppress
 from ipaddress import IPv4Address, IPv6Address, ip_address
 
 from msgspec import Struct
@@ -18,6 +19,7 @@ from pathgauge.udpstp.wires import CHANNELS, channel_for
 from pathgauge.units import NS_PER_S, Now
 
 _MAX_REMEMBERED = 65_536
+_NO_ROOM = (SetupCode.NO_CONNECTION, SetupCode.BANDWIDTH_EXCEEDED, None)
 
 
 class Drop(Struct, frozen=True):
@@ -26,12 +28,23 @@ class Drop(Struct, frozen=True):
     cause: str
 
 
+class Candidate(Struct, frozen=True):
+    """An authentic Setup Request."""
+
+    request: Setup
+    channel: Channel
+    key: Key | None
+    address: IPv4Address | IPv6Address
+
+
 class Refusal(Struct, frozen=True):
     """Answer with the reason. The answer is never larger than the request."""
 
     cause: str
     detail: str
     reply: bytes
+    # Set if the same host and key hold room that may be free in a moment: see `reconsider`.
+    candidate: Candidate | None = None
 
 
 class Gate:
@@ -86,36 +99,49 @@ class Gate:
         # The checksum is outside the digest, so it is outside the identity of a request too.
         if not self._is_new(datagram[:-2] if key else (datagram, host, port), channel, now):
             return Drop("replay")
+        candidate = Candidate(request, channel, key, address)
         try:
             self._check(request, channel, fault, claims.unix_s - now.unix_s)
-            return self._admit(request, channel, key, address, now.monotonic_ns)
+            return self._admit(candidate, now.monotonic_ns)
         except LimitError as limit:
-            return self._refuse(request, channel, limit, now)
+            return self._refuse(candidate, limit, now)
+
+    def reconsider(self, refusal: Refusal, now: Now) -> Refusal | Ticket:
+        """For a refusal that the driver has held back."""
+        if refusal.candidate:
+            with suppress(LimitError):
+                return self._admit(refusal.candidate, now.monotonic_ns)
+        return refusal
 
     def turn_away(self, ticket: Ticket, detail: str, now: Now) -> Drop | Refusal:
         """The driver could not open a socket for an admitted connection."""
         self.admission.release(ticket)
-        limit = LimitError(SetupCode.NO_CONNECTION, "no_port", detail)
-        return self._refuse(ticket.request, ticket.channel, limit, now)
+        candidate = Candidate(ticket.request, ticket.channel, ticket.key, ticket.test.address)
+        refusal = self._refuse(
+            candidate, LimitError(SetupCode.NO_CONNECTION, "no_port", detail), now
+        )
+        self._displace(candidate, now.monotonic_ns)
+        return refusal
 
-    def _admit(
-        self,
-        request: Setup,
-        channel: Channel,
-        key: Key | None,
-        address: IPv4Address | IPv6Address,
-        now_ns: int,
-    ) -> Ticket:
+    def _earlier(self, candidate: Candidate) -> list[Ticket]:
+        return self.admission.earlier(candidate.request, candidate.key, candidate.address)
+
+    def _displace(self, candidate: Candidate, now_ns: int) -> None:
+        """A client must not be refused for room that its ended or abandoned tests still hold."""
+        for ticket in self._earlier(candidate):
+            if now_ns > ticket.over_at_ns:
+                self.admission.release(ticket)
+                self.displaced.append(ticket)
+
+    def _admit(self, candidate: Candidate, now_ns: int) -> Ticket:
+        asked = candidate.request, candidate.channel, candidate.key, candidate.address
         try:
-            return self.admission.admit(request, channel, key, address, now_ns)
+            return self.admission.admit(*asked, now_ns)
         except LimitError as limit:
-            if limit.code not in (SetupCode.NO_CONNECTION, SetupCode.BANDWIDTH_EXCEEDED):
+            if limit.code not in _NO_ROOM:
                 raise
-        # A fresh attempt must not be refused for the room that the one before still holds.
-        for ticket in self.admission.abandoned(request, key, address, now_ns):
-            self.admission.release(ticket)
-            self.displaced.append(ticket)
-        return self.admission.admit(request, channel, key, address, now_ns)
+        self._displace(candidate, now_ns)
+        return self.admission.admit(*asked, now_ns)
 
     def _unverifiable(
         self, wire: type[Channel], claims: Credentials, key: Key | None, now: Now
@@ -175,9 +201,8 @@ class Gate:
             detail = "its traditional-MTU bit differs"
             raise LimitError(SetupCode.BAD_TRADITIONAL_MTU, "traditional_mtu_bit", detail)
 
-    def _refuse(
-        self, request: Setup, channel: Channel, limit: LimitError, now: Now
-    ) -> Drop | Refusal:
+    def _refuse(self, candidate: Candidate, limit: LimitError, now: Now) -> Drop | Refusal:
+        request, channel = candidate.request, candidate.channel
         # A stale request may be an old capture, sent in a victim's name.
         budget = self._stale_replies if limit.code == SetupCode.BAD_TIME else self._replies
         if limit.code is None or not budget.allows(now.monotonic_ns):
@@ -187,4 +212,6 @@ class Gate:
         response = replace(
             request, version=CHANNELS[served].version, is_response=True, code=limit.code
         )
-        return Refusal(limit.cause, limit.detail, channel.seal(response, now.unix_s))
+        may_find_room = limit.code in _NO_ROOM and self._earlier(candidate)
+        reply = channel.seal(response, now.unix_s)
+        return Refusal(limit.cause, limit.detail, reply, candidate if may_find_room else None)

@@ -3,10 +3,19 @@
 from collections import deque
 
 from pathgauge.capacity.counts import Spread
-from pathgauge.capacity.load import LOAD_HEADER_BYTES, SenderConfig, SenderReading, Steering, Stream
+from pathgauge.capacity.load import (
+    FALLBACK_PACKET_BYTES,
+    LOAD_HEADER_BYTES,
+    SenderConfig,
+    SenderReading,
+    Steering,
+    Stream,
+)
 from pathgauge.udpstp.actions import Action, Reading, ReadPathMtu
 from pathgauge.udpstp.channel import RejectedError
 from pathgauge.udpstp.messages import Status, SubIntervalReport
+from pathgauge.udpstp.packet_size import SizeSearch
+from pathgauge.udpstp.rate_control import Follower
 from pathgauge.udpstp.reports import reported_interval
 from pathgauge.udpstp.role import STOP_INTERVAL_NS, Role
 from pathgauge.units import NS_PER_MS, NS_PER_S, Now
@@ -23,6 +32,7 @@ class LoadSender(Role):
     _status_gaps = 0
     _echo_ns = 0
     _oversize_sends = 0
+    _size_search: SizeSearch | None = None
     _latest_report: tuple[int, SubIntervalReport] | None = None
 
     def start(self, now: Now) -> list[Action]:
@@ -54,7 +64,8 @@ class LoadSender(Role):
         self.heard_ns, self.has_heard = arrival_ns, True
         self.peer_stopped |= status.stop
         self._keep(status)
-        self._take_feedback(status, now.monotonic_ns)
+        self._follow_size_search(status)
+        self._take_feedback(status, now.monotonic_ns, is_held=self._size_search is not None)
         self._await_status()
         return [self._steering(now)]
 
@@ -63,7 +74,12 @@ class LoadSender(Role):
         self.keep_reading(reading)
         self.timed_out = reading.expired or now.monotonic_ns >= self._until_ns()
         while now.monotonic_ns >= self._back_off_at_ns:
-            self.control.on_lost_feedback(now.monotonic_ns)
+            if not self.has_heard and self._may_search_size():
+                self._size_search = SizeSearch(
+                    self.control.packet_bytes(), self._record.header_bytes
+                )
+            elif not self._size_search:
+                self.control.on_lost_feedback(now.monotonic_ns)
             self._back_off_at_ns += self._feedback_interval_ns
         pause_ns = STOP_INTERVAL_NS if self.stopping else _READ_INTERVAL_NS
         self._read_at_ns = now.monotonic_ns + pause_ns
@@ -81,7 +97,26 @@ class LoadSender(Role):
         if mtu_bytes < self.control.packet_bytes():
             self._record.lowered_packet_bytes = mtu_bytes
             self.deadline_ns = 0
-        self.control.path_mtu_bytes = mtu_bytes
+        self.control.path_mtu_bytes = min(self.control.path_mtu_bytes, mtu_bytes)
+
+    def _may_search_size(self) -> bool:
+        """Only a server may: it can keep the large packets' loss from steering the rate."""
+        is_server = not isinstance(self.control, Follower)
+        return is_server and self.control.packet_bytes() > FALLBACK_PACKET_BYTES[-1]
+
+    def _follow_size_search(self, status: Status) -> None:
+        if search := self._size_search:
+            search.on_status(status)
+            if search.found_bytes:
+                self.on_path_mtu(search.found_bytes)
+            if search.is_over:
+                self._size_search = None
+
+    def _streams(self) -> tuple[Stream, ...]:
+        if self.stopping:
+            return _STOP_STREAMS
+        search = self._size_search
+        return search.streams if search and not search.found_bytes else self.control.streams()
 
     def _await_status(self) -> None:
         """RFC 9097 §8.1: back off after UDRT + (2 + w) * FT. The first wait adds a round trip."""
@@ -89,13 +124,15 @@ class LoadSender(Role):
         self._back_off_at_ns = self.heard_ns + patience_ns
 
     def _until_ns(self) -> int:
-        return min(self.heard_ns + self._timeout_ns, self._last_moment_ns)
+        # The first answer to the smaller packets takes a round trip more.
+        more_ns = self.round_trip_ns if self._size_search and not self.has_heard else 0
+        return min(self.heard_ns + self._timeout_ns + more_ns, self._last_moment_ns)
 
     def _steering(self, now: Now) -> Steering:
         until_ns = self._until_ns()
         self.deadline_ns = min(self._read_at_ns, self._back_off_at_ns, until_ns)
         return Steering(
-            _STOP_STREAMS if self.stopping else self.control.streams(),
+            self._streams(),
             until_ns,
             self._echo_ns,
             self.heard_ns,

@@ -59,9 +59,11 @@ class Role(ABC):
         """
         return self.has_heard and now_ns - self.heard_ns > self._timeout_ns // 2
 
-    def _take_feedback(self, status: Status, now_ns: int, local_drops: int = 0) -> None:
+    def _take_feedback(
+        self, status: Status, now_ns: int, local_drops: int = 0, is_held: bool = False
+    ) -> None:
         self.latest_status = status
-        self.control.hold(self.reported_intervals < self._settings.held_sub_intervals)
+        self.control.hold(is_held or self.reported_intervals < self._settings.held_sub_intervals)
         if not status.stop:
             signal = self.control.on_status(status, now_ns)
             if self._record.trials is not None:

@@ -7,18 +7,19 @@ from pathgauge.capacity.settings import Direction
 from pathgauge.errors import Failure
 from pathgauge.udpstp import tracking_request
 from pathgauge.udpstp.actions import Action, Connect, Send
-from pathgauge.udpstp.admission import Ticket
+from pathgauge.udpstp.admission import ABANDONED_NS, Ticket
 from pathgauge.udpstp.channel import RejectedError
 from pathgauge.udpstp.connection import GRACE_NS, Connection, State
 from pathgauge.udpstp.messages import Activation, ActivationCode, Null, SendingRate, Setup
 from pathgauge.udpstp.policy import Policy
 from pathgauge.udpstp.rate_control import Leader, TrackingLeader
 from pathgauge.udpstp.role import Role
-from pathgauge.units import NS_PER_S, Now, to_mbps, to_ns
+from pathgauge.units import NS_PER_MS, NS_PER_S, Now, to_mbps, to_ns
 
 # Room for a queue that empties, or a shaper's burst, on top of a client that keeps its grant.
 _OVERRUN_FACTOR = 1.5
 _OVERRUN_MBPS = 1.0
+_MISSED_REPORTS = 3  # in a row, before a client can count as gone
 
 SHUTDOWN = Failure("shutdown", "The server is shutting down.", "")
 NOT_ACTIVATED = Failure(
@@ -106,7 +107,22 @@ class ServerConnection(Connection):
             rate=SendingRate() if sends else control.advice(),
         )
         reply = Send(self._channel.seal(response, now.unix_s))
-        return [Connect(), reply, *self._run(sends, control, now)]
+        actions = [Connect(), reply, *self._run(sends, control, now)]
+        self._note_life()
+        return actions
+
+    def give_way(self) -> list[Action]:
+        """To a new test of the same client."""
+        ends = {State.READY: NOT_ACTIVATED, State.RUNNING: _CLIENT_LOST}
+        return self.close(ends.get(self.state))
+
+    def _note_life(self) -> None:
+        assert self._role
+        if self.state is State.STOPPING:  # by then the client has had the last report
+            self._ticket.over_at_ns = self._stopping_since_ns + self._role.round_trip_ns
+        else:
+            reports_ns = _MISSED_REPORTS * self.record.settings.feedback_interval_ms * NS_PER_MS
+            self._ticket.over_at_ns = self._role.heard_ns + max(ABANDONED_NS, reports_ns)
 
     def _runs_tracking(self, request: Activation) -> bool:
         is_wanted = tracking_request.asks_for_tracking(request) or self._policy.algorithm
@@ -126,6 +142,7 @@ class ServerConnection(Connection):
 
     def _review(self, role: Role, now: Now) -> list[Action]:
         now_ns, grace_ns = now.monotonic_ns, GRACE_NS + role.round_trip_ns
+        self._note_life()
         if role.peer_stopped:  # its confirmation, or its own wish to end early
             return self.close()
         if self.state is State.STOPPING:

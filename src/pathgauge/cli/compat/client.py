@@ -9,11 +9,12 @@ import click
 from pathgauge import CapacityProgress, CapacityResult, Failure, MeasurementError, PathgaugeError
 from pathgauge.cli.compat import exit_codes
 from pathgauge.cli.compat.client_request import client_request
-from pathgauge.cli.compat.console import Console, on_exit_signals
+from pathgauge.cli.compat.console import Console
 from pathgauge.cli.compat.flags import Flags
 from pathgauge.cli.compat.inputs import described
 from pathgauge.cli.compat.interface_meter import InterfaceMeter
 from pathgauge.cli.compat.watch import Watch
+from pathgauge.cli.streams import on_exit_signals
 from pathgauge.net.background import Background
 from pathgauge.net.capacity import measure
 from pathgauge.output import udpst_json, udpst_text
@@ -39,7 +40,8 @@ class _Client(Watch):
             summary_only=flags.summary_only,
             prefix="[0]" * flags.verbose,
         )
-        self._machines: list[ClientConnection] = []  # of the latest attempt
+        self._machines: list[ClientConnection] = []  # of every attempt
+        self._started_id = 0
         self._inputs: dict[str, Any] | None = None
         self._started_at = datetime.now(UTC)
         self._live = Figures(self._view, self._started_at, flags.sub_interval_ms)
@@ -55,15 +57,17 @@ class _Client(Watch):
 
     def on_open(self, machine: Connection) -> None:
         assert isinstance(machine, ClientConnection)
-        if not machine.setup_request.connection_index:
-            self._machines = []
         self._machines.append(machine)
+
+    def _started(self) -> list[ClientConnection]:
+        return [each for each in self._machines if each.setup_request.test_id == self._started_id]
 
     def on_start(self, machine: Connection) -> None:
         assert isinstance(machine, ClientConnection)
+        self._started_id = machine.setup_request.test_id
         if self._inputs is not None:
             return
-        self._inputs = described(self._flags, machine, self._machines)
+        self._inputs = described(self._flags, machine, self._started())
         self._started_at = to_datetime(machine.record.started_wall_ns or 0)
         if self.meter:
             self.meter.start()
@@ -89,7 +93,7 @@ class _Client(Watch):
         flags = self._flags
         if flags.interface:
             self.meter = InterfaceMeter(flags.interface, self._direction, flags.sub_interval_ms)
-        on_exit_signals(self._stop.set)
+        on_exit_signals(self._stop.set, "SIGQUIT")
         test = Background(self._measure())
         try:
             self._console.work()
@@ -109,7 +113,7 @@ class _Client(Watch):
 
     def _code_of_success(self) -> int:
         code = self.warning_code
-        for machine in self._machines:
+        for machine in self._started():
             if machine.failure and not machine.role:
                 self._note(f"WARNING: {exit_codes.in_udpst_terms(machine.failure).message}")
                 if machine.failure.code in _SILENCES:

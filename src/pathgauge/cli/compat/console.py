@@ -1,9 +1,10 @@
 """Hands all writing to the main thread, so that a slow reader or disk never holds up a test."""
 
 import queue
-import signal
 from collections.abc import Callable
 from functools import partial
+
+from pathgauge.cli.common import items_of
 
 _MAX_WAITING = 20_000
 
@@ -28,7 +29,7 @@ class Console:
         self._jobs.put(None)
 
     def work(self) -> None:
-        while job := self._jobs.get():
+        for job in items_of(self._jobs):
             job()
             self._own_up()
 
@@ -42,9 +43,3 @@ class Console:
         if self._jobs.empty() and (count := self._unsaid - self._told_unsaid):
             self._told_unsaid += count
             self.write(f"WARNING: {count} lines were left out, since the output was too slow.")
-
-
-def on_exit_signals(handle: Callable[[], None]) -> None:
-    for name in ("SIGINT", "SIGTERM", "SIGQUIT"):
-        if number := getattr(signal, name, None):
-            signal.signal(number, lambda *_: handle())

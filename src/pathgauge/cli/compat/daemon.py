@@ -1,5 +1,6 @@
 """-x, -l and -k: a server in the background, and its log."""
 
+import io
 import os
 import sys
 import time
@@ -9,6 +10,7 @@ from pathlib import Path
 
 from pathgauge.cli.compat import exit_codes
 from pathgauge.errors import PathgaugeError, UsageError
+from pathgauge.files import write_whole
 
 
 class LogFile:
@@ -26,8 +28,9 @@ class LogFile:
     def write(self, text: str) -> None:
         stamp = time.strftime("%Y-%m-%d %H:%M:%S")
         with suppress(OSError):  # a full disk must not end the service
-            with self._path.open("a", encoding="utf-8") as file:
-                file.writelines(f"{stamp} {line}\n" for line in text.split("\n"))
+            with io.FileIO(self._path, "a") as file:
+                lines = "".join(f"{stamp} {line}\n" for line in text.split("\n"))
+                write_whole(file, lines.encode(errors="backslashreplace"))
             if self._path.stat().st_size > self._most_bytes:
                 self._path.replace(f"{self._path}.old")
 

@@ -44,6 +44,7 @@ _HINTS = {
     "no_answer": f"Check that the server runs and its UDP port is open. {_SAME_KEY}",
     "port_closed": "Start a server there, or check -p and the firewall.",
     "data_port_blocked": "Open the server's ephemeral UDP ports.",
+    "packet_loss": "Try again, or lower -C.",
     "bandwidth_required": "Pass -B, a little above the rate that you expect.",
     "bandwidth_exceeded": "Lower -B, or try again later.",
     "connections_refused": "Lower -C.",

@@ -1,13 +1,13 @@
 """-O: one connection's received datagrams as CSV."""
 
+import io
 import re
 import time
 from collections.abc import Callable
-from pathlib import Path
-from typing import TextIO
 
 from pathgauge.cli.compat.flags import Flags
 from pathgauge.engine.rows import Row, Rows
+from pathgauge.files import write_whole
 from pathgauge.net.addresses import split_target
 from pathgauge.udpstp.connection import Connection
 from pathgauge.units import NS_PER_MS, NS_PER_S, NS_PER_US
@@ -69,12 +69,12 @@ class Export:
     def __init__(self, name: str, complain: Callable[[str], None]) -> None:
         self._name = name
         self._complain = complain
-        self._file: TextIO | None = None
+        self._file: io.FileIO | None = None
 
     def open(self) -> None:
         try:
-            self._file = Path(self._name).open("w", encoding="ascii")  # noqa: SIM115
-            self._file.write(_HEADING)
+            self._file = io.FileIO(self._name, "w")
+            write_whole(self._file, _HEADING.encode())
         except OSError as error:
             self._fail(error)
 
@@ -82,7 +82,7 @@ class Export:
         rates = f"{interface_mbps:.2f},{reverse_mbps:.2f}"
         try:
             if self._file:
-                self._file.writelines(_line(row, rates) for row in rows.unpack())
+                write_whole(self._file, "".join(_line(e, rates) for e in rows.unpack()).encode())
         except OSError as error:
             self._fail(error)
 

@@ -8,11 +8,12 @@ import click
 from pathgauge import ServerEvent
 from pathgauge.cli.common import allow_many_sockets
 from pathgauge.cli.compat import exit_codes
-from pathgauge.cli.compat.console import Console, on_exit_signals
+from pathgauge.cli.compat.console import Console
 from pathgauge.cli.compat.daemon import LogFile, in_background
 from pathgauge.cli.compat.flags import Flags
 from pathgauge.cli.compat.server_policy import build_server
 from pathgauge.cli.compat.watch import Watch
+from pathgauge.cli.streams import on_exit_signals
 from pathgauge.output import udpst_text
 from pathgauge.output.udpst_figures import Figures, View
 from pathgauge.text import printable
@@ -67,7 +68,7 @@ class _Service:
             write(f"[0]Awaiting setup requests on {address}")
 
     def serve(self, detach: Callable[[], None] = lambda: None) -> int:
-        on_exit_signals(self._console.finish)
+        on_exit_signals(self._console.finish, "SIGQUIT")
         with self._server:
             self._announce()
             detach()

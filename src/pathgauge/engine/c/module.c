@@ -1,10 +1,10 @@
 /* The only file that knows Python: it checks arguments and converts values. See _native.pyi. */
-#define Py_LIMITED_API 0x030B0000
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
 #include <errno.h>
 #include <stdlib.h>
+#include <sys/socket.h>
 
 #include "receiver.h"
 #include "reflector.h"
@@ -16,7 +16,11 @@
 
 typedef long long wide;
 
-static struct scratch caller_scratch; /* guarded by the GIL */
+static struct scratch caller_scratch;
+static pthread_mutex_t caller_scratch_lock = PTHREAD_MUTEX_INITIALIZER; /* there may be no GIL */
+
+/* Not Py_RETURN_NONE: Python 3.12's headers leave out the reference that 3.11 needs. */
+static PyObject *none(void) { return Py_BuildValue(""); }
 
 static void destroy(PyObject *capsule) {
     struct flow *flow = PyCapsule_GetPointer(capsule, PyCapsule_GetName(capsule));
@@ -93,7 +97,7 @@ static PyObject *steer(PyObject *Py_UNUSED(module), PyObject *arguments) {
             return refuse("stream out of range");
     }
     sender_steer(sender, &steering);
-    Py_RETURN_NONE;
+    return none();
 }
 
 static PyObject *append(PyObject *list, PyObject *item) {
@@ -173,7 +177,7 @@ static PyObject *feed(PyObject *Py_UNUSED(module), PyObject *arguments) {
     tally_note_drops(&receiver->tally, drops);
     tally_add(&receiver->tally, (const uint8_t *)datagram, (size_t)length, arrival_ns, traffic_class);
     pthread_mutex_unlock(&receiver->lock);
-    Py_RETURN_NONE;
+    return none();
 }
 
 static PyObject *from_spread(const struct spread *spread) {
@@ -189,7 +193,7 @@ static PyObject *from_counts(const struct counts *counts) {
 }
 
 static PyObject *unless_negative(int64_t value) {
-    return value < 0 ? Py_NewRef(Py_None) : PyLong_FromLongLong(value);
+    return value < 0 ? none() : PyLong_FromLongLong(value);
 }
 
 static PyObject *from_totals(const struct totals *totals) {
@@ -208,7 +212,9 @@ static PyObject *read_receiver(PyObject *Py_UNUSED(module), PyObject *arguments)
     if (!PyArg_ParseTuple(arguments, "O&L", as_receiver, &receiver, &first_index))
         return NULL;
     struct tally_reading reading;
+    pthread_mutex_lock(&caller_scratch_lock);
     int64_t drained_ns = receiver_read(receiver, &caller_scratch, first_index, &reading);
+    pthread_mutex_unlock(&caller_scratch_lock);
     PyObject *intervals = PyList_New(0);
     for (int at = 0; intervals && at < reading.interval_count; at++) {
         const struct interval *interval = &reading.intervals[at];
@@ -226,7 +232,7 @@ static PyObject *close_flow(PyObject *Py_UNUSED(module), PyObject *capsule) {
     struct flow *flow = PyCapsule_GetPointer(capsule, PyCapsule_GetName(capsule));
     pool_remove(flow);
     flow->fd = -1;
-    Py_RETURN_NONE;
+    return none();
 }
 
 static void destroy_reflection(PyObject *capsule) { free(PyCapsule_GetPointer(capsule, REFLECTION)); }
@@ -271,7 +277,13 @@ static PyObject *reflect_waiting(PyObject *Py_UNUSED(module), PyObject *argument
     return drops;
 }
 
+static PyObject *socket_options(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(nothing)) {
+    return Py_BuildValue("iiiii", SO_SNDBUFFORCE, SO_RCVBUFFORCE, SO_TIMESTAMPNS, SO_TIMESTAMPING,
+                         SO_RXQ_OVFL);
+}
+
 static PyMethodDef methods[] = {
+    {"socket_options", socket_options, METH_NOARGS, NULL},
     {"open_sender", open_sender, METH_VARARGS, NULL},
     {"steer", steer, METH_VARARGS, NULL},
     {"read_sender", read_sender, METH_VARARGS, NULL},
@@ -288,4 +300,12 @@ static PyMethodDef methods[] = {
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_native", .m_size = -1,
                                         .m_methods = methods};
 
-PyMODINIT_FUNC PyInit__native(void) { return PyModule_Create(&definition); }
+PyMODINIT_FUNC PyInit__native(void) {
+    PyObject *module = PyModule_Create(&definition);
+#ifdef Py_GIL_DISABLED
+    /* Each flow has its own locks, and its owner uses it from one thread. */
+    if (module)
+        PyUnstable_Module_SetGIL(module, Py_MOD_GIL_NOT_USED);
+#endif
+    return module;
+}

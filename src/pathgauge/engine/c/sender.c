@@ -91,7 +91,7 @@ static int send_batch(struct sender *sender, struct scratch *scratch,
                       const struct steering *steering, int size, int count) {
     uint8_t *buffer = filler(sender, scratch, size, count);
     write_headers(sender, steering, buffer, size, count);
-    if (count > 1 && size != sender->unsegmentable_bytes) {
+    if (count > 1 && sender->can_segment && size != sender->unsegmentable_bytes) {
         int per_message = (int)min64(MAX_SEGMENTS, MAX_SEGMENTED_BYTES / size);
         int sent = transmit(sender->flow.fd, buffer, size, count, per_message);
         if (sent != -EINVAL && sent != -EIO && sent != -ENOPROTOOPT && sent != -EOPNOTSUPP)
@@ -147,6 +147,8 @@ void sender_init(struct sender *sender, int fd, const struct sender_config *conf
     sender->config = *config;
     sender->next_sequence = (uint32_t)config->first_sequence;
     sender->noise_state = (uint64_t)clock_ns(CLOCK_REALTIME) ^ ((uint64_t)(uintptr_t)sender << 16);
+    /* Before Linux 4.18, a send ignores UDP_SEGMENT and makes one huge datagram. Only asking fails. */
+    sender->can_segment = !getsockopt(fd, IPPROTO_UDP, UDP_SEGMENT, &(int){0}, &(socklen_t){sizeof(int)});
     pthread_mutex_init(&sender->lock, NULL);
     pacer_init(&sender->pacer, config->header_bytes, clock_ns(CLOCK_MONOTONIC));
 }

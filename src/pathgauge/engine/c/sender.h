@@ -34,6 +34,7 @@ struct sender {
     /* The worker's own. */
     uint32_t next_sequence;
     uint64_t noise_state;
+    bool can_segment;
     int unsegmentable_bytes; /* the payload size for which the kernel refused UDP_SEGMENT */
 };
 

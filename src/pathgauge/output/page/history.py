@@ -1,9 +1,9 @@
 """Sorts results by what they measured, and keeps of each only what a trend needs."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from datetime import datetime
-from typing import Any
+from typing import Any, TypeVar
 
 from msgspec import Struct, field
 
@@ -11,11 +11,13 @@ from pathgauge.capacity.results import CapacityReport, is_lower_bound
 from pathgauge.errors import Failure
 from pathgauge.output.capacity_text import searches
 from pathgauge.output.page.figures import Figure
+from pathgauge.output.page.lines import asked_line, name_lines, own_network
 from pathgauge.output.registry_text import stream_words
 from pathgauge.output.views import kind_of
 from pathgauge.registry.results import DnsReport, LatencyReport, ProbeReport
 from pathgauge.report import Caveat, Report
 
+K = TypeVar("K")
 Key = tuple[str, str]  # a direction or a stream's name, and a quantity
 
 MOST_STREAMS = 12  # more than the registry has
@@ -33,10 +35,11 @@ class Run(Struct, frozen=True, kw_only=True, gc=False):
     note: str | None
     warnings: tuple[Caveat, ...]
     figures: tuple[tuple[Key, Figure], ...]
+    network: str | None  # of this end
 
 
 class Subject(Struct, kw_only=True):
-    """One kind of measurement to one place."""
+    """One kind of measurement to one place, on one line."""
 
     title: str
     shown: Report  # in full: the latest, and if possible unmasked and complete
@@ -55,22 +58,26 @@ class History(Struct, kw_only=True):
 
 def gather(reports: Iterable[Report]) -> History:
     """There must be at least one."""
-    subjects: dict[str, Subject] = {}
+    parts: defaultdict[str, dict[str | None, Subject]] = defaultdict(dict)  # by title and network
     seen: set[tuple[str, Run]] = set()
     repeated = 0
     for report in reports:
-        title, run = _title(report), _run(report)
+        title, run = ", ".join(filter(None, (_title(report), asked_line(report)))), _run(report)
         if (title, run) in seen:
             repeated += 1
             continue
         seen.add((title, run))
-        subject = subjects.setdefault(title, Subject(title=title, shown=report, shown_run=run))
-        if _rank(run) >= _rank(subject.shown_run):
-            subject.shown, subject.shown_run = report, run
-        if not run.masked:
-            subject.runs.append(run)
+        single = Subject(title=title, shown=report, shown_run=run, runs=[run] * (not run.masked))
+        _merge(parts[title], run.network, single)
+    subjects: dict[str, Subject] = {}
+    for title, by_network in parts.items():
+        runs = sorted((run for each in by_network.values() for run in each.runs), key=_time)
+        names = name_lines([run.network for run in runs])
+        for network, part in by_network.items():
+            part.title = ", ".join(filter(None, (title, names.get(network, names[None]))))
+            _merge(subjects, part.title, part)
     for subject in subjects.values():
-        subject.runs.sort(key=lambda run: run.at)
+        subject.runs.sort(key=_time)
     return History(
         subjects=sorted(subjects.values(), key=lambda subject: -len(subject.runs)),
         count=len(seen),
@@ -79,6 +86,18 @@ def gather(reports: Iterable[Report]) -> History:
         first_at=min(run.at for _, run in seen),
         last_at=max(run.at for _, run in seen),
     )
+
+
+def _time(run: Run) -> datetime:
+    return run.at
+
+
+def _merge(subjects: dict[K, Subject], key: K, part: Subject) -> None:
+    whole = subjects.setdefault(key, part)
+    if whole is not part:
+        whole.runs += part.runs
+        if _rank(part.shown_run) >= _rank(whole.shown_run):
+            whole.shown, whole.shown_run = part.shown, part.shown_run
 
 
 def stream_names(report: ProbeReport) -> list[str]:
@@ -143,6 +162,7 @@ def _run(report: Any) -> Run:
         note=report.note,
         warnings=tuple(warnings),
         figures=tuple(figures),
+        network=own_network(report),
     )
 
 

@@ -135,6 +135,12 @@ def _remarks(runs: list[Run]) -> Iterator[Remark]:
         run, failure = failed[code]
         text = f"{failure.message} Last seen {figures.moment(run.at)}."
         yield Remark(f"{counted(count, 'run')} failed", text, "failed")
+    if len(networks := list(dict.fromkeys(run.network for run in runs if run.network))) > 1:
+        text = (
+            f"This end had {len(networks)} addresses in turn, from {networks[0]} to {networks[-1]}. "
+            "The trend takes them for one line. If they are not, make a page for each."
+        )
+        yield Remark("Addresses", text)
     messages = {warning.code: warning.message for run in runs for warning in run.warnings}
     counts = Counter(code for run in runs for code in dict.fromkeys(e.code for e in run.warnings))
     for code, count in counts.most_common():

@@ -1,0 +1,63 @@
+"""Tells apart the lines of results that were not given an interface or a source address."""
+
+from collections.abc import Sequence
+from ipaddress import ip_interface
+from itertools import groupby, pairwise
+
+from pathgauge.capacity.results import CapacityReport
+from pathgauge.output import words
+from pathgauge.registry.results import ProbeReport
+from pathgauge.report import Report
+
+# Of the changes of address. A provider's pool gives the same change twice only by rare chance.
+_LEAST_REPEATED_SHARE = 0.25
+
+
+def asked_line(report: Report) -> str:
+    """Capacity results of the first release have it only in their settings."""
+    results = report.results if isinstance(report, CapacityReport) else []
+    holder = results[0].asked if results and results[0].asked else report
+    return words.line_name(
+        getattr(holder, "interface", None), getattr(holder, "source_address", None)
+    )
+
+
+def own_network(report: Report) -> str | None:
+    """This end's IPv4 address, or its IPv6 /64, within which a host changes its address daily."""
+    ends: list[str] = []
+    if isinstance(report, CapacityReport):
+        ends = [flow.client for result in report.results for flow in result.flows]
+    elif isinstance(report, ProbeReport):
+        ends = [stream.source for stream in report.streams]
+    if not ends:
+        return None
+    end = ends[0]
+    has_port = end.startswith("[") or end.count(":") == 1
+    address = (end.rpartition(":")[0] if has_port else end).strip("[]").partition("%")[0]
+    try:
+        return str(ip_interface(f"{address}/64").network) if ":" in address else address
+    except ValueError:
+        return None
+
+
+def _take_turns(networks: Sequence[str]) -> bool:
+    """A line that gets a new address does not go back and forth. Two lines in use together do."""
+    changes = list(pairwise(network for network, _ in groupby(networks)))
+    repeats = len(changes) - len(set(changes))
+    return repeats >= max(1, _LEAST_REPEATED_SHARE * len(changes))
+
+
+def name_lines(networks: Sequence[str | None]) -> dict[str | None, str]:
+    """For each network of some runs, oldest first: its line's name, or "" if all are one line."""
+    known = [each for each in networks if each]
+    by_version = {
+        version: found
+        for version in (4, 6)
+        if (found := [each for each in known if (":" in each) == (version == 6)])
+    }
+    names: dict[str | None, str] = {}
+    for version, found in by_version.items():
+        usual = f"over IPv{version}" if len(by_version) > 1 else ""
+        are_apart = _take_turns(found)
+        names |= {each: f"from {each}" if are_apart else usual for each in found}
+    return names | {None: "on a line that is not recorded" if any(names.values()) else ""}
