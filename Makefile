@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard src/pathgauge/engine/c/*)
 
-.PHONY: demo test test-all lint accuracy method survey bench fuzz soak clean
+.PHONY: demo test test-all test-windows test-musl test-wheels wheels lint accuracy method survey bench fuzz soak clean
 
 demo: .venv/installed
 	$(BIN)/pathgauge selftest
@@ -13,6 +13,36 @@ test: .venv/installed-dev
 
 test-all: .venv/installed-dev
 	PYTEST=$(BIN)/pytest tests/run 'exhaustive or not exhaustive'
+
+# These three need root, an x86-64 Debian and micromamba. docs/machines.md lists their packages.
+test-windows: .venv/installed-dev build/windows/ready
+	$(BIN)/pytest tests/machines/test_windows.py
+
+test-musl: .venv/installed-dev build/musl/ready
+	$(BIN)/pytest tests/machines/test_musl.py
+
+test-wheels: .venv/installed-dev wheels
+	$(BIN)/pytest tests/machines/test_wheels.py
+
+# One wheel for every Python from 3.11 on this processor, and one without the native engine.
+wheels: .venv/installed-dev
+	rm -rf dist build/lib* build/temp* build/bdist*
+	PATHGAUGE_PORTABLE=1 $(BIN)/pip wheel --quiet --no-deps --wheel-dir dist .
+	$(BIN)/pip wheel --quiet --no-deps --wheel-dir dist .
+
+build/windows/ready: pyproject.toml | .venv/installed-dev
+	rm -rf $(@D)
+	micromamba create --quiet --yes --prefix $(abspath $(@D))/python --platform win-64 -c conda-forge python=3.12
+	PATHGAUGE_PORTABLE=1 $(BIN)/pip wheel --quiet --no-deps --wheel-dir $(@D) .
+	$(BIN)/pip install --quiet --platform win_amd64 --python-version 3.12 --only-binary :all: \
+		--target $(@D)/packages "$$(echo $(@D)/*.whl)[all]" colorama
+	rm -r $(@D)/packages/pathgauge
+	rm $(@D)/python/DLLs/_wmi.pyd  # Wine 8 aborts in it, and Python does without
+	touch $@
+
+build/musl/ready: tests/machines/build-musl-python
+	$< $(@D)
+	touch $@
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

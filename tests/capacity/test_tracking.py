@@ -290,3 +290,35 @@ def test_the_flat_steps_of_a_long_paths_ramp_do_not_end_a_quick_test(delay_ms):
 @pytest.mark.parametrize("mbps", [10, 30])
 def test_a_quick_tests_overshoot_fits_a_50_ms_buffer(direction, mbps):
     assert share_lost(measure(direction, Link(mbps, 50, 10), quick=True)) < 0.05
+
+
+@pytest.mark.parametrize("settings", [TRACKING, {}], ids=["tracking", "b"])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_cap_on_a_path_with_jitter_is_the_cap(direction, settings, seed):
+    link = Path(100, delay_ms=10, jitter_ms=20)
+    result = (
+        Simulation(direction, link, max_bandwidth_mbps=10, seed=seed, **settings).run().result()
+    )
+    assert (result.limited_by, codes(result)) == ("cap", [])
+
+
+@pytest.mark.parametrize("settings", [TRACKING, TRACKING | {"quick": True}, {}], ids=range(3))
+@pytest.mark.parametrize(("passing_bytes", "delay_ms"), [(1200, 300), (900, 1)])
+def test_a_download_finds_the_packet_size_that_passes(settings, passing_bytes, delay_ms):
+    def drop_large(datagram, _):
+        return None if len(datagram) + 28 > passing_bytes else datagram
+
+    link = Path(5, 100, delay_ms=delay_ms, tamper=drop_large)
+    result = Simulation("down", link, **settings).run().result()
+    assert (result.capacity_mbps, result.limited_by) == (pytest.approx(5, rel=0.01), "path")
+    assert "small_mtu" in codes(result)
+
+
+@pytest.mark.parametrize("way", ["load", "status"])
+def test_an_outage_at_the_start_is_no_small_mtu(way):
+    cut = {"tamper": cut_between(0.035, 0.6)}
+    load, back = (
+        Path(5, 100, delay_ms=10, **cut if each == way else {}) for each in ("load", "status")
+    )
+    assert "small_mtu" not in codes(result := measure("down", load, back))
+    assert result.capacity_mbps == pytest.approx(5, rel=0.01)

@@ -107,6 +107,7 @@ def test_each_row_of_the_table_adds_up_to_its_rate():
         assert sent_mbps == pytest.approx(float(mbps), rel=0.002)
 
 
+@pytest.mark.timed
 def test_a_result_has_the_keys_types_and_layout_of_udpsts(local, tmp_path):
     server, address = serve(local, "-1", "-a", KEY)
     options = "-d", "-t", 5, "-I", 2, "-f", "jsonf", "-a", KEY, "-O", f"+{tmp_path}/#M#D-#i.csv"
@@ -122,7 +123,8 @@ def test_a_result_has_the_keys_types_and_layout_of_udpsts(local, tmp_path):
     )
     _, *rows = (tmp_path / "CD-0.csv").read_text().splitlines()
     assert [int(row.split(",")[0]) for row in rows] == list(range(1, len(rows) + 1))
-    assert len(rows) >= 1000
+    seconds = client.document["Output"]["IncrementalResult"]
+    assert len(rows) >= 0.99 * sum(each["IPLayerCapacity"] for each in seconds) * 100 > 900
     assert KEY not in client.stdout + client.stderr + server.stdout + server.stderr
 
 

@@ -133,6 +133,7 @@ def start_fleet(lab, need, folder):
     lab.client.start(*unit_arguments("exporter", folder)).wait_for_text("http://127.0.0.1:9946")
 
 
+@pytest.mark.timed
 def test_prometheus_reads_the_shapers_rate_and_every_panel_has_data(lab, need, lint, get, tmp_path):
     def query(expression):
         with inside(lab.client), closing(HTTPConnection("127.0.0.1:9090", timeout=20)) as client:

@@ -28,6 +28,7 @@ def metrics_address(server):
     return server.events("metrics")[0]["address"]
 
 
+@pytest.mark.timed
 def test_two_scrapes_share_a_test_whose_cap_makes_a_lower_bound(local, export, get, lint):
     server = local.serve("--metrics-port", 0)
     exporter = export(target(server, 2))

@@ -20,6 +20,7 @@ MATRIX = pytest.mark.parametrize(
 
 
 @MATRIX
+@pytest.mark.timed
 def test_our_client_with_its_server(lab, need, way, address, key):
     need("udpst")
     lab.shape(MBPS)
@@ -33,6 +34,7 @@ def test_our_client_with_its_server(lab, need, way, address, key):
 
 
 @MATRIX
+@pytest.mark.timed
 def test_its_client_with_our_server(lab, need, way, address, key):
     need("udpst")
     lab.shape(MBPS)
@@ -47,6 +49,7 @@ def test_its_client_with_our_server(lab, need, way, address, key):
 
 @pytest.mark.parametrize("role", ["client", "server"])
 @pytest.mark.load
+@pytest.mark.timed
 def test_past_1_gbit_on_a_1500_byte_path_although_it_sets_the_jumbo_bit(lab, need, role):
     """Algorithm C gets there in the 5 s that udpst runs at least."""
     need("udpst")
@@ -63,6 +66,7 @@ def test_past_1_gbit_on_a_1500_byte_path_although_it_sets_the_jumbo_bit(lab, nee
 
 @pytest.mark.exhaustive
 @pytest.mark.load
+@pytest.mark.timed
 def test_its_client_sends_us_more_than_1_gbit(lab, need):
     need("udpst")
     lab.offload(True)

@@ -187,6 +187,7 @@ def test_only_udpst_answers_what_it_cannot_verify(lab, need, tmp_path, client, s
 
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("client", [OURS, THEIRS], ids=["ours", "theirs"])
+@pytest.mark.timed
 def test_a_dual_phase_test_holds_its_first_rate(lab, need, tmp_path, client):
     need("udpst")
     lab.shape(MBPS)
@@ -196,6 +197,7 @@ def test_a_dual_phase_test_holds_its_first_rate(lab, need, tmp_path, client):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.timed
 def test_the_server_takes_version_11(lab, need):
     lab.shape(MBPS)
     serve(lab.server, OURS, "-a", KEY)
@@ -233,6 +235,7 @@ def test_a_daemon_serves_and_logs(lab, need, tmp_path, program):
 
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("server", [OURS, THEIRS], ids=["ours", "theirs"])
+@pytest.mark.timed
 def test_delays_are_those_of_the_path_and_its_queue(lab, need, tmp_path, direction, server):
     """20 ms out and 10 ms back, and a queue of 50 ms and a burst that a fixed rate keeps full."""
     need("udpst")

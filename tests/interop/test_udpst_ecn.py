@@ -21,6 +21,7 @@ PAIRS = {"ours": (OURS, OURS), "our_client": (OURS, THEIRS), "our_server": (THEI
         for way in "du"
     ],
 )
+@pytest.mark.timed
 def test_ce_marks_hold_the_search_down(lab, need, pair, way):
     client_program, server_program = PAIRS[pair]
     if pair != "ours":
@@ -47,6 +48,7 @@ def test_ce_marks_hold_the_search_down(lab, need, pair, way):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.timed
 def test_without_a_threshold_the_same_marks_hold_nothing(lab):
     lab.shape(SHAPER_MBPS)
     lab.filter("meta length gt 400 ip ecn set ce")

@@ -23,6 +23,7 @@ MATRIX = pytest.mark.parametrize(
 
 
 @MATRIX
+@pytest.mark.timed
 def test_our_client_with_its_older_server(lab, need, way, key):
     lab.shape(MBPS)
     serve_udpst(lab.server, *(["-a", key] if key else []), port=25000, program=need("udpst8"))
@@ -38,6 +39,7 @@ def test_our_client_with_its_older_server(lab, need, way, key):
 
 
 @MATRIX
+@pytest.mark.timed
 def test_its_older_client_with_our_server(lab, need, way, key):
     lab.shape(MBPS)
     server = lab.server.serve(

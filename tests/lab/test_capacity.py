@@ -7,6 +7,7 @@ from tests.rigs.lab import SERVER, SERVER6
 
 
 @pytest.mark.parametrize(("address", "name"), [(SERVER, "native"), (SERVER6, "portable")])
+@pytest.mark.timed
 def test_the_shapers_rate_both_ways(lab, address, name):
     lab.shape(20)
     lab.server.serve("--engine", name)

@@ -74,6 +74,7 @@ def test_a_capture_shows_each_entrys_packets(lab, need, tmp_path):
         assert t1 < t2 < t3
 
 
+@pytest.mark.timed
 def test_known_delays_and_losses(lab):
     lab.delay("up", 20)
     lab.delay("down", 10)

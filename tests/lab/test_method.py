@@ -15,6 +15,7 @@ def codes(result):
 
 
 @pytest.mark.load
+@pytest.mark.timed
 def test_quick(lab):
     lab.shape(30)
     lab.server.serve()
@@ -25,6 +26,7 @@ def test_quick(lab):
 
 
 @pytest.mark.load
+@pytest.mark.timed
 def test_quick_against_udpst(lab, need):
     need("udpst")
     lab.shape(30)
@@ -39,6 +41,7 @@ def test_quick_against_udpst(lab, need):
     [("--up", ["--allow-fixed-rate"], "fixed_rate"), ("--down", [], "capped_search")],
 )
 @pytest.mark.load
+@pytest.mark.timed
 def test_verify_passes_on_a_steady_shaper(lab, way, consent, method):
     lab.shape(10.5)
     lab.server.serve(*consent)
@@ -49,6 +52,7 @@ def test_verify_passes_on_a_steady_shaper(lab, way, consent, method):
 
 
 @pytest.mark.load
+@pytest.mark.timed
 def test_verify_steps_down_from_a_burst_allowance(lab):
     lab.shape(10.5, burst_bytes=1_000_000, queue="limit 65000")
     lab.server.serve("--allow-fixed-rate")
@@ -59,6 +63,7 @@ def test_verify_steps_down_from_a_burst_allowance(lab):
 
 
 @pytest.mark.load
+@pytest.mark.timed
 def test_a_stepped_shaper_gives_two_modes(lab):
     lab.shape(25)
     lab.server.serve()
@@ -71,6 +76,7 @@ def test_a_stepped_shaper_gives_two_modes(lab):
 
 
 @pytest.mark.parametrize(("way", "verdict"), [("--up", "sender"), ("--down", "receiver")])
+@pytest.mark.timed
 def test_a_starved_client_is_not_the_path(lab, way, verdict):
     lab.server.serve()
     client = lab.client.start_test(SERVER, way, "--json", "--duration", 2)
@@ -83,6 +89,7 @@ def test_a_starved_client_is_not_the_path(lab, way, verdict):
     assert client.document["results"][0]["limited_by"] == verdict
 
 
+@pytest.mark.timed
 def test_a_preamble_wakes_the_link_and_is_left_out(local):
     server = local.serve()
     shape = ("--down", "--duration", 1, "--max-bandwidth", 4, "--preamble", 1)

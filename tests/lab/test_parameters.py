@@ -61,6 +61,7 @@ def test_a_client_follows_a_server_that_pins_the_size_bits(local):
 
 
 @pytest.mark.load
+@pytest.mark.timed
 def test_connections_to_two_servers_sum_to_the_shapers_rate(lab, direction):
     lab.shape(20)
     for port in (24601, 24602):

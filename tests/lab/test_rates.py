@@ -12,6 +12,7 @@ def test_a_fixed_rate_needs_the_operators_consent(lab):
 
 
 @pytest.mark.load
+@pytest.mark.timed
 def test_a_fixed_rate_is_shared_among_connections(lab, direction):
     lab.server.serve("--allow-fixed-rate")
     shape = ("--rate", 10, "--connections", 3, "--duration", 3)
@@ -21,6 +22,7 @@ def test_a_fixed_rate_is_shared_among_connections(lab, direction):
 
 
 @pytest.mark.load
+@pytest.mark.timed
 def test_algorithm_c_fills_a_path_that_b_would_still_be_climbing(lab, direction):
     lab.shape(120)
     lab.server.serve()

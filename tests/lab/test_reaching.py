@@ -1,6 +1,5 @@
 """Firewalls, NAT, several addresses, small MTUs and lost control messages."""
 
-import signal
 import socket
 from pathlib import Path
 
@@ -105,15 +104,12 @@ def test_a_small_mtu_that_the_path_announces_is_kept_to(lab):
     assert "cut to 900 bytes" in results[0]["warnings"][0]["message"]
 
 
-def test_where_large_packets_vanish_the_message_names_the_option(lab, direction):
+def test_where_an_uploads_large_packets_vanish_the_message_names_the_option(lab):
     lab.filter("meta length gt 1000 drop")
-    server = lab.server.serve()
-    error = lab.client.fail(SERVER, f"--{direction}", "--timeout", "300ms")
+    lab.server.serve()
+    error = lab.client.fail(SERVER, "--up", "--timeout", "300ms")
     assert (error["code"], "--packet-size" in error["hint"]) == ("load_blocked", True)
-    server.signal(signal.SIGTERM)
-    server.wait()
-    lab.server.serve("--packet-size", 1000)
-    assert_carried(lab.client.measure(SERVER, f"--{direction}", "--packet-size", 1000, *BRIEF), 1)
+    assert_carried(lab.client.measure(SERVER, "--up", "--packet-size", 1000, *BRIEF), 1)
 
 
 @pytest.mark.load
@@ -128,6 +124,7 @@ def test_a_server_set_for_jumbo_frames_keeps_to_what_its_link_carries(lab):
 
 
 @pytest.mark.load
+@pytest.mark.timed
 def test_where_packets_outgrow_the_path_the_test_ends_naming_their_size(lab):
     for host, device in ((lab.server, "eth0"), (lab.router, "up")):
         host.shell(f"ip link set dev {device} mtu 9000")

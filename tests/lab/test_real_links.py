@@ -24,6 +24,7 @@ def mobile(lab, tmp_path):
 
 
 @pytest.mark.load
+@pytest.mark.timed
 def test_a_varying_link(mobile):
     spec, offered = mobile
     with EmulatedLink(*one_way("up", spec)) as link:
@@ -35,6 +36,7 @@ def test_a_varying_link(mobile):
 
 
 @pytest.mark.load
+@pytest.mark.timed
 def test_udpsts_client_follows_a_tracking_server(mobile, need):
     need("udpst")
     spec, offered = mobile
@@ -53,6 +55,7 @@ def test_against_udpst_the_default_request_runs_b(lab, need, flags):
     assert (result["granted"]["algorithm"], result["granted"]["fast_step_rows"]) == ("b", 10)
 
 
+@pytest.mark.timed
 def test_a_slow_uplink_with_a_deep_buffer_is_left_empty(lab):
     lab.shape(0.512, 1540, "limit 384k", directions=["up"])
     lab.server.serve()
@@ -70,6 +73,7 @@ def two_tests(lab, *flags):
 
 
 @pytest.mark.load
+@pytest.mark.timed
 def test_a_second_test_from_this_host_waits_its_turn(lab):
     for result in two_tests(lab):
         assert (result["capacity_mbps"], codes(result)) == (pytest.approx(10, rel=0.02), [])
@@ -81,6 +85,7 @@ def test_two_tests_that_do_not_wait_are_told_that_they_shared(lab):
 
 
 @pytest.mark.load
+@pytest.mark.timed
 def test_connections_of_one_test_do_not_count_as_other_traffic(lab):
     lab.shape(20)
     lab.server.serve()
@@ -89,6 +94,7 @@ def test_connections_of_one_test_do_not_count_as_other_traffic(lab):
         assert (result["limited_by"], codes(result)) == ("path", [])
 
 
+@pytest.mark.timed
 def test_a_link_that_goes_down_blames_no_host(lab, direction):
     lab.shape(5)
     lab.server.serve()

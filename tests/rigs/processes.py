@@ -37,11 +37,11 @@ class Process:
 
     @property
     def stdout(self):
-        return self._stdout.read_text()
+        return self._stdout.read_text(errors="replace")
 
     @property
     def stderr(self):
-        return self._stderr.read_text()
+        return self._stderr.read_text(errors="replace")
 
     @property
     def document(self):

@@ -49,12 +49,14 @@ class Path:
     queue_ms: float = 50.0  # 0 makes it a policer
     burst_bytes: int = 0
     delay_ms: float = 0.0
+    jitter_ms: float = 0.0  # each datagram waits up to this much more, but none overtakes
     loss: float = 0.0
     reordering: float = 0.0  # this share is held back by reordering_ms
     reordering_ms: float = 8.0
     duplication: float = 0.0
     tamper: Callable[[bytes, float], bytes | None] | None = None  # None from it is a drop
     _free_ns: float = 0.0
+    _latest_ns: int = 0
 
     def arrivals(self, datagram, now_ns, chance):
         at_s = (now_ns - START_NS) / NS_PER_S
@@ -69,6 +71,9 @@ class Path:
             return []
         self._free_ns = begins_ns + (len(datagram) + HEADER_BYTES) * ns_per_byte
         arrival_ns = int(max(now_ns, self._free_ns) + self.delay_ms * NS_PER_MS)
+        if self.jitter_ms:
+            arrival_ns += int(chance.uniform(0, self.jitter_ms) * NS_PER_MS)
+            arrival_ns = self._latest_ns = max(arrival_ns, self._latest_ns)
         if kind_of(datagram) == "load" and chance.random() < self.reordering:
             arrival_ns += int(self.reordering_ms * NS_PER_MS)
         return [(arrival_ns, datagram)] * (2 if chance.random() < self.duplication else 1)

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from msgspec.structs import asdict, replace
 
 from pathgauge.capacity.settings import RANGES, Parameters, Settings
-from pathgauge.udpstp.attempts import Attempts
+from pathgauge.udpstp.attempts import Attempts, Route
 from pathgauge.udpstp.channel import Channel, Credentials
 from pathgauge.udpstp.messages import Activation, SendingRate, Status
 from pathgauge.udpstp.policy import Policy
@@ -150,10 +150,18 @@ def test_feedback_is_granted_often_enough_for_the_servers_timeout():
     assert (test.run().failure_code, test.result().granted.feedback_interval_ms) == (None, 125)
 
 
-def test_after_silence_the_next_attempt_waits_out_a_longer_round_trip():
-    attempts = Attempts(Settings(), 0)
-    waits_ns = [attempts.patience_ns(at_ms * 10**6) for at_ms in (0, 50, 1000, 3000)]
-    assert waits_ns == [10**9, 10**9, 2 * 10**9, None]
+def test_the_first_attempt_is_patient_and_later_ones_follow_the_round_trip():
+    route = Route(1, Settings())
+    attempts = Attempts(Settings(), [route], 0)
+    assert (attempts.setup_wait_ns, attempts.until_ns) == (10**9, 3 * 10**9)
+    attempts.note_failed_setup(was_partly_accepted=False)
+    assert attempts.setup_wait_ns == 200 * 10**6
+    route.note_round_trip(20 * 10**6)
+    waits_ms = []
+    for _ in range(5):
+        waits_ms.append(attempts.activation_wait_ns // 10**6)
+        attempts.note_failed_activation(was_partly_answered=False)
+    assert waits_ms == [70, 140, 280, 560, 1000]
 
 
 def test_a_client_sends_no_longer_than_it_asked():
