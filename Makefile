@@ -40,8 +40,16 @@ build/windows/ready: pyproject.toml | .venv/installed-dev
 	rm $(@D)/python/DLLs/_wmi.pyd  # Wine 8 aborts in it, and Python does without
 	touch $@
 
-build/musl/ready: tests/machines/build-musl-python
-	$< $(@D)
+build/musl/bin/python3: tests/machines/build-musl-python
+	$< build/musl
+
+# That Python has no TLS, so this one downloads for it.
+build/musl/ready: build/musl/bin/python3 | .venv/installed-dev
+	$(BIN)/pip install --quiet --upgrade --platform any --python-version 3.11 --only-binary :all: \
+		--target $(@D)/lib/python3.11/site-packages \
+		click dnspython hypothesis idna pytest pytest-rerunfailures setuptools setuptools-scm
+	$(BIN)/pip download --quiet --no-deps --no-binary msgspec --dest $(@D) msgspec
+	$(BIN)/pip --python $< install --quiet --no-index --no-build-isolation $(@D)/msgspec-*.tar.gz
 	touch $@
 
 lint: .venv/installed-dev
