@@ -9,7 +9,7 @@ import time
 from contextlib import suppress
 
 from benchmarks.harness import heading, row, spread
-from pathgauge.net.sockets import ask_for_buffers
+from pathgauge.host.sockets import ask_for_buffers
 from pathgauge.registry.statistics import percentile_ns
 from tests.rigs.lab import SERVER, Lab, inside
 

@@ -18,11 +18,12 @@ if TYPE_CHECKING:
     from pathgauge.capacity.server_events import ServerEvent
     from pathgauge.capacity.settings import Settings
     from pathgauge.errors import Failure, OptionError, PathgaugeError, UsageError
-    from pathgauge.net.capacity import measure_capacity, measure_capacity_async
-    from pathgauge.net.dns import measure_dns, measure_dns_async
-    from pathgauge.net.latency import measure_latency, measure_latency_async
-    from pathgauge.net.reflector import Reflector
-    from pathgauge.net.server import Server
+    from pathgauge.keys.table import Key
+    from pathgauge.net.capacity.measure import measure_capacity, measure_capacity_async
+    from pathgauge.net.capacity.server import Server
+    from pathgauge.net.probes.dns import measure_dns, measure_dns_async
+    from pathgauge.net.probes.latency import measure_latency, measure_latency_async
+    from pathgauge.net.probes.reflector import Reflector
     from pathgauge.registry.results import (
         DnsReport,
         LatencyReport,
@@ -33,7 +34,6 @@ if TYPE_CHECKING:
     from pathgauge.report import Caveat, MeasurementError, Report
     from pathgauge.rtp.analysis import analyze_rtp
     from pathgauge.rtp.results import RtpReport
-    from pathgauge.udpstp.keys import Key
 
 __all__ = [
     "CapacityProgress",
@@ -79,16 +79,16 @@ _HOMES = {
     "capacity.server_events": "ServerEvent",
     "capacity.settings": "Settings",
     "errors": "Failure OptionError PathgaugeError UsageError",
-    "net.capacity": "measure_capacity measure_capacity_async",
-    "net.server": "Server",
-    "net.dns": "measure_dns measure_dns_async",
-    "net.latency": "measure_latency measure_latency_async",
-    "net.reflector": "Reflector",
+    "net.capacity.measure": "measure_capacity measure_capacity_async",
+    "net.capacity.server": "Server",
+    "net.probes.dns": "measure_dns measure_dns_async",
+    "net.probes.latency": "measure_latency measure_latency_async",
+    "net.probes.reflector": "Reflector",
     "registry.results": "DnsReport LatencyReport Metric ProbeProgress ProbeStream",
     "report": "Caveat MeasurementError Report",
     "rtp.analysis": "analyze_rtp",
     "rtp.results": "RtpReport",
-    "udpstp.keys": "Key",
+    "keys.table": "Key",
 }
 
 if not TYPE_CHECKING:

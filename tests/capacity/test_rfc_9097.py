@@ -5,12 +5,12 @@ from datetime import timedelta
 import pytest
 from msgspec.structs import replace
 
-from pathgauge.capacity.caveats import WANTED_BUFFER_BYTES
+from pathgauge.capacity.analysis.caveats import WANTED_BUFFER_BYTES
+from pathgauge.capacity.analysis.summary import Run, summarize
+from pathgauge.capacity.analysis.verification import Target
 from pathgauge.capacity.results import CapacityReport
-from pathgauge.capacity.summary import Run, summarize
-from pathgauge.capacity.verification import Target
-from pathgauge.output.capacity_text import summary_lines
-from pathgauge.udpstp.policy import Policy
+from pathgauge.output.capacity.text import summary_lines
+from pathgauge.udpstp.server.policy import Policy
 from tests.rigs.simulation import Path, Simulation, kind_of
 
 OPERATOR = Policy(allow_fixed_rate=True)

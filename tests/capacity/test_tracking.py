@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from pathgauge.capacity.search import Feedback, Signal
 from pathgauge.capacity.settings import Parameters
 from pathgauge.capacity.tracking import MIN_MBPS, Tracker
-from pathgauge.udpstp.keys import Key
-from pathgauge.udpstp.policy import Policy
+from pathgauge.keys.table import Key
+from pathgauge.udpstp.server.policy import Policy
 from tests.rigs.links import Link, figure_error, share_lost, share_used, varying_link
 from tests.rigs.matrices import exhaustive
 from tests.rigs.simulation import TRACKING, Path, Simulation, cut_between, kind_of

@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from pathgauge.cli.values import MILLISECONDS, RATE, SECONDS
-from pathgauge.udpstp.key_file import read_key_file
+from pathgauge.keys.key_file import read_key_file
 from tests.rigs.processes import KEY
 
 SLOW = ("--max-bandwidth", 5, "--sub-interval", "200ms")

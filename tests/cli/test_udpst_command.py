@@ -11,14 +11,14 @@ import pytest
 from click.testing import CliRunner
 
 from pathgauge import SubInterval
+from pathgauge.cli.commands.udpst import command
 from pathgauge.cli.compat import flags, usage
 from pathgauge.cli.compat.console import Console
 from pathgauge.cli.compat.export import Export
+from pathgauge.cli.compat.output import udpst_text
+from pathgauge.cli.compat.output.udpst_figures import Figures, View
 from pathgauge.cli.compat.watch import Watch
-from pathgauge.cli.udpst import command
-from pathgauge.net.sockets import buffer_bytes, open_socket
-from pathgauge.output import udpst_text
-from pathgauge.output.udpst_figures import Figures, View
+from pathgauge.host.sockets import buffer_bytes, open_socket
 from tests.rigs.processes import KEY
 from tests.rigs.udpst import OURS, shape_of
 

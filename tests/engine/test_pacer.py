@@ -4,8 +4,8 @@ from collections import Counter
 import pytest
 
 from pathgauge.capacity.load import SenderConfig, Steering, Stream
-from pathgauge.engine.clock import ArrivalClock
 from pathgauge.engine.pacer import Pacer
+from pathgauge.host.clock import ArrivalClock
 from pathgauge.units import Now
 
 MS = 1_000_000

@@ -39,7 +39,7 @@ def names_in(text):
 
 
 def exported_names():
-    from pathgauge.output import probe_metrics, service_metrics
+    from pathgauge.output.prometheus import probe_metrics, service_metrics
 
     return {*probe_metrics.MEANINGS, *service_metrics.MEANINGS}
 

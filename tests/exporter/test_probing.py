@@ -129,7 +129,7 @@ def test_refusals_past_the_logs_limit_still_count_as_refusals():
 
 
 def test_latency_is_in_base_units_and_an_unreliable_figure_is_left_out(as_page, lint):
-    from pathgauge.output.probe_metrics import probe_page
+    from pathgauge.output.prometheus.probe_metrics import probe_page
 
     with pathgauge.Reflector(bind="127.0.0.1", port=0, key=KEY) as reflector:
         report = pathgauge.measure_latency(

@@ -31,7 +31,7 @@ def test_a_kernel_without_udp_segment_still_sends_whole_datagrams(lab, need, tmp
     ],
 )
 def test_without_the_native_engine_socket_options_are_that_processors(machine, triplet):
-    from pathgauge.engine.system import options_of
+    from pathgauge.host.system import options_of
 
     folder = Path("/usr", triplet, "include")
     if not folder.exists():

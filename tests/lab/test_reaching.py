@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from pathgauge.capacity.settings import Parameters
-from pathgauge.engine.clock import read_clocks
+from pathgauge.host.clock import read_clocks
 from pathgauge.udpstp.channel import Channel, Credentials
 from pathgauge.udpstp.messages import CONTROL_PORT, Activation, Setup
 from tests.rigs.lab import CLIENT, SERVER, SERVER6, inside

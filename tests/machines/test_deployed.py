@@ -32,7 +32,9 @@ latency.duration_s = 1
 QUIET_NEEDS = f"""
 import ctypes, socket
 from pathgauge.engine import _native
-from pathgauge.net import addresses, interfaces, socket_drops
+from pathgauge.host import addresses
+from pathgauge.host import interfaces
+from pathgauge.host import socket_drops
 peer = addresses.Address(socket.AF_INET, ("{CLIENT}", 1))
 assert interfaces.interfaces_towards([peer], None, None) == {{"eth0"}}
 assert interfaces.read_carried({{"eth0"}}, "up")

@@ -13,7 +13,7 @@ from tests.rigs.processes import KEY
 
 ROOT = Path(__file__).parents[2]
 PYTHON = ROOT / "build/musl/bin/python3"
-FACTS = "import sys; from pathgauge.engine.system import SO; print(sys.maxsize, SO.timestampns)"
+FACTS = "import sys; from pathgauge.host.system import SO; print(sys.maxsize, SO.timestampns)"
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -9,7 +9,7 @@ import pytest
 
 import pathgauge
 from pathgauge import MeasurementError, Server, measure_capacity, measure_capacity_async
-from pathgauge.net.addresses import split_target
+from pathgauge.host.addresses import split_target
 
 BRIEF = {"key": "k", "duration_s": 1, "sub_interval_ms": 250, "max_bandwidth_mbps": 2}
 

@@ -20,11 +20,11 @@ from pathgauge.errors import Failure, PathgaugeError, UsageError
 from pathgauge.output.document import to_json
 from pathgauge.output.page import axes, plot, trend
 from pathgauge.output.page.figures import Figure, quantile
-from pathgauge.output.page.file import PageFile
 from pathgauge.output.page.history import gather
 from pathgauge.output.page.render import render
 from pathgauge.registry.results import DnsReport, LatencyReport, Metric
 from pathgauge.report import Caveat, Report
+from pathgauge.store.page_file import PageFile
 from tests.rigs.probes import Scripted
 from tests.rigs.simulation import Path, Simulation
 

@@ -8,24 +8,24 @@ from itertools import count
 
 from msgspec.structs import replace
 
-from pathgauge.capacity import quick
+from pathgauge.capacity.analysis import quick
+from pathgauge.capacity.analysis.summary import Run, summarize
 from pathgauge.capacity.counts import ReceiverConfig
 from pathgauge.capacity.load import SenderConfig, Steering
 from pathgauge.capacity.record import FlowRecord
 from pathgauge.capacity.settings import Settings
-from pathgauge.capacity.summary import Run, summarize
 from pathgauge.engine.pacer import Pacer
 from pathgauge.engine.tally import Tally
+from pathgauge.keys.table import Key
 from pathgauge.udpstp.actions import Send
-from pathgauge.udpstp.admission import Ticket
 from pathgauge.udpstp.channel import Credentials
-from pathgauge.udpstp.client import ClientConnection
+from pathgauge.udpstp.client.connection import ClientConnection
 from pathgauge.udpstp.connection import State
-from pathgauge.udpstp.gate import Gate, Refusal
-from pathgauge.udpstp.keys import Key
 from pathgauge.udpstp.messages import Setup
-from pathgauge.udpstp.policy import Policy
-from pathgauge.udpstp.server import ServerConnection
+from pathgauge.udpstp.server.admission import Ticket
+from pathgauge.udpstp.server.connection import ServerConnection
+from pathgauge.udpstp.server.gate import Gate, Refusal
+from pathgauge.udpstp.server.policy import Policy
 from pathgauge.udpstp.wires import CHANNELS
 from pathgauge.units import NS_PER_MS, NS_PER_S, Now
 

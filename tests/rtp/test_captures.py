@@ -8,7 +8,7 @@ import threading
 import pytest
 
 from pathgauge import MeasurementError, UsageError
-from pathgauge.output.rtp_text import summary_lines
+from pathgauge.output.rtp.text import summary_lines
 from tests.rtp.captures import (
     EXAMPLE,
     MS,

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from pathgauge.capacity.load import SenderConfig, Steering
 from pathgauge.engine.load_header import HEADER, pack_header
+from pathgauge.keys.kdf import derive_keys
 from pathgauge.udpstp.channel import Channel, Credentials, RejectedError
-from pathgauge.udpstp.kdf import derive_keys
 from pathgauge.udpstp.messages import Activation, Null, Setup, Status
 
 CAPTURES = json.loads((Path(__file__).parents[1] / "data/udpst-datagrams.json").read_text())

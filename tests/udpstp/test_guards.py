@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 from msgspec.structs import asdict, replace
 
 from pathgauge.capacity.settings import RANGES, Parameters, Settings
-from pathgauge.udpstp.attempts import Attempts, Route
 from pathgauge.udpstp.channel import Channel, Credentials
+from pathgauge.udpstp.client.attempts import Attempts, Route
 from pathgauge.udpstp.messages import Activation, SendingRate, Status
-from pathgauge.udpstp.policy import Policy
+from pathgauge.udpstp.server.policy import Policy
 from tests.rigs.simulation import Path, Simulation, kind_of
 
 UNSIGNED = Channel("client", Credentials(0, 0, 0), None)

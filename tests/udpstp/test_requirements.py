@@ -7,9 +7,10 @@ import pytest
 from msgspec.structs import replace
 
 from pathgauge.capacity.settings import Parameters, Settings
-from pathgauge.net.capacity_request import CapacityRequest
+from pathgauge.keys.kdf import derive_keys
+from pathgauge.net.capacity.request import CapacityRequest
 from pathgauge.udpstp.channel import Channel, Credentials
-from pathgauge.udpstp.kdf import derive_keys
+from pathgauge.udpstp.load.rate_control import Follower, Leader
 from pathgauge.udpstp.messages import (
     Activation,
     ActivationCode,
@@ -19,9 +20,8 @@ from pathgauge.udpstp.messages import (
     SetupCode,
     Status,
 )
-from pathgauge.udpstp.policy import Policy
-from pathgauge.udpstp.rate_control import Follower, Leader
 from pathgauge.udpstp.sending_rate import describe_rate, follow_rate, streams_mbps
+from pathgauge.udpstp.server.policy import Policy
 from pathgauge.units import NS_PER_S
 from tests.rigs.simulation import EPOCH_NS, KEY, Path, Simulation, cut_between, kind_of
 

@@ -3,7 +3,7 @@
 import pytest
 
 from pathgauge.udpstp import tracking_request
-from pathgauge.udpstp.policy import Policy
+from pathgauge.udpstp.server.policy import Policy
 from tests.rigs.simulation import TRACKING, Path, Simulation
 
 ASKING = {

@@ -4,11 +4,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pathgauge.capacity.caveats import misalignment
+from pathgauge.capacity.analysis.caveats import misalignment
 from pathgauge.errors import INTERRUPTED
-from pathgauge.udpstp.keys import Key
-from pathgauge.udpstp.policy import Policy
-from pathgauge.udpstp.server import SHUTDOWN
+from pathgauge.keys.table import Key
+from pathgauge.udpstp.server.connection import SHUTDOWN
+from pathgauge.udpstp.server.policy import Policy
 from tests.rigs.matrices import exhaustive
 from tests.rigs.simulation import START_NS, Path, Simulation, cut_between, kind_of, lose_nth
 

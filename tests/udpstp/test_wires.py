@@ -9,12 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pathgauge.capacity.settings import Parameters
-from pathgauge.udpstp.admission import Ticket
+from pathgauge.keys.kdf import derive_keys
 from pathgauge.udpstp.channel import Credentials, RejectedError
-from pathgauge.udpstp.gate import Drop, Gate
-from pathgauge.udpstp.kdf import derive_keys
 from pathgauge.udpstp.messages import Activation, Null, Setup, Status
-from pathgauge.udpstp.policy import Policy
+from pathgauge.udpstp.server.admission import Ticket
+from pathgauge.udpstp.server.gate import Drop, Gate
+from pathgauge.udpstp.server.policy import Policy
 from pathgauge.udpstp.wires import CHANNELS, draft19
 from pathgauge.units import NS_PER_S, Now
 from tests.rigs.simulation import KEY, Path, Simulation

@@ -1,1 +1,1 @@
-"""One module per command: parse, call the API, hand the result to `output`."""
+"""The `pathgauge` command, and what its subcommands share."""

@@ -39,7 +39,7 @@ class _LazyGroup(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        command: click.Command = import_module(f"pathgauge.cli.{cmd_name}").command
+        command: click.Command = import_module(f"pathgauge.cli.commands.{cmd_name}").command
         gc.freeze()  # so that no collection, the one at exit included, walks the modules
         gc.enable()
         return command

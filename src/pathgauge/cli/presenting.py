@@ -15,7 +15,7 @@ from pathgauge.cli.common import F, items_of, stop_on_signals, take_one_of, toge
 from pathgauge.cli.progress import ProgressDisplay
 from pathgauge.output import views
 from pathgauge.output.document import result_event, to_json
-from pathgauge.output.result_file import ResultFile
+from pathgauge.store.result_file import ResultFile
 
 _FORMATS = {"as_json": "--json", "as_jsonl": "--jsonl", "as_csv": "--csv"}
 _MAX_UNWRITTEN = 10_000

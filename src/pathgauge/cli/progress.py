@@ -14,7 +14,7 @@ _NO_WRAP, _WRAP, _ERASE_BELOW = "\x1b[?7l", "\x1b[?7h", "\x1b[J"
 
 def _obeys_escapes() -> bool:
     if sys.platform == "win32":
-        from pathgauge.engine.windows import enable_escapes
+        from pathgauge.host.windows import enable_escapes
 
         return enable_escapes(sys.stderr.fileno())
     return True

@@ -6,12 +6,12 @@ from typing import Protocol
 
 from pathgauge.capacity.counts import ReceiverConfig, ReceiverReading
 from pathgauge.capacity.load import SenderConfig, SenderReading, Steering
-from pathgauge.engine.clock import ArrivalClock, fine_timers, monotonic_ns, read_clocks
-from pathgauge.engine.envelope import Envelope, receive
 from pathgauge.engine.interface import Engine
 from pathgauge.engine.pacer import Pacer
 from pathgauge.engine.rows import Rows
 from pathgauge.engine.tally import Tally
+from pathgauge.host.clock import ArrivalClock, fine_timers, monotonic_ns, read_clocks
+from pathgauge.host.envelope import Envelope, receive
 from pathgauge.units import NS_PER_MS, NS_PER_S
 
 _READS_PER_TURN = 128

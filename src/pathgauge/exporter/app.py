@@ -10,8 +10,8 @@ from pathgauge.exporter.config import Job
 from pathgauge.exporter.http import HttpServer, Request, Response, plain
 from pathgauge.exporter.measuring import measure
 from pathgauge.exporter.schedule import Scheduler
-from pathgauge.output.probe_metrics import failure_of, probe_page
-from pathgauge.output.service_metrics import exporter_page
+from pathgauge.output.prometheus.probe_metrics import failure_of, probe_page
+from pathgauge.output.prometheus.service_metrics import exporter_page
 
 _MAX_PATIENCE_S = 300.0
 _MARGIN_S = 0.5  # for the answer to reach Prometheus

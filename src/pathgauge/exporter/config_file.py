@@ -8,16 +8,16 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
-from pathgauge.engine.clock import read_clocks
 from pathgauge.errors import Failure, OptionError, UsageError
 from pathgauge.exporter.config import MODULE_OPTIONS, MODULES, TARGET_OPTIONS, Job, Option
-from pathgauge.net.addresses import is_unicast, show, split_target
-from pathgauge.net.capacity_request import CapacityRequest
-from pathgauge.net.keyring import load_keys
-from pathgauge.net.latency import plan_latency
-from pathgauge.net.probe_request import LatencyRequest
+from pathgauge.host.addresses import is_unicast, show, split_target
+from pathgauge.host.clock import read_clocks
+from pathgauge.keys.keyring import load_keys
+from pathgauge.keys.table import key_to_send
+from pathgauge.net.capacity.request import CapacityRequest
+from pathgauge.net.probes.latency import plan_latency
+from pathgauge.net.probes.request import LatencyRequest
 from pathgauge.text import read_text
-from pathgauge.udpstp.keys import key_to_send
 
 MAX_FILE_BYTES = 256 * 1024
 _CODE = "bad_config"

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from urllib.parse import parse_qsl
 
 from pathgauge.errors import PathgaugeError
-from pathgauge.net.addresses import look_up, show
+from pathgauge.host.addresses import look_up, show
 from pathgauge.net.background import Hosted
 
 MAX_REQUEST_BYTES = 8192

@@ -6,7 +6,7 @@ from http import HTTPStatus
 
 from pathgauge import Server, ServerEvent
 from pathgauge.exporter.http import HttpServer, Request, Response, plain
-from pathgauge.output.service_metrics import server_page
+from pathgauge.output.prometheus.service_metrics import server_page
 
 _PATIENCE_S = 3.0
 

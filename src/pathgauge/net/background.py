@@ -10,8 +10,8 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import AsyncExitStack, suppress
 from typing import Any, Generic, Self, TypeVar
 
-from pathgauge.engine.clock import fine_timers, monotonic_ns
-from pathgauge.engine.system import WINDOWS
+from pathgauge.host.clock import fine_timers, monotonic_ns
+from pathgauge.host.system import WINDOWS
 from pathgauge.units import NS_PER_S
 
 T = TypeVar("T")

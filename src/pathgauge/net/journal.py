@@ -8,8 +8,8 @@ from typing import Any
 from msgspec import Struct
 
 from pathgauge.capacity.server_events import ServerEvent
-from pathgauge.engine.clock import read_clocks
-from pathgauge.net.addresses import show
+from pathgauge.host.addresses import show
+from pathgauge.host.clock import read_clocks
 from pathgauge.throttle import Throttle
 from pathgauge.units import to_datetime
 

@@ -10,10 +10,10 @@ from typing import Any
 
 from msgspec import Struct
 
-from pathgauge.engine.system import LINUX, SO, try_option
 from pathgauge.errors import PathgaugeError
-from pathgauge.net.addresses import Address, look_up, with_port
-from pathgauge.net.sockets import open_socket
+from pathgauge.host.addresses import Address, look_up, with_port
+from pathgauge.host.sockets import open_socket
+from pathgauge.host.system import LINUX, SO, try_option
 
 _IP_PKTINFO = 8  # on Linux, whatever the processor
 _IN_PKTINFO = struct.Struct("@i4s4s")  # interface, local address, the header's destination

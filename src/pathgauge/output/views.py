@@ -4,12 +4,12 @@ from importlib import import_module
 from typing import Any, Protocol
 
 _MODULES = {
-    "capacity": "capacity_text",
-    "sub_interval": "capacity_text",
-    "latency": "probe_text",
-    "dns": "probe_text",
-    "probes": "probe_text",
-    "rtp": "rtp_text",
+    "capacity": "capacity.text",
+    "sub_interval": "capacity.text",
+    "latency": "probes.text",
+    "dns": "probes.text",
+    "probes": "probes.text",
+    "rtp": "rtp.text",
 }
 
 

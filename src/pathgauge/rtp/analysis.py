@@ -4,13 +4,13 @@ import os
 from pathlib import Path
 from typing import Protocol
 
+from pathgauge.capture.frames import CutOff, Damaged, NotACapture, read_frames
 from pathgauge.errors import Failure, UsageError
 from pathgauge.registry.entries import find_entry
 from pathgauge.registry.metrics import identity
 from pathgauge.registry.results import Metric
 from pathgauge.report import Caveat, MeasurementError, check_note
 from pathgauge.rtp import caveats
-from pathgauge.rtp.capture import CutOff, Damaged, NotACapture, read_frames
 from pathgauge.rtp.results import JitterBuffer, RtpReport, RtpStream
 from pathgauge.rtp.settings import DEFAULT_BUFFER_S, REGISTERED_GMIN, Settings
 from pathgauge.rtp.survey import Survey

@@ -3,7 +3,7 @@
 from struct import Struct
 from typing import NamedTuple
 
-from pathgauge.rtp.datagrams import Datagram
+from pathgauge.capture.datagrams import Datagram
 
 HEADER = Struct("!BBHII")
 _RTCP_TYPES = range(64, 96)  # RFC 5761 §4

@@ -1,6 +1,6 @@
 """One stream's sequence numbers: loss, duplicates, reordering and restarts (RFC 3550 §A.1)."""
 
-from pathgauge.rtp.datagrams import Endpoint, endpoint_text
+from pathgauge.capture.datagrams import Endpoint, endpoint_text
 from pathgauge.rtp.packets import Packet, sequence_step, timestamp_step
 from pathgauge.rtp.playout import Playout
 from pathgauge.rtp.results import PayloadType, RtpStream

@@ -2,9 +2,9 @@
 
 from collections import Counter, deque
 
+from pathgauge.capture.datagrams import LINK_TYPES, Datagram, Decoder, TooShort
+from pathgauge.capture.frames import Frame
 from pathgauge.rtp import packets, xr
-from pathgauge.rtp.capture import Frame
-from pathgauge.rtp.datagrams import LINK_TYPES, Datagram, Decoder, TooShort
 from pathgauge.rtp.finder import Finder
 from pathgauge.rtp.results import XrBlock
 from pathgauge.rtp.settings import Settings

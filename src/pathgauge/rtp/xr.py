@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from struct import unpack_from
 from typing import Literal
 
-from pathgauge.rtp.datagrams import Datagram, endpoint_text
+from pathgauge.capture.datagrams import Datagram, endpoint_text
 from pathgauge.rtp.results import XrBlock
 from pathgauge.units import to_datetime
 

@@ -10,12 +10,12 @@ from typing import Any
 
 from msgspec import Struct
 
+from pathgauge.keys.table import Key
 from pathgauge.registry.codecs import ECHO
 from pathgauge.registry.ntp import to_ntp
 from pathgauge.stamp import packets
 from pathgauge.stamp.packets import AUTHENTICATED, OPEN, STAMP_PORT, TLV, Layout
 from pathgauge.throttle import Throttle
-from pathgauge.udpstp.keys import Key
 from pathgauge.units import NS_PER_S, ClockState
 
 MAX_REMEMBERED = 16_384  # each of sessions, sources and echoed packets

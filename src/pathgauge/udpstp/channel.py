@@ -6,9 +6,9 @@ from typing import Literal, NamedTuple, TypeVar, cast
 
 from pathgauge.capacity.settings import Wire
 from pathgauge.checksum import internet_checksum
+from pathgauge.keys.kdf import derive_keys
 from pathgauge.udpstp import extensions
 from pathgauge.udpstp.bodies import BODIES, PROTOCOL_VERSION, MalformedError
-from pathgauge.udpstp.kdf import derive_keys
 from pathgauge.udpstp.messages import Activation, Message, Setup, Status
 
 Side = Literal["client", "server"]

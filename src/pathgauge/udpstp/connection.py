@@ -8,11 +8,11 @@ from pathgauge.capacity.record import FlowRecord
 from pathgauge.errors import Failure
 from pathgauge.udpstp.actions import Action, Mark, Reading
 from pathgauge.udpstp.channel import Channel
-from pathgauge.udpstp.load_receiver import LoadReceiver
-from pathgauge.udpstp.load_sender import LoadSender
+from pathgauge.udpstp.load.rate_control import RateControl
+from pathgauge.udpstp.load.receiver import LoadReceiver
+from pathgauge.udpstp.load.role import Role
+from pathgauge.udpstp.load.sender import LoadSender
 from pathgauge.udpstp.messages import Setup
-from pathgauge.udpstp.rate_control import RateControl
-from pathgauge.udpstp.role import Role
 from pathgauge.units import NS_PER_MS, NS_PER_S, Now
 
 # How long past the test's time a server waits for the last sub-interval, and then for STOP2.

@@ -13,14 +13,14 @@ from pathgauge.cli.compat.console import Console
 from pathgauge.cli.compat.flags import Flags
 from pathgauge.cli.compat.inputs import described
 from pathgauge.cli.compat.interface_meter import InterfaceMeter
+from pathgauge.cli.compat.output import udpst_json, udpst_text
+from pathgauge.cli.compat.output.udpst_figures import Figures, View
 from pathgauge.cli.compat.watch import Watch
 from pathgauge.cli.streams import on_exit_signals
 from pathgauge.net.background import Background
-from pathgauge.net.capacity import measure
-from pathgauge.output import udpst_json, udpst_text
-from pathgauge.output.udpst_figures import Figures, View
+from pathgauge.net.capacity.measure import measure
 from pathgauge.text import printable
-from pathgauge.udpstp.client import ClientConnection
+from pathgauge.udpstp.client.connection import ClientConnection
 from pathgauge.udpstp.connection import Connection
 from pathgauge.units import to_datetime
 

@@ -7,12 +7,12 @@ from pathgauge import CapacityProgress, Key, UsageError
 from pathgauge.capacity.load import JUMBO_PACKET_BYTES
 from pathgauge.capacity.rates import MAX_MBPS, row_mbps
 from pathgauge.cli.compat.flags import Flags
-from pathgauge.engine.clock import read_clocks
-from pathgauge.net.addresses import show
-from pathgauge.net.capacity_request import CapacityRequest
-from pathgauge.net.hooks import Hooks
-from pathgauge.udpstp.key_file import read_key_file
-from pathgauge.udpstp.keys import key_to_send
+from pathgauge.host.addresses import show
+from pathgauge.host.clock import read_clocks
+from pathgauge.keys.key_file import read_key_file
+from pathgauge.keys.table import key_to_send
+from pathgauge.net.capacity.hooks import Hooks
+from pathgauge.net.capacity.request import CapacityRequest
 
 
 class _Request(CapacityRequest, frozen=True, kw_only=True):

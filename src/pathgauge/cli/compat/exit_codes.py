@@ -3,7 +3,7 @@
 from msgspec.structs import replace
 
 from pathgauge.errors import Failure, PathgaugeError, UsageError
-from pathgauge.udpstp.client import ClientConnection
+from pathgauge.udpstp.client.connection import ClientConnection
 from pathgauge.udpstp.messages import ActivationCode, SetupCode
 
 SUCCESS = 0

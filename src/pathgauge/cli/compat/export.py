@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathgauge.cli.compat.flags import Flags
 from pathgauge.engine.rows import Row, Rows
 from pathgauge.files import write_whole
-from pathgauge.net.addresses import split_target
+from pathgauge.host.addresses import split_target
 from pathgauge.udpstp.connection import Connection
 from pathgauge.units import NS_PER_MS, NS_PER_S, NS_PER_US
 

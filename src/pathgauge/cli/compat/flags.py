@@ -7,7 +7,7 @@ from typing import Literal, NoReturn
 
 from pathgauge.capacity.settings import Algorithm, Direction
 from pathgauge.errors import UsageError
-from pathgauge.net.addresses import split_target
+from pathgauge.host.addresses import split_target
 from pathgauge.udpstp.messages import CONTROL_PORT
 
 LAST_INDEX = 1152

@@ -6,9 +6,9 @@ from typing import Any
 from pathgauge.capacity.load import IPV6_HEADER_BYTES
 from pathgauge.capacity.rates import GIGABIT_ROW, row_at_most, row_mbps
 from pathgauge.cli.compat.flags import Flags
-from pathgauge.net.addresses import split_target
-from pathgauge.output.udpst_figures import payload_bytes
-from pathgauge.udpstp.client import ClientConnection
+from pathgauge.cli.compat.output.udpst_figures import payload_bytes
+from pathgauge.host.addresses import split_target
+from pathgauge.udpstp.client.connection import ClientConnection
 
 
 def described(

@@ -7,8 +7,8 @@ from pathgauge.capacity.load import IPV4_HEADER_BYTES, IPV6_HEADER_BYTES
 from pathgauge.capacity.rates import GIGABIT_ROW, row_mbps
 from pathgauge.cli.compat import exit_codes
 from pathgauge.cli.compat.flags import LAST_INDEX, Flags
-from pathgauge.output import udpst_text
-from pathgauge.output.udpst_figures import payload_bytes
+from pathgauge.cli.compat.output import udpst_text
+from pathgauge.cli.compat.output.udpst_figures import payload_bytes
 from pathgauge.udpstp.sending_rate import describe_rate
 
 

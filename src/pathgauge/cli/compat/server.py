@@ -11,11 +11,11 @@ from pathgauge.cli.compat import exit_codes
 from pathgauge.cli.compat.console import Console
 from pathgauge.cli.compat.daemon import LogFile, in_background
 from pathgauge.cli.compat.flags import Flags
+from pathgauge.cli.compat.output import udpst_text
+from pathgauge.cli.compat.output.udpst_figures import Figures, View
 from pathgauge.cli.compat.server_policy import build_server
 from pathgauge.cli.compat.watch import Watch
 from pathgauge.cli.streams import on_exit_signals
-from pathgauge.output import udpst_text
-from pathgauge.output.udpst_figures import Figures, View
 from pathgauge.text import printable
 
 _NO_KEY = "WARNING: No key, so anybody who reaches this port can draw load. Pass -K."

@@ -9,10 +9,10 @@ from pathgauge import Server, ServerEvent
 from pathgauge.capacity.rates import row_mbps
 from pathgauge.capacity.settings import Parameters
 from pathgauge.cli.compat.flags import Flags
-from pathgauge.net.addresses import look_up
-from pathgauge.net.hooks import Hooks
-from pathgauge.net.keyring import load_keys
-from pathgauge.udpstp.keys import MAX_KEY_ID
+from pathgauge.host.addresses import look_up
+from pathgauge.keys.keyring import load_keys
+from pathgauge.keys.table import MAX_KEY_ID
+from pathgauge.net.capacity.hooks import Hooks
 
 _MAX_TESTS = 256
 

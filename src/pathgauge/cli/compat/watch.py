@@ -12,11 +12,11 @@ from pathgauge.cli.compat.export import Export, file_name
 from pathgauge.cli.compat.flags import Flags
 from pathgauge.cli.compat.interface_meter import InterfaceMeter
 from pathgauge.engine.rows import Rows
-from pathgauge.net.sockets import set_buffers
+from pathgauge.host.sockets import set_buffers
 from pathgauge.udpstp.connection import Connection, State
-from pathgauge.udpstp.load_receiver import LoadReceiver
+from pathgauge.udpstp.load.receiver import LoadReceiver
+from pathgauge.udpstp.load.role import Role
 from pathgauge.udpstp.messages import Status
-from pathgauge.udpstp.role import Role
 from pathgauge.units import NS_PER_US, to_mbps
 
 _MAX_UNWRITTEN_ROWS = 200_000

@@ -9,10 +9,10 @@ from msgspec import Struct, field
 
 from pathgauge.capacity.results import CapacityReport, is_lower_bound
 from pathgauge.errors import Failure
-from pathgauge.output.capacity_text import searches
+from pathgauge.output.capacity.text import searches
 from pathgauge.output.page.figures import Figure
 from pathgauge.output.page.lines import asked_line, name_lines, own_network
-from pathgauge.output.registry_text import stream_words
+from pathgauge.output.probes.registry_text import stream_words
 from pathgauge.output.views import kind_of
 from pathgauge.registry.results import DnsReport, LatencyReport, ProbeReport
 from pathgauge.report import Caveat, Report

@@ -10,10 +10,12 @@ from typing import TYPE_CHECKING
 
 from pathgauge._version import __version__
 from pathgauge.capacity.results import CapacityReport
-from pathgauge.output.page import capacity_run, figures, probe_run, trend
+from pathgauge.output.capacity import page as capacity_run
+from pathgauge.output.page import figures, trend
 from pathgauge.output.page.figures import counted
 from pathgauge.output.page.history import History, Subject
 from pathgauge.output.page.parts import Part, Remark
+from pathgauge.output.probes import page as probe_run
 from pathgauge.registry.results import ProbeReport
 from pathgauge.report import MAX_NOTE_CHARACTERS
 from pathgauge.text import printable

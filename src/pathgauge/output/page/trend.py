@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 
 from pathgauge.capacity.results import CapacityReport
 from pathgauge.output import words
+from pathgauge.output.capacity.page import LOSS_CAPTION, NAMES, TONES
 from pathgauge.output.page import axes, figures, plot
-from pathgauge.output.page.capacity_run import LOSS_CAPTION, NAMES, TONES
 from pathgauge.output.page.figures import Figure, counted, quantile
 from pathgauge.output.page.history import MOST_STREAMS, Key, Run, Subject
 from pathgauge.output.page.parts import Part, Remark, Table, Tile

@@ -6,9 +6,9 @@ import struct
 from typing import Any
 
 from pathgauge.checksum import internet_checksum
+from pathgauge.keys.kdf import derive_keys
 from pathgauge.udpstp.bodies import BODIES
 from pathgauge.udpstp.channel import Channel, Credentials, M, RejectedError, Side
-from pathgauge.udpstp.kdf import derive_keys
 from pathgauge.udpstp.messages import Activation, Message, Null, Setup, Status
 
 _TRAILER = struct.Struct("!BB2xI16s32s")  # mode, key id, time, IV, digest

@@ -1,0 +1,1 @@
+"""From the record of a test to its figures, verdict and warnings."""

@@ -1,0 +1,119 @@
+"""Signs that other traffic crossed the bottleneck during a test."""
+
+from collections.abc import Sequence
+from itertools import groupby
+from math import floor, sqrt
+from statistics import fmean, stdev
+
+from pathgauge.capacity.analysis.timeline import LEAST_QUEUE_MS, Timeline, mean_mbps
+from pathgauge.capacity.record import FlowRecord
+from pathgauge.capacity.settings import Settings
+from pathgauge.capacity.tracking import reports_per_half_swing
+from pathgauge.report import Caveat
+from pathgauge.units import to_mbps
+
+# Other traffic on this host's interface matters once it could move the figure.
+_OWN_HOST_SHARE = 0.03
+_OWN_HOST_LEAST_MBPS = 0.05  # above the chatter of an idle network
+_LINK_HEADER_BYTES = 26  # Ethernet with two VLAN tags and its checksum: the most that is counted
+
+# The swing of the tracking search.
+_LEAST_SWINGS = 5
+_LEAST_RESPONSE = 0.02  # of the delivered rate; other traffic of 10 % gives about twice this
+_STANDARD_ERRORS = 5  # a link that varies by itself passes this less than once in a thousand
+
+_DRAIN_S = 2.0  # plus twice its length: by then the search has drained any queue of its own
+
+_ADVICE = "The figure is this test's share, and the link carries more."
+
+
+def other_traffic_mbps(
+    records: Sequence[FlowRecord], link_bytes: int, packets: int, duration_ns: int
+) -> float:
+    """What an interface carried beyond the load. In doubt, the bytes count as the load's."""
+    own_bytes = 0
+    for record in records:
+        if totals := record.received:
+            # The interface may have counted datagrams that this host then dropped.
+            missing = sum(trial.lost for trial in record.trials or [])
+            copies = sum(each.counts.duplicates for each in record.intervals.values())
+            arrived = totals.datagrams + missing + copies
+            own_bytes += (totals.payload_bytes // max(totals.datagrams, 1) + 1) * arrived
+            own_bytes += record.header_bytes * arrived
+        else:
+            own_bytes += record.sent_ip_bytes
+    return to_mbps(max(0, link_bytes - packets * _LINK_HEADER_BYTES - own_bytes), duration_ns)
+
+
+def _response_to_swing(timeline: Timeline, granted: Settings, idle_rtt_ms: float) -> list[float]:
+    """For each swing, how much more arrived while the search filled the queue than around it.
+
+    A full link of our own delivers the same whatever we send. In a queue that other traffic
+    shares, we get more when we send more.
+    """
+    period_ms, half = granted.feedback_interval_ms, reports_per_half_swing(granted)
+
+    def half_swing_of(number: int, delay_ms: float | None) -> int:
+        # The middle of this interval's load was called for a round trip and a queue earlier.
+        return floor((number - 0.5 - (idle_rtt_ms + (delay_ms or 0)) / period_ms) / half)
+
+    rates = {}
+    arrived = (each for each in timeline if each.datagrams)
+    for index, group in groupby(arrived, lambda e: half_swing_of(e.number, e.least_delay_ms)):
+        parts = list(group)
+        # An idle link delivers more for more load too, and so proves nothing.
+        if 2 * len(parts) > half and all(each.queued for each in parts):
+            rates[index] = mean_mbps(parts)
+    around = {
+        index: (rates[index - 1] + rates[index + 1]) / 2
+        for index in rates
+        if index % 2 == 0 and index - 1 in rates and index + 1 in rates
+    }
+    return [2 * (rates[index] - mbps) / (rates[index] + mbps) for index, mbps in around.items()]
+
+
+def _follows_load(timeline: Timeline, granted: Settings, idle_rtt_ms: float) -> bool:
+    responses = _response_to_swing(timeline, granted, idle_rtt_ms)
+    if len(responses) < _LEAST_SWINGS:
+        return False
+    standard_error = stdev(responses) / sqrt(len(responses))
+    return fmean(responses) > max(_LEAST_RESPONSE, _STANDARD_ERRORS * standard_error)
+
+
+def _queue_is_anothers(timeline: Timeline, granted: Settings) -> bool:
+    """The queue stayed above the upper threshold, although the search sent less and less."""
+    arrived = (each for each in timeline if each.least_delay_ms is not None)
+    # On a very slow link, two packets alone take longer than the threshold.
+    packet_ms = granted.feedback_interval_ms / (fmean(each.datagrams for each in timeline) or 1)
+    high_ms = granted.upper_delay_ms + 2 * packet_ms
+    for is_high, group in groupby(arrived, lambda each: (each.least_delay_ms or 0) > high_ms):
+        parts = list(group)
+        delays_ms = [each.least_delay_ms or 0 for each in parts]
+        lasts = parts[-1].to_s - parts[0].from_s > _DRAIN_S + 2 * max(delays_ms) / 1000
+        # A delay that never changes is a longer route.
+        if is_high and lasts and max(delays_ms) - min(delays_ms) >= LEAST_QUEUE_MS:
+            return True
+    return False
+
+
+def find_sharing(
+    timeline: Timeline, granted: Settings, idle_rtt_ms: float, other_mbps: float | None
+) -> Caveat | None:
+    """`other_mbps` is what this host's interface carried beside the load, if known."""
+    least_mbps = max(_OWN_HOST_LEAST_MBPS, _OWN_HOST_SHARE * mean_mbps(timeline))
+    if other_mbps is not None and other_mbps > least_mbps:
+        return Caveat(
+            "shared",
+            f"This host's interface carried {other_mbps:.2f} Mbit/s of other traffic during "
+            "the test. If that traffic took the same link, the figure is only this test's share. "
+            "Stop the other traffic, and test again.",
+        )
+    if granted.algorithm != "tracking":
+        return None
+    if _follows_load(timeline, granted, idle_rtt_ms):
+        seen = "more arrived whenever the test sent more, although the link was full"
+    elif _queue_is_anothers(timeline, granted):
+        seen = "its queue stayed long, however little the test sent"
+    else:
+        return None
+    return Caveat("shared", f"Other traffic shared the link: {seen}. {_ADVICE}")

@@ -1,0 +1,1 @@
+"""Capture files, and the link layers and tunnels in their frames."""

@@ -1,0 +1,115 @@
+import queue
+import re
+import signal
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+from click import option
+
+from pathgauge.cli import common
+from pathgauge.cli.failing import USAGE, print_failure
+from pathgauge.cli.streams import on_exit_signals
+from pathgauge.errors import OptionError
+from pathgauge.output import words
+from pathgauge.text import printable
+
+if TYPE_CHECKING:
+    from pathgauge import Report
+    from pathgauge.exporter.config import Job
+
+_LISTEN = "127.0.0.1:9946"
+_MAX_MISTAKES = 20
+_MAX_UNWRITTEN_LINES = 2000
+
+
+def _split_listen(listen: str) -> tuple[str, int]:
+    match = re.fullmatch(r"(\[[^\s\[\]]+\]|[^\s:/\[\]]+):([0-9]{1,5})", listen.strip())
+    if not match or int(match[2]) > 65_535:
+        hint = f"Write ADDR:PORT, such as {_LISTEN}, or [::]:9946 for every address."
+        raise OptionError("listen", f"cannot be {listen[:80]!r}", hint)
+    return match[1], int(match[2])
+
+
+def _read_jobs(path: Path) -> "list[Job]":
+    from pathgauge.exporter.config_file import ConfigError, read_config
+
+    fallback: dict[str, Any] = {}
+    common.add_key_from_environment(fallback)
+    try:
+        return read_config(path, fallback["key"])
+    except ConfigError as error:
+        for mistake in error.mistakes[:_MAX_MISTAKES]:
+            print_failure(mistake)
+        if len(error.mistakes) > _MAX_MISTAKES:
+            click.echo(f"and {len(error.mistakes) - _MAX_MISTAKES} more", err=True)
+        raise click.exceptions.Exit(USAGE) from None
+
+
+def _describe(job: "Job") -> str:
+    arguments = job.arguments
+    hosts = arguments.get("host") or arguments["server"]
+    text = f"{job.target} {job.module}: {hosts if isinstance(hosts, str) else ' '.join(hosts)}"
+    if job.module == "dns":
+        return f"{text}, {arguments['name']} {arguments['type']}"
+    key = "a key file" if arguments.get("key_file") else "no key"
+    text += f", {common.KEY_VARIABLE if arguments.get('key') else key}"
+    return text + (f", {job.min_interval_s:g} s apart" if job.module == "capacity" else "")
+
+
+def _log(line: str) -> None:
+    click.echo(printable(line), err=True)
+
+
+def _serve(jobs: "list[Job]", host: str, port: int) -> None:
+    from pathgauge.exporter.app import Exporter
+    from pathgauge.output.prometheus.probe_metrics import failure_of
+
+    # The main thread writes, so a slow reader of the log never holds up a test.
+    inbox: queue.SimpleQueue[str | None] = queue.SimpleQueue()
+    causes: dict[tuple[str, str], str | None] = {}
+
+    def on_report(job: "Job", report: "Report") -> None:
+        """Every capacity test, and of the frequent runs only a change."""
+        failure, key = failure_of(report), (job.target, job.module)
+        before, causes[key] = causes.get(key), failure.code if failure else None
+        is_news = job.module == "capacity" or before != causes[key]
+        if is_news and inbox.qsize() < _MAX_UNWRITTEN_LINES:
+            outcome = f"{failure.code}: {failure.message} {failure.hint}" if failure else "ok"
+            inbox.put(f"{words.moment(datetime.now(UTC))} {job.target} {job.module} {outcome}")
+
+    on_exit_signals(lambda: inbox.put(None))
+    if hang_up := getattr(signal, "SIGHUP", None):
+        notice = "Key files are read for each run. To read the configuration again, restart."
+        signal.signal(hang_up, lambda *_: inbox.put(notice))
+    with Exporter(jobs, host, port, on_report) as exporter:
+        _log(f"Listening on http://{exporter.address} for /probe and /metrics")
+        for line in common.items_of(inbox):
+            _log(line)
+    _log("Stopped")
+
+
+@click.command("exporter", cls=common.Command)
+@option("--config", type=click.Path(), metavar="FILE", required=True, help="The targets, in TOML.")
+@option("--listen", metavar="ADDR:PORT", help=f"For HTTP.  [default: {_LISTEN}]")
+@option("--check", is_flag=True, help="Check the file, list what it allows, and exit.")
+def command(config: str, listen: str = _LISTEN, check: bool = False) -> None:
+    """Measure named targets for Prometheus.
+
+    It answers /probe?target=NAME&module=capacity|latency|dns, and /metrics. A target without a
+    key_file uses PATHGAUGE_KEY.
+
+    \b
+    Example, with [targets.office] and host = "192.0.2.1" in the file:
+      pathgauge exporter --config exporter.toml
+      curl 'http://127.0.0.1:9946/probe?target=office&module=capacity'
+    """
+    common.need_extra("exporter", "prometheus_client")
+    host, port = _split_listen(listen)
+    jobs = _read_jobs(Path(config))
+    if check:
+        click.echo("\n".join(printable(_describe(job)) for job in jobs))
+        return
+    common.allow_many_sockets()
+    _serve(jobs, host, port)

@@ -1,0 +1,1 @@
+"""A result in udpst's own text and JSON."""

@@ -1,0 +1,1 @@
+"""What differs between systems: clocks, addresses, interfaces and socket options."""

@@ -1,0 +1,143 @@
+"""UDP sockets with the options that a measurement needs."""
+
+import errno
+import socket
+from contextlib import suppress
+
+from pathgauge.capacity.analysis.caveats import WANTED_BUFFER_BYTES
+from pathgauge.capacity.load import IPV4_HEADER_BYTES, IPV6_HEADER_BYTES
+from pathgauge.errors import OptionError, PathgaugeError
+from pathgauge.host.addresses import is_unicast, look_up
+from pathgauge.host.envelope import ask_for_envelopes
+from pathgauge.host.system import LINUX, MACOS, SO, WINDOWS, try_option
+
+# As (IPv4, IPv6). Python's socket module lacks them, and they are the same on every processor.
+_MTU_DISCOVER = (10, 23)
+_RECEIVE_ERRORS = (11, 25)
+_PATH_MTU = (14, 24)
+_FRAGMENT_IF_NEEDED, _DONT_FRAGMENT = 1, 2
+_IPV6_AUTOFLOWLABEL = 70
+_WINDOWS_DONT_FRAGMENT = (14, 14)  # from ws2ipdef.h
+_MACOS_DONT_FRAGMENT = (28, 62)  # from netinet/in.h and netinet6/in6.h
+
+_SEND_BUFFER_BYTES = 4 * 1024 * 1024  # room for a queue on this host to show as delay
+
+
+def _ip_option(sock: socket.socket, options: tuple[int, int]) -> tuple[int, int]:
+    if sock.family == socket.AF_INET6:
+        return socket.IPPROTO_IPV6, options[1]
+    return socket.IPPROTO_IP, options[0]
+
+
+def header_bytes(family: int) -> int:
+    return IPV6_HEADER_BYTES if family == socket.AF_INET6 else IPV4_HEADER_BYTES
+
+
+def open_socket(
+    family: int, hop_limit: int, interface: str | None = None, source_address: str | None = None
+) -> socket.socket:
+    """Non-blocking, with Don't Fragment (RFC 9946 §5), kernel timestamps and large buffers."""
+    sock = socket.socket(family, socket.SOCK_DGRAM)
+    try:
+        sock.setblocking(False)
+        if family == socket.AF_INET6:
+            sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
+        sock.setsockopt(*_ip_option(sock, (socket.IP_TTL, socket.IPV6_UNICAST_HOPS)), hop_limit)
+        if LINUX:
+            try_option(sock, *_ip_option(sock, _MTU_DISCOVER), _DONT_FRAGMENT)
+        elif WINDOWS or MACOS:
+            options = _WINDOWS_DONT_FRAGMENT if WINDOWS else _MACOS_DONT_FRAGMENT
+            try_option(sock, *_ip_option(sock, options), 1)
+        ask_for_envelopes(sock)
+        ask_for_buffers(sock)
+        if interface is not None:
+            bind_interface(sock, interface)
+        if source_address is not None:
+            bind_source(sock, source_address)
+    except BaseException:
+        sock.close()
+        raise
+    return sock
+
+
+def set_probe_headers(sock: socket.socket, hop_limit: int) -> None:
+    """RFC 8912 §4.2.2 fixes the hop limit, and a flow label of 0. A large probe may be fragmented."""
+    sock.setsockopt(*_ip_option(sock, (socket.IP_TTL, socket.IPV6_UNICAST_HOPS)), hop_limit)
+    if LINUX:
+        try_option(sock, *_ip_option(sock, _MTU_DISCOVER), _FRAGMENT_IF_NEEDED)
+    if LINUX and sock.family == socket.AF_INET6:
+        try_option(sock, socket.IPPROTO_IPV6, _IPV6_AUTOFLOWLABEL, 0)
+
+
+def ask_for_buffers(sock: socket.socket) -> None:
+    _ask_for_buffer(sock, socket.SO_RCVBUF, SO.rcvbufforce, WANTED_BUFFER_BYTES)
+    _ask_for_buffer(sock, socket.SO_SNDBUF, SO.sndbufforce, _SEND_BUFFER_BYTES)
+
+
+def set_buffers(sock: socket.socket, size_bytes: int) -> None:
+    """In place of our own sizes, within the system's limit. 0 means the system's default."""
+    with suppress(OSError), socket.socket(sock.family, socket.SOCK_DGRAM) as fresh:
+        for option, receiving in ((socket.SO_RCVBUF, True), (socket.SO_SNDBUF, False)):
+            sock.setsockopt(socket.SOL_SOCKET, option, size_bytes or buffer_bytes(fresh, receiving))
+
+
+def _ask_for_buffer(sock: socket.socket, option: int, forced_option: int, size_bytes: int) -> None:
+    if LINUX and try_option(sock, socket.SOL_SOCKET, forced_option, size_bytes):
+        return  # with CAP_NET_ADMIN, which may pass the system's limit
+    # Linux cuts the size to its limit; other systems refuse it.
+    while size_bytes > 65_536 and not try_option(sock, socket.SOL_SOCKET, option, size_bytes):
+        size_bytes //= 2
+
+
+def bind_interface(sock: socket.socket, interface: str) -> None:
+    try:
+        socket.if_nametoindex(interface)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
+    except (OSError, ValueError, AttributeError):
+        names = ", ".join(name for _, name in socket.if_nameindex())
+        hint = f"It needs Linux, and one of: {names}."
+        raise OptionError("interface", f"cannot be {interface!r}", hint) from None
+
+
+def bind_source(sock: socket.socket, source_address: str, port: int = 0) -> None:
+    try:
+        version = 6 if sock.family == socket.AF_INET6 else 4
+        sock.bind(look_up(source_address, port, version, socket.AI_NUMERICHOST)[0].sockaddr)
+        if not is_unicast(sock.getsockname()[0]):  # RFC 9946 §6
+            raise OSError
+    except (OSError, PathgaugeError) as error:
+        if getattr(error, "errno", None) in (errno.EADDRINUSE, errno.EACCES):
+            raise  # the port's fault
+        hint = "Give one of this host's own addresses, of the same family as the peer's."
+        raise OptionError("source_address", f"cannot be {source_address!r}", hint) from None
+
+
+def buffer_bytes(sock: socket.socket, receiving: bool) -> int:
+    granted = sock.getsockopt(
+        socket.SOL_SOCKET, socket.SO_RCVBUF if receiving else socket.SO_SNDBUF
+    )
+    return granted // 2 if LINUX else granted  # Linux reports double, for its bookkeeping
+
+
+def mark(sock: socket.socket, traffic_class: int) -> None:
+    if traffic_class and not WINDOWS:
+        sock.setsockopt(*_ip_option(sock, (socket.IP_TOS, socket.IPV6_TCLASS)), traffic_class)
+
+
+def check_can_mark(dscp: int | None) -> None:
+    """Windows accepts the option, and then sends the packets unmarked."""
+    if dscp and WINDOWS:
+        hint = "Windows lets only a QoS policy mark packets. Leave the option out."
+        raise OptionError("dscp", f"cannot be {dscp} on Windows", hint)
+
+
+def report_icmp_errors(sock: socket.socket, wanted: bool) -> None:
+    """Lets an unconnected socket learn of a closed port. Switching it off clears those queued."""
+    if LINUX:
+        try_option(sock, *_ip_option(sock, _RECEIVE_ERRORS), wanted)
+
+
+def path_mtu_bytes(sock: socket.socket) -> int | None:
+    with suppress(OSError):
+        return sock.getsockopt(*_ip_option(sock, _PATH_MTU)) if LINUX else None
+    return None

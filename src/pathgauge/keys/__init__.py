@@ -1,0 +1,1 @@
+"""Shared keys: their table and lifetimes, key files, and key derivation."""

@@ -1,0 +1,1 @@
+"""The drivers of a capacity test's client and server."""

@@ -1,0 +1,201 @@
+"""`measure_capacity`: from a request to a report."""
+
+from msgspec.structs import replace
+
+from pathgauge.capacity.analysis import verification
+from pathgauge.capacity.analysis.assessment import figure_to_quote_mbps
+from pathgauge.capacity.analysis.caveats import lowered_packet_bytes
+from pathgauge.capacity.analysis.quick import can_stop
+from pathgauge.capacity.analysis.sub_intervals import sum_sub_interval
+from pathgauge.capacity.analysis.summary import Run, summarize
+from pathgauge.capacity.analysis.verification import Target
+from pathgauge.capacity.results import CapacityProgress, CapacityReport, CapacityResult, Phase
+from pathgauge.capacity.settings import Direction, Settings
+from pathgauge.engine import choose_engine
+from pathgauge.errors import PathgaugeError, as_error
+from pathgauge.host.addresses import resolve, split_target
+from pathgauge.host.clock import read_clocks
+from pathgauge.host.interfaces import interfaces_towards
+from pathgauge.host.turn import turn_on
+from pathgauge.keys.keyring import load_keys
+from pathgauge.keys.table import key_to_send
+from pathgauge.net.capacity.client_setup import Peer
+from pathgauge.net.capacity.client_test import ClientTest
+from pathgauge.net.capacity.request import CapacityRequest
+from pathgauge.net.sync_and_async import outcome, twins
+from pathgauge.report import MeasurementError
+from pathgauge.udpstp.client.failures import unusable_result
+from pathgauge.udpstp.messages import CONTROL_PORT
+from pathgauge.udpstp.wires import CHANNELS
+from pathgauge.units import to_datetime
+
+
+class _Measurement:
+    def __init__(self, request: CapacityRequest) -> None:
+        self._request = request
+        self._targets = [split_target(host, CONTROL_PORT) for host in request.hosts]
+        keys = load_keys(request.key, request.key_file, [request.key_id or 0])
+        self._key = key_to_send(keys, request.key_id, read_clocks().unix_s) if keys else None
+        self._settings = request.settings(self._key, request.quick)
+        CHANNELS[self._settings.wire].prepare()
+        self._engine = choose_engine(request.engine)
+        self._peers: list[Peer] = []
+        self._may_fix_rate = True  # until a server refuses
+        self._fitting_bytes: int | None = None  # to which the server had to cut its packets
+        self.results: list[CapacityResult] = []
+        self.ip_bytes = 0
+
+    async def run(self) -> None:
+        request = self._request
+        for host, port in self._targets:
+            addresses = await resolve(
+                host, port, request.ip_version, request.interface, request.source_address
+            )
+            self._peers.append(Peer(addresses, self._settings))
+        async with turn_on(self._interfaces_to_fill(), request.on_wait):
+            await self._directions()
+
+    def _interfaces_to_fill(self) -> set[str]:
+        """A test with a rate or a limit of its own is sized by its user to run beside others."""
+        request = self._request
+        if not request.wait_for_turn or request.rate_mbps or request.max_bandwidth_mbps:
+            return set()
+        addresses = [address for peer in self._peers for address in peer.addresses]
+        return interfaces_towards(addresses, request.interface, request.source_address)
+
+    async def _directions(self) -> None:
+        """In turn: RFC 9097 §8.3 allows one test of a path at a time."""
+        request = self._request
+        for direction in ("down", "up"):
+            if request.direction in (direction, "both"):
+                if self._settings.preamble_s:
+                    await self._phase(direction, _preamble(self._settings), reported=False)
+                search = await self._phase(direction, self._settings)
+                if request.verify:
+                    await self._verify(search)
+
+    async def _verify(self, search: CapacityResult) -> None:
+        settings = self._request.settings(self._key, quick=False)
+        if self._settings.quick:
+            settings = verification.after_quick(settings)
+        target: Target | None = verification.first_target(search)
+        for _ in range(1 + verification.MAX_STEPS_DOWN):
+            if target is None:
+                return
+            result = await self._try_rate(search.direction, settings, target)
+            if not result.verification or result.verification.outcome != "failed":
+                return
+            target = verification.next_target(search, result, target)
+
+    async def _try_rate(
+        self, direction: Direction, settings: Settings, target: Target
+    ) -> CapacityResult:
+        try:
+            steady = verification.target_settings(settings, target, self._may_fix_rate)
+            return await self._phase(direction, steady, target)
+        except PathgaugeError as error:
+            if error.code != "fixed_rate_refused":
+                raise
+        self._may_fix_rate = False
+        capped = verification.target_settings(settings, target, fixed=False)
+        return await self._phase(direction, capped, target)
+
+    async def _phase(
+        self,
+        direction: Direction,
+        settings: Settings,
+        target: Target | None = None,
+        reported: bool = True,
+    ) -> CapacityResult:
+        if direction == "up" and self._fitting_bytes and not settings.packet_bytes:
+            settings = replace(settings, packet_bytes=self._fitting_bytes)
+        test = ClientTest(self._request, self._peers, self._key, self._engine)
+        on_progress = self._request.on_progress if reported else None
+        phase: Phase = "verify" if target else "search"
+        finished = 0
+
+        def watch() -> bool:
+            nonlocal finished
+            records, before = test.records, finished
+            reached = [max(each.intervals, default=-1) for each in records if not each.ended_early]
+            finished = max(before, min(reached, default=-1) + 1)
+            for index in range(before, finished):
+                if on_progress and (done := sum_sub_interval(records, index)):
+                    planned = records[0].settings.sub_interval_count
+                    on_progress(
+                        CapacityProgress(
+                            direction=direction, phase=phase, planned=planned, sub_interval=done
+                        )
+                    )
+            return settings.quick and finished > before and can_stop(records, finished)
+
+        try:
+            await test.run(direction, settings, watch)
+        finally:
+            if test.records:
+                run = Run(
+                    direction=direction,
+                    engine=self._engine.name,
+                    records=test.records,
+                    completed=test.failure is None,
+                    asked=test.asked,
+                    target=target,
+                    other_traffic_mbps=test.other_traffic_mbps,
+                )
+                result = summarize(run)
+                self._fitting_bytes = self._fitting_bytes or lowered_packet_bytes(test.records)
+                self.ip_bytes += result.ip_bytes
+                self.results += [result] if reported else []
+        if failure := test.failure or (unusable_result(result) if reported else None):
+            raise as_error(failure)
+        return result
+
+    def meets(self, least_mbps: float) -> bool:
+        searches = (result for result in self.results if result.phase == "search")
+        return all((figure_to_quote_mbps(result) or 0) >= least_mbps for result in searches)
+
+
+def _preamble(settings: Settings) -> Settings:
+    """A light test of its own, so that a link that is slow to wake does not steer the search."""
+    return replace(
+        settings,
+        duration_s=settings.preamble_s,
+        sub_interval_ms=1000,
+        max_bandwidth_mbps=settings.connections,
+        rate_mbps=None,
+        start_rate_mbps=None,
+        quick=False,
+    )
+
+
+async def measure(request: CapacityRequest) -> CapacityReport:
+    """Measure the Maximum IP-Layer Capacity (RFC 9097) of the path to a UDPSTP server.
+
+    `host` is HOST, HOST:PORT or a list of them. The test fills the path while it runs.
+    Raises UsageError for wrong arguments, and MeasurementError, whose `report` holds what was
+    measured, if the test fails or `stop` is set.
+    """
+    started_at = to_datetime(read_clocks().wall_ns)
+    measurement = _Measurement(request)
+    failure = await outcome(measurement.run(), request.stop)
+    least_mbps = request.min_capacity_mbps
+    report = CapacityReport(
+        ok=failure is None,
+        error=failure,
+        started_at=started_at,
+        note=request.note,
+        masked=request.masked,
+        hosts=request.hosts,
+        interface=request.interface,
+        source_address=request.source_address,
+        ip_bytes=measurement.ip_bytes,
+        min_capacity_mbps=least_mbps,
+        threshold_met=None if failure or least_mbps is None else measurement.meets(least_mbps),
+        results=measurement.results,
+    )
+    if failure:
+        raise MeasurementError(report)
+    return report
+
+
+measure_capacity, measure_capacity_async = twins("measure_capacity", CapacityRequest, measure)

@@ -1,0 +1,1 @@
+"""The drivers of latency and DNS probes, and of the reflector."""

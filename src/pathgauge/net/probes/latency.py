@@ -1,0 +1,130 @@
+"""`measure_latency`: from a request to a report."""
+
+import socket
+from functools import partial
+from random import SystemRandom
+
+from msgspec.structs import replace
+
+from pathgauge.errors import OptionError, check_range
+from pathgauge.host.addresses import resolve, split_target
+from pathgauge.host.clock import read_clocks
+from pathgauge.host.clock_state import read_clock_state
+from pathgauge.host.system import LINUX
+from pathgauge.keys.keyring import load_keys
+from pathgauge.keys.table import key_to_send
+from pathgauge.net.probes.reflector import MAX_PROBES_PER_S, Reflector
+from pathgauge.net.probes.reports import OnSample, report_on
+from pathgauge.net.probes.request import LatencyRequest, ProbeOptions
+from pathgauge.net.probes.run import ProbeRun
+from pathgauge.net.sync_and_async import twins
+from pathgauge.registry.codecs import EchoCodec, IcmpCodec
+from pathgauge.registry.entries import Probes, find_entry
+from pathgauge.registry.plan import Planned, plan_entry, streams_of
+from pathgauge.registry.probing import Codec
+from pathgauge.registry.results import LatencyReport
+from pathgauge.stamp.packets import AUTHENTICATED, MAX_PAYLOAD_BYTES, OPEN, STAMP_PORT
+from pathgauge.stamp.sender import StampCodec
+
+_LEAST_INTERVAL_S = 0.0001
+_CALIBRATION = ProbeOptions(duration_s=2.0)
+_CALIBRATION_INTERVAL_S = 0.02
+
+
+def plan_latency(request: LatencyRequest, has_key: bool) -> list[Planned]:
+    named = [request.metrics] if isinstance(request.metrics, int | str) else request.metrics
+    plan = []
+    for entry in dict.fromkeys(map(find_entry, named)):
+        if entry.probes is None or entry.probes.protocol == "dns":
+            raise OptionError("metrics", f"cannot be {entry.key} here", f"Use `{entry.command}`.")
+        changes, size_bytes = request.changes(), request.payload_bytes
+        if entry.probes.protocol == "stamp":
+            least_bytes = (AUTHENTICATED if has_key else OPEN).base_bytes
+            check_range("payload_bytes", size_bytes, least_bytes, MAX_PAYLOAD_BYTES, "bytes")
+            size_bytes = size_bytes or max(entry.probes.payload_bytes or 0, least_bytes)
+        if size_bytes and entry.probes.protocol == "echo":
+            raise OptionError("payload_bytes", f"cannot be set for {entry.key}", "It is always 16.")
+        if entry.probes.protocol != "icmp":
+            check_range("interval_s", request.interval_s, _LEAST_INTERVAL_S, 3600.0, "s")
+        plan.append(
+            plan_entry(entry, changes | ({"payload_bytes": size_bytes} if size_bytes else {}))
+        )
+        if not (request.count and entry.probes.protocol == "icmp"):
+            request.check_size(max(plan[-1].probes.interval_s, _LEAST_INTERVAL_S))
+    if not plan:
+        raise OptionError("metrics", "is empty", "`pathgauge registry` lists the ids and names.")
+    if request.count and all(planned.probes.protocol != "icmp" for planned in plan):
+        raise OptionError("count", "is for the ICMP entries, 18 to 21", "Use --duration.")
+    return plan
+
+
+class _Measurement:
+    def __init__(self, request: LatencyRequest) -> None:
+        self._request = request
+        self._target = None if request.host is None else split_target(request.host, STAMP_PORT)
+        keys = load_keys(request.key, request.key_file, [request.key_id or 0])
+        self._key = key_to_send(keys, request.key_id, read_clocks().unix_s) if keys else None
+        self._plan = plan_latency(request, self._key is not None)
+        self.run = ProbeRun(request, self._plan, self._codec)
+        self.run.count, self.run.stateful = request.count, request.stateful
+        self.run.authenticated = self._key is not None
+
+    async def work(self, on_sample: OnSample) -> None:
+        request = self._request
+        if self._target is None:
+            await self._on_loopback(self.run, on_sample)
+            return
+        if request.calibrate:
+            await self._calibrate()
+        host, port = self._target
+        route = request.ip_version, request.interface, request.source_address
+        await self.run.run(partial(resolve, host, port, *route), on_sample)
+
+    async def _calibrate(self) -> None:
+        """The same packets, often enough to give percentiles in a short time."""
+        streams = streams_of(self._plan)
+        brisk = {"interval_s": _CALIBRATION_INTERVAL_S, "start_window_s": None}
+        plan = [Planned(self._plan[0].entry, replace(each, **brisk), []) for each in streams]
+        run = ProbeRun(_CALIBRATION, plan, self._codec)
+        await self._on_loopback(run, None)
+        found = {stream.probes: stream.calibration for stream in run.take_fields()["streams"]}
+        self.run.calibrations = {each: found[replace(each, **brisk)] for each in streams}
+
+    async def _on_loopback(self, run: ProbeRun, on_sample: OnSample) -> None:
+        run.is_calibration = True
+        host = "::1" if self._request.ip_version == 6 else "127.0.0.1"
+        key = self._key.secret if self._key else None
+        echo = any(planned.probes.protocol == "echo" for planned in self._plan)
+        async with Reflector(
+            bind=host, port=0, key=key, echo=echo, max_probes_per_s=MAX_PROBES_PER_S
+        ) as reflector:
+            await run.run(partial(resolve, host, reflector.port, None), on_sample)
+
+    def _codec(self, probes: Probes, sock: socket.socket) -> Codec:
+        chance, size_bytes = SystemRandom(), probes.payload_bytes or 0
+        if probes.protocol == "echo":
+            return EchoCodec()
+        if probes.protocol == "stamp":
+            secret = self._key.secret.encode() if self._key else None
+            strict = self._request.require_session_id
+            return StampCodec(size_bytes, secret, chance, read_clock_state(), strict)
+        is_raw = sock.type == socket.SOCK_RAW or not LINUX
+        # Only Linux's ping socket takes off the IP header, and writes its port over the identifier.
+        identifier = chance.getrandbits(16) if is_raw else sock.getsockname()[1]
+        return IcmpCodec(size_bytes, chance, sock.family == socket.AF_INET6, identifier, is_raw)
+
+
+async def _measure(request: LatencyRequest) -> LatencyReport:
+    """Measure registered delay, loss and delay variation (RFC 8912) to a STAMP reflector.
+
+    `host` is HOST or HOST:PORT. Raises UsageError for wrong arguments, and MeasurementError, whose
+    `report` holds what was measured, if nothing answers or `stop` is set.
+    """
+    measurement = _Measurement(request)
+    new_report = partial(
+        LatencyReport, host=request.host or "loopback", is_calibration=not request.host
+    )
+    return await report_on(measurement.run, measurement.work, request, new_report, request.watch)
+
+
+measure_latency, measure_latency_async = twins("measure_latency", LatencyRequest, _measure)

@@ -1,0 +1,176 @@
+"""Keeps a run of probes on addresses that work: at its start, and whenever replies stop."""
+
+import asyncio
+import socket
+from collections.abc import Awaitable, Callable
+from contextlib import ExitStack, suppress
+from random import SystemRandom
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from pathgauge.errors import Failure, PathgaugeError, as_error
+from pathgauge.fallback import HEAD_START_S, STAGGER_S, Fallback
+from pathgauge.host import sockets
+from pathgauge.host.addresses import Address
+from pathgauge.host.clock import monotonic_ns, read_clocks
+from pathgauge.net.probes.probe_socket import open_probe_socket
+from pathgauge.net.probes.prober import Prober
+from pathgauge.net.probes.request import ProbeOptions
+from pathgauge.registry import failures
+from pathgauge.registry.entries import Probes
+from pathgauge.registry.probing import Codec, Stream
+from pathgauge.units import to_ns
+
+CodecMaker = Callable[[Probes, socket.socket], Codec]
+# Gets what changed, and whether to open new sockets. Returns whether those are open.
+Mover = Callable[[str, bool], bool]
+AddressFinder = Callable[[], Awaitable[list[Address]]]
+
+_TRIAL_INTERVAL_S = 0.1  # of the probes that try an address. They are in no result.
+_TRIAL_S = 2.0  # after the last address has been started
+_POLL_S = 0.01
+_CHECK_S = 0.2  # how often a run looks whether replies have stopped
+_LOOK_UP_RANGE_S = (0.5, 10.0)  # between look-ups while they have: half a window, within this
+
+
+class OwnEnd(NamedTuple):
+    address: str
+    interface_index: int | None  # only of an interface that the user named
+
+
+class ProbePath:
+    def __init__(
+        self, options: ProbeOptions, probes: Probes, new_codec: CodecMaker, find: AddressFinder
+    ) -> None:
+        """`probes` is the kind of probe by which an address is judged."""
+        self._options = options
+        self._trial = replace(
+            probes,
+            schedule="periodic",
+            interval_s=_TRIAL_INTERVAL_S,
+            start_window_s=None,
+            source_port=None,
+        )
+        self._new_codec = new_codec
+        self._find = find
+
+    async def choose(self, must_answer: bool) -> Address:
+        """The first address that answers. A run on a silent one measures its loss."""
+        addresses = await self._find()
+        self.address = addresses[0]
+        if len(addresses) > 1:
+            fallback = await self._race(addresses)
+            self.address = addresses[fallback.index]
+            if fallback.is_dead_end(fallback.index) and must_answer:
+                raise as_error(fallback.failure)
+        self._own_end = self._find_own_end()
+        return self.address
+
+    async def follow(self, is_silent: Callable[[], bool], move: Mover) -> None:
+        """Runs until it is cancelled."""
+        await asyncio.gather(
+            self._follow_own_end(is_silent, move), self._follow_far_end(is_silent, move)
+        )
+
+    async def _follow_own_end(self, is_silent: Callable[[], bool], move: Mover) -> None:
+        while True:
+            await asyncio.sleep(_CHECK_S)
+            if not is_silent():
+                continue
+            before, now = self._own_end, self._find_own_end()
+            if now is None:
+                lost = f"its address {before.address}, or " if before else ""
+                move(f"This host has lost {lost}its route to {self.address.sockaddr[0]}.", False)
+            elif now != before:
+                self._own_end = now if move(self._describe(before, now), True) else None
+
+    def _describe(self, before: OwnEnd | None, now: OwnEnd) -> str:
+        if before is None:
+            return f"This host now sends from {now.address}."
+        if before.address == now.address:
+            return f"This host's interface {self._options.interface} was made anew."
+        return f"This host's address changed from {before.address} to {now.address}."
+
+    async def _follow_far_end(self, is_silent: Callable[[], bool], move: Mover) -> None:
+        least_s, most_s = _LOOK_UP_RANGE_S
+        while True:
+            await asyncio.sleep(_CHECK_S)
+            if not is_silent():
+                continue
+            with suppress(PathgaugeError):  # the resolver may be behind the same outage
+                if (found := await self._other_address()) and is_silent():
+                    old, new = self.address.sockaddr[0], found.sockaddr[0]
+                    self.address = found
+                    has_moved = move(f"The far end's address changed from {old} to {new}.", True)
+                    self._own_end = self._find_own_end() if has_moved else None
+            await asyncio.sleep(max(least_s, min(self._options.duration_s / 2, most_s)) - _CHECK_S)
+
+    async def _other_address(self) -> Address | None:
+        addresses = await self._find()
+        others = [each for each in addresses if each != self.address]
+        if not others or len(addresses) == 1:
+            return others[0] if others else None
+        fallback = await self._race(others)
+        if fallback.index in fallback.failures:
+            return None
+        await asyncio.sleep(_CHECK_S)  # if an outage has just ended, the old address answers too
+        return others[fallback.index]
+
+    def _find_own_end(self) -> OwnEnd | None:
+        """Where a new socket would send from. Connecting one sends nothing."""
+        interface, source_address = self._options.interface, self._options.source_address
+        with (
+            suppress(OSError, PathgaugeError),
+            socket.socket(self.address.family, socket.SOCK_DGRAM) as sock,
+        ):
+            if interface is not None:
+                sockets.bind_interface(sock, interface)
+            if source_address is not None:
+                sockets.bind_source(sock, source_address)
+            sock.connect(self.address.sockaddr)
+            index = None if interface is None else socket.if_nametoindex(interface)
+            return OwnEnd(sock.getsockname()[0], index)
+        return None
+
+    async def _race(self, addresses: list[Address]) -> Fallback:
+        """Its index is the address that answered, or else the one with the most useful failure."""
+        fallback, probers = Fallback(len(addresses)), dict[int, Prober]()
+        started, next_ns = 0, 0
+        with ExitStack() as stack:
+            while True:
+                for index, prober in probers.items():
+                    if prober.stream.received:
+                        fallback.index = index
+                        fallback.failures.pop(index, None)
+                        return fallback
+                    if prober.error:
+                        fallback.failures[index] = self._failure(addresses[index], prober.error)
+                if len(fallback.failures) < started and monotonic_ns() < next_ns:
+                    await asyncio.sleep(_POLL_S)
+                    continue
+                if started == len(addresses):
+                    break
+                try:
+                    probers[started] = self._try(addresses[started])
+                    stack.callback(probers[started].close)
+                except OSError as error:
+                    fallback.failures[started] = self._failure(addresses[started], error)
+                started += 1
+                wait_s = HEAD_START_S if started == 1 else STAGGER_S
+                next_ns = monotonic_ns() + to_ns(_TRIAL_S if started == len(addresses) else wait_s)
+        for index, prober in probers.items():
+            silence = failures.no_answer(self._trial, str(addresses[index]), prober.stream.sent)
+            fallback.failures.setdefault(index, silence)
+        fallback.index = fallback.most_useful_index
+        return fallback
+
+    def _try(self, address: Address) -> Prober:
+        options, trial = self._options, self._trial
+        sock = open_probe_socket(trial, address, options.interface, options.source_address)
+        codec = self._new_codec(trial, sock)
+        stream = Stream(trial, codec, SystemRandom(), read_clocks(), _TRIAL_S, endless=True)
+        return Prober(sock, stream, lambda: None)
+
+    def _failure(self, address: Address, error: OSError) -> Failure:
+        return failures.unreachable(self._trial, str(address), error)

@@ -1,0 +1,121 @@
+"""Drives one stream of probes on its socket."""
+
+import asyncio
+import errno
+import socket
+from collections import deque
+from collections.abc import Callable
+
+from pathgauge.host.clock import ArrivalClock, monotonic_ns, read_clocks
+from pathgauge.host.envelope import receive
+from pathgauge.net.probes.probe_socket import departures_ns
+from pathgauge.registry.probing import Sample, Stream
+from pathgauge.units import NS_PER_S
+
+_SENDS_PER_TURN = 64
+_READS_PER_TURN = 4096
+_PASSING = (
+    errno.EWOULDBLOCK,
+    errno.ENOBUFS,
+    errno.EMSGSIZE,
+)  # after the last, the kernel fragments
+
+
+class Prober:
+    """Owns the socket. `on_change` is called when there is a sample to take, or a first error."""
+
+    def __init__(self, sock: socket.socket, stream: Stream, on_change: Callable[[], None]) -> None:
+        self.stream = stream
+        self.samples: deque[Sample] = deque()
+        self.error: OSError | None = None  # the latest from ICMP, or from sending
+        self.socket_drops = 0  # for any cause
+        self._earlier_drops = 0
+        self._socket = sock
+        self._on_change = on_change
+        self._clock = ArrivalClock(read_clocks())
+        self._loop = asyncio.get_running_loop()
+        self._timer = self._loop.call_later(0, self._serve)
+        self._loop.add_reader(sock, self._serve)
+
+    def close(self) -> None:
+        """Whatever was measured goes into `samples`."""
+        if self._socket.fileno() < 0:
+            return
+        self._timer.cancel()
+        self._loop.remove_reader(self._socket)
+        self._read()
+        self._socket.close()
+        while sample := self.stream.take_sample(read_clocks(), interrupted=True):
+            self.samples.append(sample)
+
+    def reopen(self, open_socket: Callable[[], socket.socket]) -> socket.socket:
+        """The old socket goes first, since the new one may need its port.
+
+        If opening fails, a socket that cannot send takes the place, and the probes are lost.
+        """
+        family, self._earlier_drops = self._socket.family, self.socket_drops
+        self._loop.remove_reader(self._socket)
+        self._socket.close()
+        self._socket = socket.socket(family, socket.SOCK_DGRAM)
+        self._socket.setblocking(False)
+        sock = open_socket()
+        self._socket.close()
+        self._socket = sock
+        self._loop.add_reader(sock, self._serve)
+        return sock
+
+    def _serve(self) -> None:
+        stream, now = self.stream, read_clocks()
+        if self._read():  # no loss is judged on unread replies
+            stream.expire(now.monotonic_ns)
+        for _ in range(_SENDS_PER_TURN):
+            if (datagram := stream.take_due(read_clocks())) is None:
+                break
+            self._send(datagram)
+        while sample := stream.take_sample(read_clocks()):
+            self.samples.append(sample)
+            self._on_change()
+        self._timer.cancel()
+        if stream.done:
+            self._loop.remove_reader(self._socket)
+        else:
+            wait_s = (stream.deadline_ns - monotonic_ns()) / NS_PER_S
+            self._timer = self._loop.call_later(wait_s, self._serve)
+
+    def _send(self, datagram: bytes) -> None:
+        """A probe that cannot be sent is lost: to its user, the path is down."""
+        for _ in range(2):  # a pending ICMP error fails one send, and is then gone
+            try:
+                self._socket.send(datagram)
+                break
+            except OSError as error:
+                self._note(error)
+        self._read_departures()
+
+    def _read_departures(self) -> None:
+        for wall_ns in departures_ns(self._socket):
+            self.stream.on_departure(wall_ns)
+
+    def _read(self) -> bool:
+        """Returns whether it emptied the socket."""
+        self._read_departures()
+        for _ in range(_READS_PER_TURN):
+            try:
+                envelope = receive(self._socket)
+            except BlockingIOError:
+                self._clock.forget_step()
+                return True
+            except OSError as error:
+                self._note(error)
+                continue
+            self.socket_drops = self._earlier_drops + envelope.kernel_drops
+            if not self.stream.done:
+                arrival_ns = self._clock.arrival_ns(envelope.wall_ns, read_clocks())
+                self.stream.on_datagram(envelope.datagram, arrival_ns, envelope.wall_ns)
+        return False
+
+    def _note(self, error: OSError) -> None:
+        if error.errno not in _PASSING:
+            self.error = error
+            self.stream.on_error(error)
+            self._on_change()

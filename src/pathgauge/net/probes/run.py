@@ -1,0 +1,254 @@
+"""The one runner behind `measure_latency` and `measure_dns`: a plan's streams, side by side."""
+
+import asyncio
+import socket
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+from random import SystemRandom
+from typing import Any
+
+from msgspec.structs import replace
+
+from pathgauge.errors import Failure, PathgaugeError, as_error
+from pathgauge.host.addresses import show
+from pathgauge.host.clock import monotonic_ns, read_clocks
+from pathgauge.host.clock_state import read_clock_state
+from pathgauge.host.socket_drops import DropCauses
+from pathgauge.net.probes.path import AddressFinder, CodecMaker, ProbePath
+from pathgauge.net.probes.probe_socket import open_probe_socket
+from pathgauge.net.probes.prober import Prober
+from pathgauge.net.probes.request import ProbeOptions
+from pathgauge.registry import failures
+from pathgauge.registry.direction import LossDirection
+from pathgauge.registry.entries import Probes
+from pathgauge.registry.metrics import doubts, evaluate
+from pathgauge.registry.plan import Planned, streams_of
+from pathgauge.registry.probing import Codec, Probe, Stream
+from pathgauge.registry.results import Calibration, ProbeProgress, ProbeStream
+from pathgauge.registry.statistics import calibrate
+from pathgauge.registry.streams import Context, optional_s, resolved, summarize_stream
+from pathgauge.report import Caveat, checksum_errors
+from pathgauge.stamp.sender import StampCodec
+from pathgauge.units import NS_PER_S
+
+_FAR_SEQUENCE = 0x4000_0000
+
+
+class ProbeRun:
+    def __init__(self, options: ProbeOptions, plan: list[Planned], new_codec: CodecMaker) -> None:
+        self.count: int | None = None  # of send-on-receive probes, in place of the duration
+        self.stateful: bool | None = None
+        self.authenticated = self.is_calibration = False
+        self.calibrations: dict[Probes, Calibration | None] = {}
+        self._options = options
+        self._plan = plan
+        self._new_codec = new_codec
+        self._probers: list[Prober] = []
+        self._contexts: list[Context] = []
+        self._codecs: list[Codec] = []
+        self._changed = asyncio.Event()
+        self._told_drops = 0
+
+    async def run(
+        self, find: AddressFinder, on_sample: Callable[[dict[str, Any]], object] | None = None
+    ) -> None:
+        """With `on_sample` it runs on until it is cancelled."""
+        streams = streams_of(self._plan)
+        telling = min(streams, key=lambda each: each.protocol == "icmp")  # it needs the service
+        self._path = ProbePath(self._options, telling, self._new_codec, find)
+        address = await self._path.choose(must_answer=on_sample is None)
+        self._drop_causes = DropCauses(address.family)
+        following = asyncio.create_task(self._path.follow(self._is_silent, self._move))
+        try:
+            for probes in streams:
+                self._open(probes, on_sample is not None)
+            await self._run(on_sample)
+        finally:
+            following.cancel()
+            for prober in self._probers:
+                prober.close()
+            await asyncio.wait([following])
+
+    def take_fields(self) -> dict[str, Any]:
+        """The oldest sample of each stream, as the fields of a report."""
+        clock, metrics = read_clock_state(), {}
+        streams: list[ProbeStream] = []
+        warnings: list[Caveat] = []
+        failure: Failure | None = None
+        for prober, context in zip(self._probers, self._contexts, strict=True):
+            if not prober.samples:
+                continue
+            sample = prober.samples.popleft()
+            probes = resolved(sample)
+            if self.is_calibration:
+                context.calibration = calibrate([probe.round_trip_ns for probe in probes])
+            stream = summarize_stream(sample, context, clock, self._options.raw)
+            served = {
+                at: each for at, each in enumerate(self._plan) if each.probes == stream.probes
+            }
+            for at, planned in served.items():
+                metrics[at] = evaluate(planned, len(streams), stream, probes)
+                if sample.changes and metrics[at].unit != "s":  # the loss is not the path's
+                    metrics[at] = replace(metrics[at], reliable=False)
+            warnings += map(_address_changed, sample.changes)
+            failure = failure or failures.silence(stream, sample)
+            warnings += doubts([planned.entry for planned in served.values()], stream, probes)
+            streams.append(stream)
+        warnings += self._drop_warnings()
+        if not any(stream.sent for stream in streams):
+            failure = failures.NO_SAMPLES
+        fields: dict[str, Any] = {
+            "metrics": [metrics[at] for at in sorted(metrics)],
+            "streams": streams,
+            "error": failure,
+        }
+        if streams:
+            fields["started_at"] = min(stream.started_at for stream in streams)
+        return fields | {"warnings": list(dict.fromkeys(warnings))}
+
+    @property
+    def has_samples(self) -> bool:
+        return any(prober.samples for prober in self._probers)
+
+    def _drop_warnings(self) -> Iterator[Caveat]:
+        told, self._told_drops = self._told_drops, sum(e.socket_drops for e in self._probers)
+        if self._told_drops > told:
+            [(overflows, damaged)] = self._drop_causes.split(self._told_drops - told)
+            if overflows:
+                message = f"This host's own socket dropped {overflows} replies: they count as lost."
+                yield Caveat("local_drops", message)
+            if damaged:
+                yield checksum_errors(damaged)
+
+    def _open(self, probes: Probes, endless: bool) -> None:
+        sock = self._socket(probes)
+        codec = self._new_codec(probes, sock)
+        count = self.count if probes.schedule == "send_on_receive" else None
+        duration_s = self._options.duration_s
+        stream = Stream(probes, codec, SystemRandom(), read_clocks(), duration_s, endless, count)
+        source, destination = self._ends(probes, sock)
+        self._codecs.append(codec)
+        self._probers.append(Prober(sock, stream, self._changed.set))
+        self._contexts.append(
+            Context(
+                probes=probes,
+                source=source,
+                destination=destination,
+                direction=LossDirection(self.stateful),
+                authenticated=self.authenticated and probes.protocol == "stamp",
+                calibration=self.calibrations.get(probes),
+            )
+        )
+
+    def _ends(self, probes: Probes, sock: socket.socket) -> tuple[str, str]:
+        own, far = sock.getsockname(), self._path.address.sockaddr
+        return (own[0], far[0]) if probes.protocol == "icmp" else (show(own), show(far))
+
+    def _socket(self, probes: Probes) -> socket.socket:
+        options, address = self._options, self._path.address
+        try:
+            return open_probe_socket(probes, address, options.interface, options.source_address)
+        except OSError as error:
+            raise as_error(failures.unreachable(probes, str(address), error)) from None
+
+    def _is_silent(self) -> bool:
+        """One stream has had no reply for a while, and no other shows that the path works."""
+        streams = [prober.stream for prober in self._probers]
+        since_ns = min(
+            filter(None, (e.silent_since_ns(monotonic_ns()) for e in streams)), default=0
+        )
+        return bool(since_ns) and not any(e.latest and e.latest.sent_ns > since_ns for e in streams)
+
+    def _move(self, change: str, reopen: bool) -> bool:
+        """Sequence numbers and windows go on as they were, on the new sockets."""
+        for prober in self._probers:
+            prober.stream.on_change(change)
+        for prober in self._probers if reopen else []:
+            probes = prober.stream.probes
+            try:
+                sock = prober.reopen(partial(self._socket, probes))
+            except PathgaugeError:
+                return False
+            codec = self._new_codec(probes, sock) if probes.protocol == "icmp" else None
+            prober.stream.move(self._ends(probes, sock), codec)
+        return reopen
+
+    async def _run(self, on_sample: Callable[[dict[str, Any]], object] | None) -> None:
+        began_ns, ticks = monotonic_ns(), 0
+        while True:
+            self._changed.clear()
+            if on_sample is None:
+                self._give_up_on_a_dead_end()
+            if all(prober.samples for prober in self._probers):
+                await self._learn_whether_it_counts()
+                if on_sample is None:
+                    return
+                on_sample(self.take_fields())
+                continue
+            elapsed_s = (monotonic_ns() - began_ns) / NS_PER_S
+            if elapsed_s >= ticks + 1:
+                ticks = int(elapsed_s)
+                self._each_second(ticks, on_sample is None)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(ticks + 1 - elapsed_s):
+                    await self._changed.wait()
+
+    def _give_up_on_a_dead_end(self) -> None:
+        """ICMP errors before any reply: a wrong address, rather than a path that loses packets."""
+        if any(prober.stream.received for prober in self._probers):
+            return
+        for prober, context in zip(self._probers, self._contexts, strict=True):
+            if prober.error:
+                failure = failures.unreachable(context.probes, context.destination, prober.error)
+                raise as_error(failure)
+
+    def _each_second(self, elapsed_s: int, is_bounded: bool) -> None:
+        clock = read_clock_state()
+        for codec in self._codecs:
+            if isinstance(codec, StampCodec):
+                codec.set_clock(clock)
+        if on_progress := self._options.on_progress:
+            streams = [prober.stream for prober in self._probers]
+            latest = next((stream.latest for stream in streams if stream.latest), None)
+            on_progress(
+                ProbeProgress(
+                    elapsed_s=elapsed_s,
+                    planned_s=self._options.duration_s if is_bounded else None,
+                    sent=sum(stream.sent for stream in streams),
+                    received=sum(stream.received for stream in streams),
+                    lost=sum(stream.lost for stream in streams),
+                    round_trip_s=optional_s(latest.round_trip_ns) if latest else None,
+                )
+            )
+
+    async def _learn_whether_it_counts(self) -> None:
+        """Replies that only repeat our numbers leave a loss's direction open. One probe with a far
+        number, from another port, settles it: a stateless reflector repeats that too.
+        """
+        for prober, context in zip(self._probers, self._contexts, strict=True):
+            probes, direction = prober.samples[0].probes, context.direction
+            direction.observe(probes)
+            has_loss = any(probe.expired for probe in probes)
+            if direction.stateful is None and has_loss and any(each.reflection for each in probes):
+                with suppress(PathgaugeError):
+                    direction.stateful = await self._counts(context.probes, probes)
+
+    async def _counts(self, probes: Probes, sent: list[Probe]) -> bool | None:
+        patience_s = 0.1 + 2 * max(probe.elapsed_ns or 0 for probe in sent) / NS_PER_S
+        few = replace(probes, schedule="periodic", interval_s=0.01, start_window_s=None)
+        few = replace(few, timeout_s=min(patience_s, probes.timeout_s))
+        sock, finished = self._socket(few), asyncio.Event()
+        stream = Stream(few, self._new_codec(few, sock), SystemRandom(), read_clocks(), 0.05)
+        stream.sent = _FAR_SEQUENCE
+        prober = Prober(sock, stream, finished.set)
+        try:
+            await finished.wait()
+        finally:
+            prober.close()
+        numbers = [each.reflection.number for each in prober.samples[0].probes if each.reflection]
+        return max(numbers) < _FAR_SEQUENCE if numbers else None
+
+
+def _address_changed(change: str) -> Caveat:
+    return Caveat("address_changed", f"{change} The probes sent meanwhile count as lost.")

@@ -1,0 +1,178 @@
+"""One capacity test, in full."""
+
+from collections.abc import Callable, Iterator
+
+from pathgauge.capacity.results import CapacityReport, CapacityResult, SubInterval, is_lower_bound
+from pathgauge.output import words
+from pathgauge.output.capacity.text import remarks, search_name, searches
+from pathgauge.output.page import axes, plot
+from pathgauge.output.page.figures import Figure
+from pathgauge.output.page.parts import Part, Remark, Table, Tile
+from pathgauge.output.page.plot import Plot, Series, Tone
+
+NAMES = {"down": "Download", "up": "Upload"}
+TONES: dict[str, Tone] = {"down": "first", "up": "second"}
+LOSS_CAPTION = "The test overfills the path on purpose, so some loss is normal."
+
+_LIMITS = {
+    "path": "the path itself",
+    "ramp": "the test's length",
+    "loss": "random loss",
+    "sender": "the sending host",
+    "receiver": "the receiving host",
+    "cap": "a set cap",
+    None: "an unknown cause",
+}
+_LEAST_RISE_MS = 5
+_LEAST_SHARE = 0.74  # of a sub-interval: the rate of a shorter one can read far too high
+
+
+def describe(report: CapacityReport) -> Part:
+    results = list({result.direction: result for result in searches(report)}.values())
+    measured = [result for result in results if _has_figure(result)]
+    return Part(
+        verdict=list(_verdict(measured)),
+        tiles=[*map(_rate_tile, results), *_delay_tiles(measured)],
+        remarks=list(_remarks(report, measured)),
+        plots=_plots(results),
+        tables=[_table(report, results)] if results else [],
+    )
+
+
+def _has_figure(result: CapacityResult) -> bool:
+    return result.valid and result.capacity_mbps is not None
+
+
+def _has_warning(result: CapacityResult, code: str) -> bool:
+    return any(warning.code == code for warning in result.warnings)
+
+
+def _rate(result: CapacityResult, mbps: float | None) -> str:
+    if mbps is None or not result.valid:
+        return "no figure"
+    return Figure(mbps, is_lower_bound(result)).text(words.rate)
+
+
+def _most_loaded(results: list[CapacityResult]) -> tuple[float, float] | None:
+    """The idle and the loaded round trip, in the direction where load costs the most."""
+    pairs = [
+        (result.idle_rtt_ms, result.loaded_rtt_ms)
+        for result in results
+        if result.idle_rtt_ms is not None and result.loaded_rtt_ms is not None
+    ]
+    return max(pairs, key=lambda pair: pair[1], default=None)
+
+
+def _verdict(measured: list[CapacityResult]) -> Iterator[str]:
+    if rates := [f"{_rate(each, each.capacity_mbps)} {each.direction}" for each in measured]:
+        yield f"The path carried {' and '.join(rates)}."
+    for each in measured:
+        if _has_warning(each, "varying") and each.typical_mbps is not None:
+            typical = words.rate(each.typical_mbps)
+            yield f"The {NAMES[each.direction].lower()} varied, and was typically {typical}."
+    if pair := _most_loaded(measured):
+        idle, loaded = map(words.whole_ms, pair)
+        if pair[1] - pair[0] >= _LEAST_RISE_MS:
+            yield f"Under load, the round trip rose from {idle} to {loaded}."
+        else:
+            yield f"Under load, the round trip was {loaded}."
+
+
+def _rate_tile(result: CapacityResult) -> Tile:
+    name = NAMES[result.direction]
+    if not _has_figure(result):
+        return Tile(name, "Failed", "no figure", "failed")
+    detail = f"limited by {_LIMITS[result.limited_by]}"
+    if _has_warning(result, "shared"):
+        detail = "this test's share of a shared link"
+    elif _has_warning(result, "varying") and result.typical_mbps is not None:
+        typical, lowest = words.rate(result.typical_mbps), words.rate(result.lowest_mbps)
+        detail = f"the best second; typical {typical}, lowest {lowest}"
+    figure = words.rate(result.capacity_mbps)
+    return Tile(name, figure, detail, TONES[result.direction], is_lower_bound(result))
+
+
+def _delay_tiles(measured: list[CapacityResult]) -> Iterator[Tile]:
+    if pair := _most_loaded(measured):
+        yield Tile("Idle round trip", words.whole_ms(pair[0]), "the least seen")
+        yield Tile("Loaded round trip", words.whole_ms(pair[1]), "at the highest rate")
+
+
+def _remarks(report: CapacityReport, measured: list[CapacityResult]) -> Iterator[Remark]:
+    for label, sentence in remarks(report):
+        if label == "missed":
+            yield _missed(report.min_capacity_mbps, measured)
+        else:
+            is_warning = label.startswith("warning")
+            yield Remark(
+                NAMES.get(label, label.capitalize()), sentence, "warning" if is_warning else "plain"
+            )
+
+
+def _missed(least_mbps: float | None, measured: list[CapacityResult]) -> Remark:
+    text = f"The test did not reach the minimum that was set, {words.rate(least_mbps)}."
+    under = [each for each in measured if (each.capacity_mbps or 0) < (least_mbps or 0)]
+    if all(map(is_lower_bound, under)):
+        text += " The path was not shown to be the limit, so it may carry that much."
+    return Remark("Under the minimum", text, "warning")
+
+
+def _series(
+    results: list[CapacityResult], value_of: Callable[[SubInterval], float | None]
+) -> list[Series]:
+    lines = []
+    for result in results:
+        least_s = _LEAST_SHARE * result.granted.sub_interval_ms / 1000
+        points = [
+            (each.from_s + each.duration_s / 2, value_of(each))
+            for each in result.sub_intervals
+            if each.duration_s >= least_s
+        ]
+        name = NAMES[result.direction] + ("" if result.valid else " (incomplete)")
+        lines.append(Series(name, TONES[result.direction], points))
+    return lines
+
+
+def _plots(results: list[CapacityResult]) -> list[Plot]:
+    rates = _series(results, lambda each: each.mbps)
+    losses = _series(results, lambda e: None if e.loss_ratio is None else 100 * e.loss_ratio)
+    delays = _series(results, lambda each: each.rtt_max_ms)
+    end_s = max((at_s for line in rates for at_s, _ in line.points), default=0)
+    x = axes.linear(0, end_s, "Time into each direction's test (s)")
+    samples = [(e.name, e.tone, [ms for _, ms in e.points if ms is not None]) for e in delays]
+    longest = "The longest round trip of each interval."
+    return [
+        *plot.draw("Rate", "Mbit/s", x, rates, caption="The test climbs until it meets a limit."),
+        *plot.draw("Loss", "% of packets", x, losses, caption=LOSS_CAPTION),
+        *plot.draw("Delay", "Round trip (ms)", x, delays, caption=longest),
+        *plot.distribution(
+            "Delay distribution", "intervals", samples, f"{longest} Further left is better."
+        ),
+    ]
+
+
+def _facts(result: CapacityResult) -> dict[str, str]:
+    peak = result.at_maximum if result.valid else None
+    granted = result.granted
+    return {
+        "Capacity": _rate(result, result.capacity_mbps),
+        "Typical second": _rate(result, result.typical_mbps),
+        "Lowest second": _rate(result, result.lowest_mbps),
+        "Sustained while full": _rate(result, result.sustained_mbps),
+        "Within the loss and delay criteria": _rate(result, result.qualified_mbps),
+        "Loss at the highest rate": words.percent(peak.loss_ratio if peak else None),
+        "Idle round trip": words.whole_ms(result.idle_rtt_ms),
+        "Loaded round trip": words.whole_ms(result.loaded_rtt_ms),
+        "Intervals": f"{len(result.sub_intervals)} of {granted.sub_interval_ms} ms",
+        "Search": search_name(result),
+        "Connections": str(len(result.flows)),
+        "Client": result.flows[0].client if result.flows else words.MISSING,
+        "Server": result.flows[0].server if result.flows else words.MISSING,
+    }
+
+
+def _table(report: CapacityReport, results: list[CapacityResult]) -> Table:
+    columns = list(map(_facts, results))
+    rows = [[name, *(column[name] or words.MISSING for column in columns)] for name in columns[0]]
+    caption = f"The test used {words.volume(report.ip_bytes)} of data."
+    return Table("Figures", ["", *(NAMES[each.direction] for each in results)], rows, caption)

@@ -1,0 +1,116 @@
+"""A capacity report for a person: the answer, and then how far to trust it."""
+
+from collections.abc import Iterator
+
+from pathgauge.capacity.results import (
+    CapacityProgress,
+    CapacityReport,
+    CapacityResult,
+    is_lower_bound,
+)
+from pathgauge.output import words
+from pathgauge.output.capacity.tables import table_lines
+
+
+def headline(result: CapacityResult) -> str:
+    """Only a figure that the path itself set, in a test that ran to its end, stands alone."""
+    figure = words.rate(result.capacity_mbps)
+    if result.capacity_mbps is None:
+        return figure
+    if not result.valid:
+        return f"{figure} (invalid)"
+    return f"at least {figure}" if is_lower_bound(result) else figure
+
+
+def searches(report: CapacityReport) -> list[CapacityResult]:
+    return [result for result in report.results if result.phase == "search"]
+
+
+def _rates_row(result: CapacityResult) -> list[str]:
+    def rate(mbps: float | None, prefix: str = "") -> str:
+        return words.MISSING if mbps is None else prefix + words.rate(mbps)
+
+    return [
+        result.direction,
+        headline(result),
+        rate(result.typical_mbps),
+        rate(result.lowest_mbps),
+        rate(result.qualified_mbps, ">=" * is_lower_bound(result)),
+    ]
+
+
+def _conditions_row(result: CapacityResult) -> list[str]:
+    return [
+        result.direction,
+        words.percent(result.at_maximum.loss_ratio if result.at_maximum else None),
+        words.whole_ms(result.idle_rtt_ms),
+        words.whole_ms(result.loaded_rtt_ms),
+        search_name(result),
+    ]
+
+
+def search_name(result: CapacityResult) -> str:
+    """The search that really ran."""
+    granted = result.granted
+    if granted.rate_mbps is not None:
+        return "fixed rate"
+    return (
+        "tracking" if granted.algorithm == "tracking" else f"algorithm {granted.algorithm.upper()}"
+    )
+
+
+def _findings(result: CapacityResult, was_verified: bool) -> Iterator[str]:
+    if check := result.verification:
+        outcome = {"passed": "Verified", "failed": "Failed to verify"}.get(check.outcome)
+        rate = f"{words.rate(check.rate_mbps)} ({check.percent_of_search:g} % of the result)"
+        yield f"{outcome or 'Not verified'} at {rate}: {check.reason}."
+    elif result.advice and result.valid:
+        yield f"Limited by {result.limited_by}. {result.advice}"
+    elif result.valid and result.qualified_mbps is None and not was_verified:
+        yield "No sub-interval at capacity met the criteria. --verify tests a steady rate."
+
+
+def remarks(report: CapacityReport) -> Iterator[tuple[str, str]]:
+    """Pairs of a label and a sentence."""
+    verified = {result.direction for result in report.results if result.verification}
+    for result in report.results:
+        for finding in _findings(result, result.direction in verified):
+            yield result.direction, finding
+    # A verify phase fills the path on purpose only when it fails, and then says so itself.
+    every = [(each, result.direction) for result in searches(report) for each in result.warnings]
+    for warning in dict.fromkeys(each for each, _ in every):
+        ways = [way for each, way in every if each == warning]
+        where = "" if len(ways) == len(searches(report)) else f" ({ways[0]})"
+        yield ("note" if warning.code == "quick" else "warning") + where, warning.message
+    if report.threshold_met is False:
+        yield (
+            "missed",
+            f"The figure is under the minimum, {words.rate(report.min_capacity_mbps)}.",
+        )
+
+
+def summary_lines(report: CapacityReport, verbose: bool = False) -> list[str]:
+    if not report.results:
+        return []
+    lines = []
+    for heading, row in (
+        (["", "capacity", "typical", "lowest", "qualified"], _rates_row),
+        (["", "loss", "idle RTT", "loaded RTT", "search"], _conditions_row),
+    ):
+        lines += [*words.table([heading, *map(row, searches(report))]), ""]
+    for label, sentence in remarks(report):
+        lines += words.paragraph(sentence, f"{label}: ")
+    lines += words.paragraph(
+        f"server: {', '.join(report.hosts)}   data: {words.volume(report.ip_bytes)}   "
+        f"engine: {report.results[0].engine}"
+    )
+    return lines + words.context_lines(report) + (table_lines(report) if verbose else [])
+
+
+def progress_line(progress: CapacityProgress) -> str:
+    done = progress.sub_interval
+    return (
+        f"{progress.direction:<4} {progress.phase:<6} {done.number:>3}/{progress.planned:<3}"
+        f"{words.rate(done.mbps):>16}   loss {words.percent(done.loss_ratio):>7}"
+        f"   round trip {words.span_ms(done.rtt_min_ms, done.rtt_max_ms)}"
+    )

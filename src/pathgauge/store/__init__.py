@@ -1,0 +1,1 @@
+"""Saved results: reading them, and appending to them."""

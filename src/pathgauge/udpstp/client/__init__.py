@@ -1,0 +1,1 @@
+"""The client's state machine, its attempts and its failures."""

@@ -1,0 +1,1 @@
+"""The data phase: the load sender, the load receiver and their rate control."""

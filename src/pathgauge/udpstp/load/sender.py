@@ -1,0 +1,186 @@
+"""The role that sends Load PDUs and reads Status PDUs (RFC 9946 §8)."""
+
+from collections import deque
+
+from pathgauge.capacity.counts import Spread
+from pathgauge.capacity.load import (
+    FALLBACK_PACKET_BYTES,
+    LOAD_HEADER_BYTES,
+    SenderConfig,
+    SenderReading,
+    Steering,
+    Stream,
+)
+from pathgauge.udpstp.actions import Action, Reading, ReadPathMtu
+from pathgauge.udpstp.channel import RejectedError
+from pathgauge.udpstp.load.packet_size import SizeSearch
+from pathgauge.udpstp.load.rate_control import Follower
+from pathgauge.udpstp.load.role import STOP_INTERVAL_NS, Role
+from pathgauge.udpstp.messages import Status, SubIntervalReport
+from pathgauge.udpstp.reports import reported_interval
+from pathgauge.units import NS_PER_MS, NS_PER_S, Now
+
+_READ_INTERVAL_NS = NS_PER_S
+_MAX_STATUS_GAP = 10_000  # more than the longest timeout can span
+_OVERTIME_NS = 2 * NS_PER_S  # the engine's own end, past every orderly stop
+_STOP_STREAMS = (Stream(LOAD_HEADER_BYTES, NS_PER_S / STOP_INTERVAL_NS),)  # §9: bursts of one
+
+
+class LoadSender(Role):
+    cursor = 0
+    _status_number = 0
+    _status_gaps = 0
+    _echo_ns = 0
+    _oversize_sends = 0
+    _size_search: SizeSearch | None = None
+    _latest_report: tuple[int, SubIntervalReport] | None = None
+
+    def start(self, now: Now) -> list[Action]:
+        settings = self._settings
+        test_ns = settings.duration_s * NS_PER_S + 3 * self.round_trip_ns
+        self._last_moment_ns = now.monotonic_ns + test_ns + _OVERTIME_NS
+        self._read_at_ns = now.monotonic_ns + _READ_INTERVAL_NS
+        self._round_trips_ns: deque[int] = deque(maxlen=_MAX_STATUS_GAP)
+        self._await_status()
+        config = SenderConfig(
+            self._record.header_bytes,
+            self._wall_offset_ns,
+            settings.checksums,
+            settings.random_payload,
+        )
+        return [ReadPathMtu(), config, self._steering(now)]
+
+    def on_datagram(self, datagram: bytes, arrival_ns: int, now: Now) -> list[Action]:
+        try:
+            status = self._channel.open(datagram, Status, now.unix_s)
+        except RejectedError:
+            return []
+        # An old or replayed Status is no sign of life, and its rate is out of date.
+        if not 0 < status.number - self._status_number <= _MAX_STATUS_GAP:
+            return []
+        self._status_gaps = status.number - self._status_number - 1
+        self._status_number = status.number
+        self._echo_ns = status.sent_ns
+        self.heard_ns, self.has_heard = arrival_ns, True
+        self.peer_stopped |= status.stop
+        self._keep(status)
+        self._follow_size_search(status)
+        self._take_feedback(status, now.monotonic_ns, is_held=self._size_search is not None)
+        self._await_status()
+        return [self._steering(now)]
+
+    def on_timer(self, reading: Reading, now: Now) -> list[Action]:
+        assert isinstance(reading, SenderReading)
+        self.keep_reading(reading)
+        self.timed_out = reading.expired or now.monotonic_ns >= self._until_ns()
+        while now.monotonic_ns >= self._back_off_at_ns:
+            if not self.has_heard and self._may_search_size():
+                self._size_search = SizeSearch(
+                    self.control.packet_bytes(), self._record.header_bytes
+                )
+            elif not self._size_search:
+                self.control.on_lost_feedback(now.monotonic_ns)
+            self._back_off_at_ns += self._feedback_interval_ns
+        pause_ns = STOP_INTERVAL_NS if self.stopping else _READ_INTERVAL_NS
+        self._read_at_ns = now.monotonic_ns + pause_ns
+        oversize, self._oversize_sends = self._oversize_sends, reading.oversize_sends
+        steering = self._steering(now)
+        return [ReadPathMtu(), steering] if reading.oversize_sends > oversize else [steering]
+
+    def begin_stop(self, now: Now) -> list[Action]:
+        self.stopping = True
+        self._read_at_ns = now.monotonic_ns + STOP_INTERVAL_NS
+        return [self._steering(now)]
+
+    def on_path_mtu(self, mtu_bytes: int) -> None:
+        """From the next steering on, send the same rate in datagrams that fit."""
+        if mtu_bytes < self.control.packet_bytes():
+            self._record.lowered_packet_bytes = mtu_bytes
+            self.deadline_ns = 0
+        self.control.path_mtu_bytes = min(self.control.path_mtu_bytes, mtu_bytes)
+
+    def _may_search_size(self) -> bool:
+        """Only a server may: it can keep the large packets' loss from steering the rate."""
+        is_server = not isinstance(self.control, Follower)
+        return is_server and self.control.packet_bytes() > FALLBACK_PACKET_BYTES[-1]
+
+    def _follow_size_search(self, status: Status) -> None:
+        if search := self._size_search:
+            search.on_status(status)
+            if search.found_bytes:
+                self.on_path_mtu(search.found_bytes)
+            if search.is_over:
+                self._size_search = None
+
+    def _streams(self) -> tuple[Stream, ...]:
+        if self.stopping:
+            return _STOP_STREAMS
+        search = self._size_search
+        return search.streams if search and not search.found_bytes else self.control.streams()
+
+    def _await_status(self) -> None:
+        """RFC 9097 §8.1: back off after UDRT + (2 + w) * FT. The first wait adds a round trip."""
+        patience_ns = self._settings.upper_delay_ms * NS_PER_MS + 2 * self._feedback_interval_ns
+        self._back_off_at_ns = self.heard_ns + patience_ns
+
+    def _until_ns(self) -> int:
+        # The first answer to the smaller packets takes a round trip more.
+        more_ns = self.round_trip_ns if self._size_search and not self.has_heard else 0
+        return min(self.heard_ns + self._timeout_ns + more_ns, self._last_moment_ns)
+
+    def _steering(self, now: Now) -> Steering:
+        until_ns = self._until_ns()
+        self.deadline_ns = min(self._read_at_ns, self._back_off_at_ns, until_ns)
+        return Steering(
+            self._streams(),
+            until_ns,
+            self._echo_ns,
+            self.heard_ns,
+            self._status_gaps,
+            self.stopping,
+            self._rx_stopped(now.monotonic_ns),
+        )
+
+    def _keep(self, status: Status) -> None:
+        record = self._record
+        record.peer_rx_stopped |= status.rx_stopped
+        record.ecn_bleached |= status.ecn_bleached and bool(self._settings.ce_threshold)
+        least_ms, variation_ms = status.least_round_trip_ms, status.round_trip_variation_ms
+        if least_ms is not None and variation_ms is not None:
+            self._round_trips_ns.append((least_ms + variation_ms) * NS_PER_MS)
+        report = status.sub_interval_number, status.sub_interval
+        if report == self._latest_report:  # most Status PDUs only repeat it
+            return
+        self._latest_report = report
+        # Each repeat replaces the last: a late datagram may have cancelled a loss.
+        if 0 < status.sub_interval_number <= self._settings.sub_interval_count:
+            record.intervals[status.sub_interval_number - 1] = reported_interval(
+                status, bool(self._settings.ce_threshold)
+            )
+            if status.sub_interval_number > self.reported_intervals:
+                self._keep_delays(status.sub_interval_number - 1, status.least_transit_ms)
+        self.reported_intervals = max(self.reported_intervals, status.sub_interval_number)
+
+    def _keep_delays(self, index: int, least_transit_ms: int) -> None:
+        """A sub-interval's report has only the extreme round trips, but each Status has one."""
+        record, samples = self._record, Spread()
+        record.least_transits_ns[index] = least_transit_ms * NS_PER_MS
+        extremes = record.intervals[index].counts.round_trip
+        for sample_ns in self._round_trips_ns:
+            if (
+                extremes.count and extremes.min_ns <= sample_ns <= extremes.max_ns
+            ):  # else not its own
+                samples.add(sample_ns)
+        record.reported_round_trips[index] = samples
+        self._round_trips_ns.clear()
+
+    def keep_reading(self, reading: SenderReading) -> None:
+        record = self._record
+        for sent, missed in [(0, 0)] * (reading.first_slot - self.cursor) + reading.slots:
+            record.slots_sent.append(sent)
+            record.slots_missed.append(missed)
+        self.cursor = len(record.slots_sent)
+        record.largest_packet_bytes = max(record.largest_packet_bytes, self.control.packet_bytes())
+        record.sent_ip_bytes, record.sent_datagrams = reading.ip_bytes, reading.datagrams
+        record.refused_sends = reading.refused_sends
+        self.stops_sent = reading.stop_datagrams

@@ -1,0 +1,1 @@
+"""The server's state machine, its policy and its admission control."""
