@@ -14,7 +14,7 @@ from contextlib import suppress
 import pytest
 from click.testing import CliRunner
 
-from pathgauge.cli.main import COMMANDS, pathgauge
+from pathgauge.cli.main import COMMANDS, load, pathgauge
 from tests.rigs.processes import KEY, PATHGAUGE
 
 BRIEF = ("--down", "--duration", 1, "--max-bandwidth", 5, "--sub-interval", "250ms")
@@ -101,6 +101,35 @@ def test_each_command_has_help_with_an_example(name):
     )
     assert f"pathgauge {name}" in text.partition("Example")[2]
     assert max(map(len, text.splitlines())) <= 80
+
+
+@pytest.mark.parametrize("name", sorted(set(COMMANDS) - {"udpst"}))
+def test_the_short_help_fits_a_screen_and_each_option_has_a_sentence(name):
+    text = CliRunner().invoke(pathgauge, [name, "-h"], terminal_width=78).output
+    assert len(text.splitlines()) <= 36
+    for option in (each for group in load(name).headings.values() for each in group):
+        assert re.fullmatch(r"[A-Z].{10,}\.", option.help) and "[default" not in option.help
+
+
+def test_the_help_takes_its_defaults_from_the_api():
+    text = " ".join(CliRunner().invoke(pathgauge, ["test", "--help"]).output.split())
+    for flag, default in {
+        "--duration": "10s",
+        "--sub-interval": "1s",
+        "--low-delay": "30ms",
+        "--max-loss": "1%",
+        "--algorithm": "tracking",
+        "--wait": "--wait",
+    }.items():
+        assert text.partition(f" {flag} ")[2].partition("[default: ")[2].startswith(f"{default}]")
+
+
+def test_the_man_page_has_every_flag_and_formats_without_a_warning(local, need, tmp_path):
+    (page := tmp_path / "pathgauge.1").write_text(local.pathgauge("man").stdout)
+    shown = local.run(need("man"), "--warnings", "-l", page, env={"MANWIDTH": "100"})
+    assert (shown.code, shown.stderr) == (0, "")
+    flags = {flag for name in COMMANDS for each in load(name).params for flag in each.opts}
+    assert {flag for flag in flags if flag[0] == "-" and flag not in shown.stdout} == set()
 
 
 def test_completion(local):

@@ -14,7 +14,9 @@ from urllib.parse import quote
 
 import pytest
 
+from pathgauge.exporter.config import MODULES, TARGET_OPTIONS
 from pathgauge.exporter.config_file import read_config
+from pathgauge.output.kinds import KINDS
 from tests.rigs.lab import SERVER, inside
 from tests.rigs.processes import KEY, wait_for
 
@@ -41,7 +43,8 @@ def names_in(text):
 def exported_names():
     from pathgauge.output.prometheus import probe_metrics, service_metrics
 
-    return {*probe_metrics.MEANINGS, *service_metrics.MEANINGS}
+    views = (KINDS[module].metrics for module in MODULES)
+    return {name for view in (probe_metrics, service_metrics, *views) for name in view.MEANINGS}
 
 
 def edited(path, changes):
@@ -89,11 +92,9 @@ def test_the_manifests_configuration_opens(tmp_path):
 
 
 def test_the_docs_list_exactly_the_metrics_and_options_that_exist():
-    from pathgauge.exporter.config import MODULE_OPTIONS, TARGET_OPTIONS
-
     page = (ROOT / "docs/fleet.md").read_text("utf-8")
     assert names_in(page) == exported_names()
-    options = set(TARGET_OPTIONS).union(*MODULE_OPTIONS.values())
+    options = set(TARGET_OPTIONS).union(*(each.options for each in MODULES.values()))
     assert options - set(re.findall(r"`(\w+)`", page)) == set()
 
 

@@ -64,7 +64,7 @@ def test_a_request_that_trickles_in_is_cut_off(server, monkeypatch):
 def test_waiting_scrapes_are_bounded_and_one_that_hangs_up_frees_its_place(
     server, get, monkeypatch
 ):
-    monkeypatch.setattr(http, "MAX_IN_HAND", 1)
+    monkeypatch.setattr(http, "MAX_WAITING_REQUESTS", 1)
     waiting = server.connect(b"GET /wait HTTP/1.1\r\n\r\n")
     assert server.waiting.wait(10)
     assert get(server.address, "/").status == 503

@@ -122,7 +122,7 @@ def test_a_lost_key_file_and_a_bug_are_failures_too(tmp_path):
     def outcome(**arguments):
         job = Job("a", "capacity", 1, {"host": "127.0.0.1"} | arguments)
         failed = asyncio.run(measuring.measure(job))
-        return failed.error.code, measuring.may_have_sent_load(failed)
+        return failed.error.code, measuring.may_have_sent_load(A, failed)
 
     assert outcome(key_file=tmp_path / "gone") == ("bad_key_file", False)
     assert outcome(no_such_argument=1) == ("internal_error", True)

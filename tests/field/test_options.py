@@ -1,12 +1,12 @@
 """Whatever a command can set, the API and the exporter can too."""
 
 import inspect
-from importlib import import_module
 
 import pytest
 
 import pathgauge
-from pathgauge.exporter.config import MODULE_OPTIONS, TARGET_OPTIONS
+from pathgauge.cli.main import load
+from pathgauge.exporter.config import MODULES, TARGET_OPTIONS
 
 FORMATS = {"verbose", "as_json", "as_jsonl", "as_csv", "output"}
 SPELLED = {"down": "direction", "up": "direction", "ipv4": "ip_version", "ipv6": "ip_version"}
@@ -15,7 +15,7 @@ NOT_FOR_A_SCRAPE = {"note", "masked", "raw", "watch", "server"}
 
 
 def options_of(command):
-    parameters = import_module(f"pathgauge.cli.{command}").command.params
+    parameters = load(command).params
     return {SPELLED.get(each.name, each.name) for each in parameters} - FORMATS
 
 
@@ -51,4 +51,4 @@ def test_the_api_has_every_option(command, name, others):
     ("command", "module"), [("test", "capacity"), ("latency",) * 2, ("dns",) * 2]
 )
 def test_the_exporter_has_every_option(command, module):
-    assert options_of(command) - {*TARGET_OPTIONS, *MODULE_OPTIONS[module]} <= NOT_FOR_A_SCRAPE
+    assert options_of(command) - {*TARGET_OPTIONS, *MODULES[module].options} <= NOT_FOR_A_SCRAPE

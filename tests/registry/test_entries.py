@@ -9,7 +9,7 @@ import pytest
 
 from pathgauge.registry.entries import ENTRIES, find_entry
 from pathgauge.registry.plan import plan_entry
-from pathgauge.registry.schedule import offsets_ns, start_delay_ns
+from pathgauge.registry.probing import offsets_ns, start_delay_ns
 from pathgauge.registry.statistics import describe
 from tests.rigs.probes import MS, Scripted
 

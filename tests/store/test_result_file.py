@@ -12,7 +12,7 @@ import msgspec
 import pytest
 
 from pathgauge import CapacityReport, LatencyReport, PathgaugeError, UsageError
-from pathgauge.output.schema import json_schema
+from pathgauge.output.kinds import json_schema
 from pathgauge.output.spreadsheet import write_csv
 from pathgauge.store.result_file import ResultFile
 from tests.rigs.probes import Scripted

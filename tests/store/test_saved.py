@@ -15,11 +15,10 @@ from msgspec.structs import replace
 
 from pathgauge.capacity.results import CapacityReport
 from pathgauge.errors import Failure, UsageError
-from pathgauge.output import views
+from pathgauge.output import kinds
 from pathgauge.output.document import result_event, to_json
 from pathgauge.output.page.history import gather
 from pathgauge.output.page.render import render
-from pathgauge.output.schema import AnyReport
 from pathgauge.output.spreadsheet import write_csv
 from pathgauge.registry.results import DnsReport, LatencyReport
 from pathgauge.store import saved
@@ -62,7 +61,7 @@ def read(path):
     """As the plain types, which alone compare equal to what was saved."""
     warnings = []
     reports = to_builtins(list(saved.SavedResults([path], warnings.append)))
-    return convert(reports, list[AnyReport]), warnings
+    return convert(reports, list[kinds.any_report()]), warnings
 
 
 def refusal(path):
@@ -230,7 +229,7 @@ def check_crafted(save, rounds):
         reports = list(saved.SavedResults([save(earlier, json.dumps(document))], lambda _: None))
         if len(reports) == 2:
             shown += 1
-            views.view_of(reports[1]).summary_lines(reports[1], verbose=True)
+            kinds.kind_of(reports[1]).text.summary_lines(reports[1], verbose=True)
             write_csv(reports, io.StringIO())
             page = render(gather(reports)).encode()
             assert b"\x1b" not in page and b"<i>" not in page
@@ -251,7 +250,7 @@ def test_the_summary_comes_again_from_standard_input_with_failures_and_as_text(l
     path = save(capacity(), FAILED, replace(probes(), note="\x1b[2J", streams=[stream]))
     done = local.run("sh", "-c", 'cat "$0" | "$@"', path, *PATHGAUGE, "report", "-", "-v")
     assert (done.code, done.stderr) == (0, "")
-    assert "\n".join(views.view_of(capacity()).summary_lines(capacity(), True)) in done.stdout
+    assert "\n".join(kinds.kind_of(capacity()).text.summary_lines(capacity(), True)) in done.stdout
     assert "failed: Silence. Try later." in done.stdout
     assert "note: \\x1b[2J" in done.stdout
     assert "\\x1b]0;x\\x07 to B" in done.stdout

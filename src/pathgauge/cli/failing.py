@@ -8,11 +8,12 @@ from msgspec import to_builtins
 from pathgauge.errors import Failure, OptionError, PathgaugeError, UsageError
 from pathgauge.output import words
 from pathgauge.output.document import result_event, to_json
+from pathgauge.output.kinds import KINDS
 from pathgauge.report import Report
 
 DONE, FAILED, USAGE, THRESHOLD_MISSED, INTERRUPTED = 0, 1, 2, 3, 130
 
-_DOCUMENT_KINDS = {"test": "capacity", "selftest": "capacity"}
+_KINDS_BY_COMMAND = {"test": "capacity", "selftest": "capacity"}  # others have their kind's name
 
 
 def print_failure(failure: Failure) -> None:
@@ -43,8 +44,8 @@ def explain(error: Exception, arguments: list[str]) -> int:
     print_failure(error.failure)
     if {"--json", "--jsonl"} & set(arguments):
         report = Report(ok=False, error=error.failure, started_at=datetime.now(UTC))
-        document = to_builtins(report) | {"kind": _DOCUMENT_KINDS.get(arguments[0], arguments[0])}
-        figures = "results" if document["kind"] == "capacity" else "metrics"
-        document[figures] = []
+        name = _KINDS_BY_COMMAND.get(arguments[0], arguments[0])
+        figures_field = KINDS[name].figures_field if name in KINDS else "metrics"
+        document = to_builtins(report) | {"kind": name, figures_field: []}
         click.echo(to_json(result_event(document) if "--jsonl" in arguments else document))
     return USAGE if isinstance(error, UsageError) else FAILED

@@ -3,7 +3,7 @@
 import errno
 import gc
 import sys
-from importlib import import_module
+from pkgutil import resolve_name
 from typing import NoReturn
 
 import click
@@ -13,40 +13,56 @@ from pathgauge.cli import streams
 
 _WRITE_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EBADF, errno.EIO)
 
-# Each is the `command` of the module of that name, imported only when it runs.
-COMMANDS = {
-    "test": "Measure the capacity of the path to a server.",
-    "latency": "Measure delay, loss and jitter to a reflector.",
-    "dns": "Measure a resolver's response time and loss.",
-    "rtp": "Count jitter-buffer discards in a capture of RTP.",
-    "serve": "Serve capacity tests.",
-    "udpst": "Run a client or server with udpst's flags and output.",
-    "reflect": "Answer latency probes.",
-    "registry": "List and explain the registered metrics.",
-    "keygen": "Make a key for a server and its clients.",
-    "selftest": "Measure this host's own ceiling, on loopback.",
-    "report": "Show saved results again, or make a web page of them.",
-    "exporter": "Measure named targets for Prometheus.",
-    "schema": "Print the JSON Schema of results.",
-    "completion": "Print a shell's completion script.",
+COMMANDS_BY_TASK = {
+    "Measure a path": {
+        "test": "Measure the capacity of the path to a server.",
+        "latency": "Measure delay, loss and jitter to a reflector.",
+        "dns": "Measure a resolver's response time and loss.",
+        "selftest": "Measure the highest rate that this host itself can test.",
+    },
+    "Read results and captures": {
+        "report": "Show saved results again, or make a web page of them.",
+        "rtp": "Count jitter-buffer discards in a capture of RTP.",
+    },
+    "Run a service": {
+        "keygen": "Make a key for a server and its clients.",
+        "serve": "Serve capacity tests.",
+        "reflect": "Answer latency probes.",
+        "exporter": "Measure named targets for Prometheus.",
+        "udpst": "Run a client or server with udpst's flags and output.",
+    },
+    "Look something up": {
+        "registry": "List and explain the registered metrics.",
+        "schema": "Print the JSON Schema of results.",
+        "man": "Print the man page.",
+        "completion": "Print a shell's completion script.",
+    },
 }
+COMMANDS = [name for commands in COMMANDS_BY_TASK.values() for name in commands]
+
+
+def load(name: str) -> click.Command:
+    """Imported only when it runs. The small commands share one module, and others have their own."""
+    is_shared = name in COMMANDS_BY_TASK["Look something up"]
+    place = f"reference:{name}" if is_shared else f"{name}:command"
+    command: click.Command = resolve_name(f"pathgauge.cli.commands.{place}")
+    return command
 
 
 class _LazyGroup(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(COMMANDS)
+        return COMMANDS
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in COMMANDS:
-            return None
-        command: click.Command = import_module(f"pathgauge.cli.commands.{cmd_name}").command
+        command = load(cmd_name) if cmd_name in COMMANDS else None
         gc.freeze()  # so that no collection, the one at exit included, walks the modules
         gc.enable()
         return command
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        with formatter.section("Commands"):
-            formatter.write_dl(list(COMMANDS.items()))
+        for task, commands in COMMANDS_BY_TASK.items():
+            with formatter.section(task):
+                formatter.write_dl([(f"{name:<10}", text) for name, text in commands.items()])
 
     def resolve_command(
         self, ctx: click.Context, args: list[str]
@@ -64,6 +80,8 @@ class _LazyGroup(click.Group):
 @click.version_option(__version__, message=VERSION_TEXT)
 def pathgauge() -> None:
     """Measure what a network path really carries.
+
+    `pathgauge COMMAND -h` shows the common options of a command, and --help shows all of them.
 
     \b
     Example:

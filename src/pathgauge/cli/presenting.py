@@ -11,30 +11,15 @@ import click
 
 from pathgauge import MeasurementError, PathgaugeError, Report
 from pathgauge.cli import failing
-from pathgauge.cli.common import F, items_of, stop_on_signals, take_one_of, together
+from pathgauge.cli.common import items_of, stop_on_signals
+from pathgauge.cli.options import take_one_of
 from pathgauge.cli.progress import ProgressDisplay
-from pathgauge.output import views
 from pathgauge.output.document import result_event, to_json
+from pathgauge.output.kinds import kind_of
 from pathgauge.store.result_file import ResultFile
 
 _FORMATS = {"as_json": "--json", "as_jsonl": "--jsonl", "as_csv": "--csv"}
-_MAX_UNWRITTEN = 10_000
-
-
-def output_options(function: F) -> F:
-    return together(
-        click.option("-v", "--verbose", is_flag=True, help="Add the full tables."),
-        click.option("--json", "as_json", is_flag=True, help="Print one JSON document."),
-        click.option("--jsonl", "as_jsonl", is_flag=True, help="Print each event as a JSON line."),
-        click.option(
-            "--csv", "as_csv", is_flag=True, help="Print a row for each interval or probe."
-        ),
-        click.option(
-            "--output", type=click.Path(), metavar="FILE", help="Append the result, as a JSON line."
-        ),
-        click.option("--note", metavar="TEXT", help="Keep this text in the result."),
-        click.option("--mask", "masked", is_flag=True, help="Mark the result to be left out."),
-    )(function)
+_MAX_UNWRITTEN = 10_000  # events: this bounds the memory that a stalled reader can cost
 
 
 class Presenter:
@@ -49,14 +34,12 @@ class Presenter:
         self._display = ProgressDisplay()
         self._watching = self._has_rows = self._unsaved = False
 
-    @property
-    def wants_singletons(self) -> bool:
-        return self._format == "as_csv"
-
-    def watch(self) -> Callable[[Report], None]:
-        """For a run that gives many reports. As JSON, each is one line."""
-        self._watching = True
-        return self._inbox.put
+    def take_probe_options(self, options: dict[str, Any]) -> None:
+        """CSV needs each probe. With --watch there are many reports, and as JSON each is a line."""
+        if self._format == "as_csv":
+            options["raw"] = True
+        if options.pop("watch", False):
+            self._watching, options["watch"] = True, self._inbox.put
 
     def run(self, measure: Callable[..., Report], *arguments: Any, **options: Any) -> int:
         stop, outcome = stop_on_signals(), Future[Report]()
@@ -123,7 +106,7 @@ class Presenter:
 
             write_csv([report], sys.stdout, with_heading=not self._has_rows)
             self._has_rows = True
-        elif lines := views.view_of(report).summary_lines(report, self._verbose):
+        elif lines := kind_of(report).text.summary_lines(report, self._verbose):
             click.echo("\n".join(lines + [""] * self._watching))
         if report.error:
             failing.print_failure(report.error)

@@ -6,8 +6,9 @@ from contextlib import suppress
 
 import click
 
-from pathgauge.output import views
+from pathgauge.output import kinds
 from pathgauge.output.live import LiveView
+from pathgauge.output.words import WIDTH
 
 _NO_WRAP, _WRAP, _ERASE_BELOW = "\x1b[?7l", "\x1b[?7h", "\x1b[J"
 
@@ -28,13 +29,14 @@ class ProgressDisplay:
         self._drawn_lines = 0
 
     def show(self, progress: object) -> None:
+        view = kinds.progress_view(progress)
         if not self.is_live:
-            click.echo(views.view_of(progress).progress_line(progress), err=True)
+            click.echo(view.progress_line(progress), err=True)
             return
         columns = 0
         with suppress(OSError):
             columns = os.get_terminal_size(sys.stderr.fileno()).columns
-        lines = self._view.lines(progress, min(columns or 80, 80))
+        lines = self._view.lines(view.live_frame(progress), min(columns or WIDTH, WIDTH))
         # Without wrapping, each line takes one row however narrow the window is.
         self._draw(_NO_WRAP + "".join(f"{line}\n" for line in lines) + _WRAP)
         self._drawn_lines = len(lines)

@@ -28,6 +28,12 @@ class _Quantity(click.ParamType):  # type: ignore[type-arg]
             self.fail(f"{text!r} is not like {self._examples}.", param, ctx)
         return float(Decimal(match[1]) * Decimal(self._factors[match[2].lower()]))
 
+    def show(self, value: float) -> str:
+        unit = next(
+            (u for u in ("s", "ms", "%") if value >= float(self._factors.get(u, "inf"))), ""
+        )
+        return f"{value / float(self._factors[unit]):g}{unit}"
+
 
 class _PortRange(click.ParamType):  # type: ignore[type-arg]
     name = "A-B"

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack, suppress
 from http import HTTPStatus
 
-from pathgauge import CapacityReport, Report
-from pathgauge.exporter.config import Job
+from pathgauge import Report
+from pathgauge.exporter.config import MODULES, Job
 from pathgauge.exporter.http import HttpServer, Request, Response, plain
 from pathgauge.exporter.measuring import measure
 from pathgauge.exporter.schedule import Scheduler
@@ -15,7 +15,7 @@ from pathgauge.output.prometheus.service_metrics import exporter_page
 
 _MAX_PATIENCE_S = 300.0
 _MARGIN_S = 0.5  # for the answer to reach Prometheus
-_USAGE = "Ask for /probe?target=NAME&module=capacity (or latency, or dns), or for /metrics."
+_USAGE = f"Ask for /probe?target=NAME&module={'|'.join(MODULES)}, or for /metrics."
 
 
 def patience_s(request: Request) -> float:
@@ -36,7 +36,7 @@ class Exporter(HttpServer):
         self._on_report = on_report
         # From 0, so that increase() sees the first of each.
         self._runs = Counter({(*key, ok): 0 for key in self._jobs for ok in (True, False)})
-        self._load_bytes = Counter({job.target: 0 for job in jobs if job.module == "capacity"})
+        self._load_bytes = Counter({job.target: 0 for job in jobs if job.kind.fills_path})
 
     def _start(self, stack: AsyncExitStack) -> None:
         self._scheduler = Scheduler(measure, self._count)
@@ -45,8 +45,8 @@ class Exporter(HttpServer):
 
     def _count(self, job: Job, report: Report) -> None:
         self._runs[job.target, job.module, failure_of(report) is None] += 1
-        if isinstance(report, CapacityReport):
-            self._load_bytes[job.target] += report.ip_bytes
+        if job.kind.fills_path:
+            self._load_bytes[job.target] += getattr(report, "ip_bytes", 0)
         self._on_report(job, report)
 
     async def _page(self, request: Request) -> Response:

@@ -1,21 +1,14 @@
-"""The options of the exporter's file. It is a stored format: add options, and never change one."""
+"""The exporter's modules and their options. The file is a stored format: only add to it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 from pathgauge.capacity.settings import RANGES
-
-MODULES = ("capacity", "latency", "dns")
-
-
-@dataclass(frozen=True)
-class Job:
-    """One module of one target."""
-
-    target: str
-    module: str
-    min_interval_s: float  # from the end of one run to the start of the next
-    arguments: dict[str, Any] = field(repr=False)  # of the measuring function; may hold a key
+from pathgauge.errors import OptionError
+from pathgauge.net.capacity.request import CapacityRequest
+from pathgauge.net.probes.latency import plan_latency
+from pathgauge.net.probes.request import LatencyRequest
 
 
 @dataclass(frozen=True)
@@ -54,46 +47,96 @@ TARGET_OPTIONS = {
 
 # Each has the name of the API's argument. The defaults here are the format's own, so that a change
 # to the API's never alters a series.
-MODULE_OPTIONS = {
-    "capacity": {
-        "port": _PORT,
-        "min_interval_s": Option(float, (1, 604_800), default=3600),
-        "direction": Option(str, choices=("down", "up", "both"), default="both"),
-        "duration_s": Option(int, (1, 60), default=10),
-        "quick": Option(bool, default=False),
-        "algorithm": Option(str, choices=("tracking", "b", "c"), default="tracking"),
-        "further_hosts": Option(list),
-        "connections": Option(int, (1, 255)),
-        "min_connections": Option(int, (1, 255)),
-        "max_bandwidth_mbps": Option(int, (1, 1_000_000)),
-        "auth_mode": Option(int, choices=(1, 2, 3), default=1),
-        "wire": Option(str, choices=("rfc9946", "11", "draft19")),
-        "engine": Option(str, choices=("auto", "native", "portable")),
-        "min_capacity_mbps": Option(float, (0, 1_000_000)),
-        **_ranged("rate_mbps", "start_rate_mbps", "sub_interval_ms", "feedback_interval_ms"),
-        **_ranged("low_delay_ms", "upper_delay_ms", "sequence_errors", "bad_reports"),
-        **_ranged("fast_step_rows", "max_loss_ratio", "max_delay_ms", "preamble_s"),
-        **_ranged("packet_bytes", "dscp", "hop_limit", "timeout_s", "setup_timeout_s"),
-        **_switches("verify", "wait_for_turn", "one_way_delay", "count_reordering"),
-        **_switches("random_payload", "jumbo", "traditional_mtu", "checksums"),
-    },
-    # With the random start and the wait for a lost probe, these two fit a scrape of 10 s.
-    "latency": {
-        **_PROBE_OPTIONS,
-        "duration_s": Option(float, (0.1, 60), default=5),
-        "interval_s": Option(float, (0, 3600)),
-        "payload_bytes": Option(int),
-        "count": Option(int, (1, 65_535)),
-        **_switches("stateful", "require_session_id", "calibrate"),
-        "metrics": Option(list, default=(1, 2, 3)),
-    },
-    "dns": {
-        **_PROBE_OPTIONS,
-        # The API's 0.5 s would leave too few answers for a percentile.
-        "interval_s": Option(float, (0.002, 3600), default=0.1),
-        "source_port": _PORT,
-        "name": Option(str),
-        "type": Option(str, default="A"),
-        "duration_s": Option(float, (1, 60), default=4),
-    },
+_CAPACITY_OPTIONS = {
+    "port": _PORT,
+    "min_interval_s": Option(float, (1, 604_800), default=3600),
+    "direction": Option(str, choices=("down", "up", "both"), default="both"),
+    "duration_s": Option(int, (1, 60), default=10),
+    "quick": Option(bool, default=False),
+    "algorithm": Option(str, choices=("tracking", "b", "c"), default="tracking"),
+    "further_hosts": Option(list),
+    "connections": Option(int, (1, 255)),
+    "min_connections": Option(int, (1, 255)),
+    "max_bandwidth_mbps": Option(int, (1, 1_000_000)),
+    "auth_mode": Option(int, choices=(1, 2, 3), default=1),
+    "wire": Option(str, choices=("rfc9946", "11", "draft19")),
+    "engine": Option(str, choices=("auto", "native", "portable")),
+    "min_capacity_mbps": Option(float, (0, 1_000_000)),
+    **_ranged("rate_mbps", "start_rate_mbps", "sub_interval_ms", "feedback_interval_ms"),
+    **_ranged("low_delay_ms", "upper_delay_ms", "sequence_errors", "bad_reports"),
+    **_ranged("fast_step_rows", "max_loss_ratio", "max_delay_ms", "preamble_s"),
+    **_ranged("packet_bytes", "dscp", "hop_limit", "timeout_s", "setup_timeout_s"),
+    **_switches("verify", "wait_for_turn", "one_way_delay", "count_reordering"),
+    **_switches("random_payload", "jumbo", "traditional_mtu", "checksums"),
 }
+# With the random start and the wait for a lost probe, these two fit a scrape of 10 s.
+_LATENCY_OPTIONS = {
+    **_PROBE_OPTIONS,
+    "duration_s": Option(float, (0.1, 60), default=5),
+    "interval_s": Option(float, (0, 3600)),
+    "payload_bytes": Option(int),
+    "count": Option(int, (1, 65_535)),
+    **_switches("stateful", "require_session_id", "calibrate"),
+    "metrics": Option(list, default=(1, 2, 3)),
+}
+_DNS_OPTIONS = {
+    **_PROBE_OPTIONS,
+    # The API's 0.5 s would leave too few answers for a percentile.
+    "interval_s": Option(float, (0.002, 3600), default=0.1),
+    "source_port": _PORT,
+    "name": Option(str),
+    "type": Option(str, default="A"),
+    "duration_s": Option(float, (1, 60), default=4),
+}
+
+
+def _check_latency(**arguments: Any) -> None:
+    plan_latency(
+        LatencyRequest(**arguments), bool(arguments.get("key") or arguments.get("key_file"))
+    )
+
+
+def _check_dns(**arguments: Any) -> None:
+    from pathgauge.registry.dns_codec import question
+
+    if "name" not in arguments:
+        raise OptionError("name", "is missing", 'Add the name to look up: name = "example.org".')
+    question(arguments["name"], arguments["type"])
+
+
+@dataclass(frozen=True)
+class Module:
+    """The module NAME runs `pathgauge.measure_NAME_async`."""
+
+    options: dict[str, Option]
+    check: Callable[..., object]  # raises what the measurement would, before the first scrape
+    details: str = "{key}"  # the end of its line in --check
+    host_argument: str = "host"
+    uses_key: bool = True
+    is_usual: bool = True  # a target has it even without its table
+    fills_path: bool = False  # and so runs alone, and its load is counted
+
+
+MODULES = {
+    "capacity": Module(
+        _CAPACITY_OPTIONS, CapacityRequest, "{key}, {job.min_interval_s:g} s apart", fills_path=True
+    ),
+    "latency": Module(_LATENCY_OPTIONS, _check_latency),
+    "dns": Module(
+        _DNS_OPTIONS, _check_dns, "{name} {type}", "server", uses_key=False, is_usual=False
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Job:
+    """One module of one target."""
+
+    target: str
+    module: str
+    min_interval_s: float  # from the end of one run to the start of the next
+    arguments: dict[str, Any] = field(repr=False)  # of the measuring function; may hold a key
+
+    @property
+    def kind(self) -> Module:
+        return MODULES[self.module]

@@ -1,5 +1,6 @@
 """From the TOML file to jobs, naming every mistake. No error quotes a value of the wrong kind."""
 
+import json
 import re
 import tomllib
 from collections.abc import Iterable, Iterator
@@ -9,14 +10,11 @@ from pathlib import Path
 from typing import Any
 
 from pathgauge.errors import Failure, OptionError, UsageError
-from pathgauge.exporter.config import MODULE_OPTIONS, MODULES, TARGET_OPTIONS, Job, Option
+from pathgauge.exporter.config import MODULES, TARGET_OPTIONS, Job, Option
 from pathgauge.host.addresses import is_unicast, show, split_target
 from pathgauge.host.clock import read_clocks
-from pathgauge.keys.keyring import load_keys
+from pathgauge.keys.key_file import load_keys
 from pathgauge.keys.table import key_to_send
-from pathgauge.net.capacity.request import CapacityRequest
-from pathgauge.net.probes.latency import plan_latency
-from pathgauge.net.probes.request import LatencyRequest
 from pathgauge.text import read_text
 
 MAX_FILE_BYTES = 256 * 1024
@@ -90,7 +88,7 @@ def _wanted(option: Option) -> str:
 def _advice(name: str, value: object, known: Iterable[str]) -> str:
     if name in ("key", "keys"):
         return "Keys are not kept in this file: name a key_file, or set PATHGAUGE_KEY."
-    if homes := [module for module in MODULES if name in MODULE_OPTIONS[module]]:
+    if homes := [module for module in MODULES if name in MODULES[module].options]:
         return f"It belongs under {' or '.join(f'[targets.NAME.{each}]' for each in homes)}."
     if name in TARGET_OPTIONS or name in MODULES:
         return "It belongs directly under [targets.NAME]."
@@ -165,35 +163,32 @@ class _Reader:
             with self._checking(place):
                 host, port = _endpoint(target["host"])
         modules = self._modules(place, target)
-        keys = self._keys(place, target) if set(modules) - {"dns"} else {}
+        keys = self._keys(place, target) if any(MODULES[e].uses_key for e in modules) else {}
         route = {each: target[each] for each in _ROUTE if each in target}
         jobs = []
-        for module in MODULES:
+        for module, kind in MODULES.items():
             inner, given = f"{place}.{module}", target.get(module, {})
             count = len(self.mistakes)
-            values = self._table(inner, given, MODULE_OPTIONS[module])
+            values = self._table(inner, given, kind.options)
             if module not in modules or len(self.mistakes) > count:
                 continue
             own_port = values.pop("port", port)
             address = show((host, own_port)) if own_port else host
             interval_s = values.pop("min_interval_s", _PROBE_REST_S)
-            if module == "dns":
-                values |= {"server": address}
-            else:
-                values |= {"host": address, **keys}
+            values |= {kind.host_argument: address} | (keys if kind.uses_key else {})
             if further := values.pop("further_hosts", None):
                 with self._checking(inner):
                     values["host"] = [address, *(_further_host(e, own_port) for e in further)]
             jobs.append(Job(name, module, interval_s, values | route))
             with self._checking(inner):
-                _check_together(jobs[-1])
+                kind.check(**jobs[-1].arguments)
         return jobs
 
     def _modules(self, place: str, target: dict[str, Any]) -> list[str]:
-        usual = [each for each in MODULES if each != "dns" or each in target]
+        usual = [each for each in MODULES if MODULES[each].is_usual or each in target]
         listed = target.get("modules", usual)
-        if any(each not in MODULES for each in listed):
-            hint = 'List any of "capacity", "latency" and "dns".'
+        if any(each not in list(MODULES) for each in listed):
+            hint = f"List any of: {', '.join(map(json.dumps, MODULES))}."
             self._mistake(place, "modules lists an unknown one.", hint)
         return [each for each in MODULES if each in listed]
 
@@ -230,21 +225,3 @@ def _further_host(text: object, usual_port: int) -> str:
         raise OptionError("further_hosts", "has the wrong type", "Give each host in quotes.")
     host, port = _endpoint(text)
     return show((host, port or usual_port)) if port or usual_port else host
-
-
-def _check_together(job: Job) -> None:
-    """What the measurement itself would refuse, found before the first scrape."""
-    arguments = job.arguments
-    if job.module == "capacity":
-        CapacityRequest(**arguments)
-    elif job.module == "latency":
-        plan_latency(
-            LatencyRequest(**arguments),
-            has_key=bool(arguments.get("key") or arguments.get("key_file")),
-        )
-    elif "name" not in arguments:
-        raise OptionError("name", "is missing", 'Add the name to look up: name = "example.org".')
-    else:
-        from pathgauge.registry.dns_codec import question
-
-        question(arguments["name"], arguments["type"])

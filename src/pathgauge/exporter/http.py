@@ -17,7 +17,7 @@ from pathgauge.net.background import Hosted
 
 MAX_REQUEST_BYTES = 8192
 MAX_SLOW_CLIENTS = 256  # connections that we wait for; the oldest gives way to a new one
-MAX_IN_HAND = 512  # requests that wait for us
+MAX_WAITING_REQUESTS = 512  # requests that wait for us
 CLIENT_TIMEOUT_S = 5.0  # to send the whole request, and again to take the whole answer
 _REQUEST_LINE = re.compile(r"([A-Z]+) (/[^\s?]*)(?:\?(\S*))? HTTP/1\.[01]")
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -104,7 +104,7 @@ class HttpServer(Hosted):
         self._respond = respond
         self._tasks: set[asyncio.Task[None]] = set()
         self._slow: dict[asyncio.StreamWriter, None] = {}  # oldest first
-        self._in_hand = 0
+        self._waiting_requests = 0
         self.address = ""
 
     def _start(self, stack: AsyncExitStack) -> None:
@@ -165,15 +165,15 @@ class HttpServer(Hosted):
 
     async def _answer(self, request: Request, reader: asyncio.StreamReader) -> Response:
         """A client that hangs up gives its place back at once."""
-        if self._in_hand >= MAX_IN_HAND:
+        if self._waiting_requests >= MAX_WAITING_REQUESTS:
             return plain(HTTPStatus.SERVICE_UNAVAILABLE, "Too many scrapes wait. Try again later.")
-        self._in_hand += 1
+        self._waiting_requests += 1
         work = asyncio.ensure_future(self._respond(request))
         both = [work, asyncio.create_task(_until_closed(reader))]
         try:
             await asyncio.wait(both, return_when=asyncio.FIRST_COMPLETED)
         finally:
-            self._in_hand -= 1
+            self._waiting_requests -= 1
             for task in both:
                 task.cancel()
             await asyncio.wait(both)

@@ -6,6 +6,7 @@ import pathgauge
 from pathgauge import Failure, MeasurementError, PathgaugeError, Report
 from pathgauge.errors import host_failure
 from pathgauge.exporter.config import Job
+from pathgauge.output.kinds import KINDS
 
 INTERNAL_ERROR = "internal_error"
 
@@ -30,7 +31,7 @@ async def measure(job: Job) -> Report:
     return Report(ok=False, error=failure, started_at=started_at)
 
 
-def may_have_sent_load(report: Report) -> bool:
-    if isinstance(report, pathgauge.CapacityReport):
-        return bool(report.results)  # each direction that started has one
-    return report.error is not None and report.error.code == INTERNAL_ERROR
+def may_have_sent_load(job: Job, report: Report) -> bool:
+    """The report has figures for each part of the test that started."""
+    has_started = getattr(report, KINDS[job.module].figures_field, None) and job.kind.fills_path
+    return bool(has_started) or (report.error is not None and report.error.code == INTERNAL_ERROR)

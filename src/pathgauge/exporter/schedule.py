@@ -82,15 +82,14 @@ class Scheduler:
         await asyncio.gather(*self._tasks, return_exceptions=True)
 
     async def _run(self, job: Job, slot: _Slot, ended: asyncio.Event) -> None:
-        is_capacity = job.module == "capacity"
-        async with self._turns.alone() if is_capacity else self._turns.shared():
+        async with self._turns.alone() if job.kind.fills_path else self._turns.shared():
             report = await self._measure(job)
-            loaded = may_have_sent_load(report)
+            loaded = may_have_sent_load(job, report)
             rest_s = job.min_interval_s if report.ok or loaded else min(job.min_interval_s, RETRY_S)
             slot.report, slot.delivered, slot.ended = report, False, None
             slot.ended_s = self._clock_s()
             slot.due_s = slot.ended_s + rest_s
             ended.set()
             self._on_report(job, report)
-            if is_capacity and loaded:
+            if job.kind.fills_path and loaded:
                 await asyncio.sleep(_DRAIN_S)

@@ -1,4 +1,4 @@
-"""Whose turn it is on this host's links."""
+"""Keeps a run that fills the path apart from all other runs."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -12,21 +12,21 @@ class Turns:
     """
 
     def __init__(self) -> None:
-        self._queue = asyncio.Lock()  # lets one test at a time line up at the door
-        self._door = asyncio.Lock()
+        self._queue = asyncio.Lock()  # lets only one capacity test wait for `_entry`
+        self._entry = asyncio.Lock()
         self._sharing = 0
         self._empty = asyncio.Event()
         self._empty.set()
 
     @asynccontextmanager
     async def alone(self) -> AsyncIterator[None]:
-        async with self._queue, self._door:
+        async with self._queue, self._entry:
             await self._empty.wait()
             yield
 
     @asynccontextmanager
     async def shared(self) -> AsyncIterator[None]:
-        async with self._door:
+        async with self._entry:
             self._sharing += 1
             self._empty.clear()
         try:

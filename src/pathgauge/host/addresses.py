@@ -11,7 +11,7 @@ from itertools import chain, zip_longest
 from typing import Any, NamedTuple
 
 from pathgauge.errors import PathgaugeError, UsageError
-from pathgauge.names import to_ascii
+from pathgauge.text import to_ascii
 
 _LOOKUP_TIMEOUT_S = 4.0
 _MAX_TARGET_CHARACTERS = 300

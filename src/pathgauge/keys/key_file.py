@@ -5,7 +5,7 @@ from datetime import UTC, date, datetime
 from os import PathLike
 from typing import Any
 
-from pathgauge.errors import PathgaugeError, UsageError
+from pathgauge.errors import OptionError, PathgaugeError, UsageError
 from pathgauge.keys.table import MAX_KEY_ID, Key
 from pathgauge.text import read_text
 
@@ -116,3 +116,16 @@ def _moment(value: object, name: str, line: int) -> datetime:
         return datetime(value.year, value.month, value.day, tzinfo=UTC)
     problem = f"{name} must be a date, or a time with its zone, such as 2027-01-31T12:00:00Z"
     raise _LineError(line, problem)
+
+
+def load_keys(
+    key: str | Key | None, key_file: str | PathLike[str] | None, ids: range | list[int]
+) -> list[Key]:
+    """From the key arguments of the API to a table. A key given as text gets each of `ids`."""
+    if key is not None and key_file is not None:
+        raise OptionError("key_file", "cannot go with a key", "Give only one of them.")
+    if key_file is not None:
+        return read_key_file(key_file)
+    if isinstance(key, str):
+        return [Key(key, key_id) for key_id in ids]
+    return [key] if key else []

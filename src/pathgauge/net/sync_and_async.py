@@ -17,7 +17,7 @@ StopEvent = threading.Event | asyncio.Event
 STOP_POLL_S = 0.05
 
 
-def twins(
+def sync_and_async(
     name: str, request_type: Callable[P, R], run: Callable[[R], Coroutine[Any, Any, T]]
 ) -> tuple[Callable[P, T], Callable[P, Coroutine[Any, Any, T]]]:
     def blocking(*arguments: P.args, **options: P.kwargs) -> T:

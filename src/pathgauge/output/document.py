@@ -4,6 +4,8 @@ import json
 
 import msgspec
 
+from pathgauge.report import SCHEMA_VERSION
+
 
 def to_json(value: object, indent: int | None = None) -> str:
     """Pure ASCII, so that no console's code page and no control character can change it."""
@@ -15,3 +17,8 @@ def to_json(value: object, indent: int | None = None) -> str:
 def result_event(report: object) -> dict[str, object]:
     """The last line of --jsonl: the document, marked like the events before it."""
     return {"event": "result", **msgspec.to_builtins(report)}
+
+
+def command_document(kind: str, **fields: object) -> dict[str, object]:
+    """The JSON of a command that measures nothing."""
+    return {"schema": SCHEMA_VERSION, "kind": kind, "ok": True, "error": None, **fields}

@@ -1,20 +1,30 @@
 """The few lines that a terminal shows while a measurement runs.
 
-Drawn here, not by rich: loading that would either delay the first datagram by half, or hold the
-interpreter for several feedback intervals in the middle of a test.
+The library rich is not used. Importing it would either add half to the time before the first
+datagram, or block the interpreter for several feedback intervals in the middle of a test.
 """
 
 from collections import deque
-from typing import Any
+from typing import Any, NamedTuple
 
 import click
-
-from pathgauge.output import views, words
 
 _MOST_POINTS = 78
 _GRAPH_ROWS = 3
 _BLOCKS, _ASCII_BLOCKS = " ▁▂▃▄▅▆▇█", "  ..::++#"
 _WIDEST_POINT = 6
+
+
+class Frame(NamedTuple):
+    """What a kind's text view makes of one progress event."""
+
+    title: str
+    figure: str
+    point: float  # the figure, for the graph
+    number: int  # of the step
+    planned: float | None  # steps
+    counter: str
+    facts: str
 
 
 class LiveView:
@@ -25,18 +35,8 @@ class LiveView:
         self._points: deque[float] = deque(maxlen=_MOST_POINTS)
         self._number = 0
 
-    def lines(self, progress: Any, width: int) -> list[str]:
-        if views.kind_of(progress) == "sub_interval":
-            done = progress.sub_interval
-            title = progress.direction + (" verify" if progress.phase == "verify" else "")
-            number, planned, point = done.number, progress.planned, done.mbps
-            figure, count = words.rate(done.mbps), f"{number}/{planned}"
-            facts = f"loss {words.percent(done.loss_ratio)}   round trip "
-            facts += words.span_ms(done.rtt_min_ms, done.rtt_max_ms)
-        else:
-            title, number, planned = "round trip", round(progress.elapsed_s), progress.planned_s
-            point, figure = progress.round_trip_s or 0, words.delay(progress.round_trip_s)
-            count, facts = f"{number} s", f"sent {progress.sent}   lost {progress.lost}"
+    def lines(self, frame: Frame, width: int) -> list[str]:
+        title, figure, point, number, planned, count, facts = frame
         if number <= self._number:  # another phase has begun
             self._points.clear()
         self._number = number

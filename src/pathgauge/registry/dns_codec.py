@@ -11,8 +11,8 @@ import dns.opcode
 import dns.rdatatype
 
 from pathgauge.errors import OptionError
-from pathgauge.names import to_ascii
 from pathgauge.registry.probing import Reply
+from pathgauge.text import to_ascii
 
 _MAX_NAME_CHARACTERS = 1024
 _HELD_IDS = 32_768  # an id is not used again while a reply to it may still come

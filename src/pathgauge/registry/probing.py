@@ -1,13 +1,15 @@
 """One stream of probes, whatever its packets: what is due, what came back, and what is lost."""
 
 from collections import OrderedDict, deque
+from collections.abc import Iterator
+from itertools import count
+from math import log
 from random import Random
 from typing import Protocol
 
 from msgspec import Struct, field
 
 from pathgauge.registry.entries import Probes
-from pathgauge.registry.schedule import offsets_ns, start_delay_ns
 from pathgauge.units import NS_PER_S, Now, to_ns
 
 _MAX_LATENESS_NS = NS_PER_S  # after a longer stall, catching up would be a burst
@@ -276,3 +278,20 @@ class Stream:
             self._finished.popitem(last=False)
         if self.probes.schedule == "send_on_receive":  # RFC 8912 §9.2.2
             self._due_ns = max(self._due_ns, at_ns)
+
+
+def start_delay_ns(probes: Probes, chance: Random) -> int:
+    """RFC 3432 §3: a periodic stream starts at a random moment of its window."""
+    return to_ns(chance.random() * (probes.start_window_s or 0))
+
+
+def offsets_ns(probes: Probes, chance: Random) -> Iterator[int]:
+    """When the probes are due, from T0. Each time is absolute, so no schedule drifts."""
+    if probes.schedule != "poisson":
+        yield from count(0, to_ns(probes.interval_s))
+        return
+    offset_ns = 0
+    while True:  # RFC 2330 §11.1.3, method 3. A long gap is clipped, not drawn again.
+        gap_s = -probes.interval_s * log(1 - chance.random())
+        offset_ns += to_ns(min(gap_s, probes.gap_limit_s or gap_s))
+        yield offset_ns

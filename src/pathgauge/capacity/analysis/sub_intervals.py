@@ -7,6 +7,8 @@ from pathgauge.capacity.record import FlowRecord
 from pathgauge.capacity.results import SubInterval
 from pathgauge.units import NS_PER_MS, NS_PER_S, to_mbps
 
+WHOLE_SHARE = 0.74  # of a sub-interval's length: an edge moves by a quarter at most
+
 
 def _extremes_ms(spreads: list[Spread], digits: int) -> tuple[float | None, float | None]:
     sampled = [spread for spread in spreads if spread.count]
@@ -87,8 +89,9 @@ def sum_sub_intervals(records: Sequence[FlowRecord]) -> list[SubInterval]:
 
 
 def is_whole(sub_interval: SubInterval, sub_interval_ms: int) -> bool:
-    """A short or empty sub-interval is never a maximum. An edge moves by a quarter at most."""
-    return sub_interval.datagrams > 0 and sub_interval.duration_s * 1000 >= 0.74 * sub_interval_ms
+    """A short or empty sub-interval is never a maximum."""
+    least_ms = WHOLE_SHARE * sub_interval_ms
+    return sub_interval.datagrams > 0 and sub_interval.duration_s * 1000 >= least_ms
 
 
 def end_s(sub_interval: SubInterval) -> float:

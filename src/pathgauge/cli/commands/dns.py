@@ -1,31 +1,38 @@
 from typing import Any
 
 import click
-from click import option
 
 from pathgauge import measure_dns
-from pathgauge.cli import common
-from pathgauge.cli.presenting import Presenter, output_options
-from pathgauge.cli.probing import probe_options, take_probe_options
+from pathgauge.cli import options as flags
+from pathgauge.cli.options import Flag, declare
+from pathgauge.cli.presenting import Presenter
+
+_QUERY = {
+    Flag("--server ADDR[:PORT]", str): "Ask this resolver, in place of the system's own.",
+    Flag("--type TYPE", str): "Ask for records of this type.",
+    Flag("--source-port N", int): "Send from this port. The registry entries require port 53.",
+}
+_OPTIONS = {
+    "What to measure": _QUERY | flags.PROBE_RUN,
+    "Output": flags.OUTPUT,
+    "Route": flags.ROUTE,
+    flags.PROBE_PACKETS_HEADING: flags.PROBE_PACKETS,
+}
 
 
-@click.command("dns", cls=common.Command)
+@declare("dns", _OPTIONS, measure_dns, "--server --type --duration --watch --json --output")
 @click.argument("name")
-@option("--server", metavar="ADDR[:PORT]", help="[default: the system's resolver]")
-@option("--type", metavar="TYPE", help="Of the record.  [default: A]")
-@option("--source-port", type=int, metavar="N", help="53 keeps the entries.  [default: ephemeral]")
-@probe_options
-@output_options
 def command(name: str, **options: Any) -> int:
     """Measure a resolver's response time and loss (RFC 8912 §6) for one name.
 
-    Queries leave at random, every 0.5 s on average. An answer with an error code is timed and
-    counted under that code; only 5 s of silence is a loss.
+    The queries leave at random times. An answer with an error code is timed and counted under that
+    code. Only a query without any answer is a loss.
 
     \b
     Example:
       pathgauge dns example.org --server 192.0.2.53 --duration 1m
     """
     presenter = Presenter(options)
-    take_probe_options(options, presenter)
+    presenter.take_probe_options(options)
+    flags.take_ip_version(options)
     return presenter.run(measure_dns, name, **options)

@@ -3,13 +3,14 @@ import re
 import signal
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
-from click import option
 
 from pathgauge.cli import common
+from pathgauge.cli import options as flags
 from pathgauge.cli.failing import USAGE, print_failure
+from pathgauge.cli.options import PATH, Flag, declare
 from pathgauge.cli.streams import on_exit_signals
 from pathgauge.errors import OptionError
 from pathgauge.output import words
@@ -35,10 +36,8 @@ def _split_listen(listen: str) -> tuple[str, int]:
 def _read_jobs(path: Path) -> "list[Job]":
     from pathgauge.exporter.config_file import ConfigError, read_config
 
-    fallback: dict[str, Any] = {}
-    common.add_key_from_environment(fallback)
     try:
-        return read_config(path, fallback["key"])
+        return read_config(path, flags.key_from_environment())
     except ConfigError as error:
         for mistake in error.mistakes[:_MAX_MISTAKES]:
             print_failure(mistake)
@@ -48,14 +47,13 @@ def _read_jobs(path: Path) -> "list[Job]":
 
 
 def _describe(job: "Job") -> str:
-    arguments = job.arguments
-    hosts = arguments.get("host") or arguments["server"]
-    text = f"{job.target} {job.module}: {hosts if isinstance(hosts, str) else ' '.join(hosts)}"
-    if job.module == "dns":
-        return f"{text}, {arguments['name']} {arguments['type']}"
-    key = "a key file" if arguments.get("key_file") else "no key"
-    text += f", {common.KEY_VARIABLE if arguments.get('key') else key}"
-    return text + (f", {job.min_interval_s:g} s apart" if job.module == "capacity" else "")
+    arguments, module = job.arguments, job.kind
+    hosts = arguments[module.host_argument]
+    key = flags.KEY_VARIABLE if arguments.get("key") else "no key"
+    details = module.details.format(
+        **arguments | {"key": "a key file" if arguments.get("key_file") else key, "job": job}
+    )
+    return f"{job.target} {job.module}: {hosts if isinstance(hosts, str) else ' '.join(hosts)}, {details}"
 
 
 def _log(line: str) -> None:
@@ -71,10 +69,10 @@ def _serve(jobs: "list[Job]", host: str, port: int) -> None:
     causes: dict[tuple[str, str], str | None] = {}
 
     def on_report(job: "Job", report: "Report") -> None:
-        """Every capacity test, and of the frequent runs only a change."""
+        """Logs every run that fills the path. Of the frequent runs, it logs only a change."""
         failure, key = failure_of(report), (job.target, job.module)
         before, causes[key] = causes.get(key), failure.code if failure else None
-        is_news = job.module == "capacity" or before != causes[key]
+        is_news = job.kind.fills_path or before != causes[key]
         if is_news and inbox.qsize() < _MAX_UNWRITTEN_LINES:
             outcome = f"{failure.code}: {failure.message} {failure.hint}" if failure else "ok"
             inbox.put(f"{words.moment(datetime.now(UTC))} {job.target} {job.module} {outcome}")
@@ -90,10 +88,14 @@ def _serve(jobs: "list[Job]", host: str, port: int) -> None:
     _log("Stopped")
 
 
-@click.command("exporter", cls=common.Command)
-@option("--config", type=click.Path(), metavar="FILE", required=True, help="The targets, in TOML.")
-@option("--listen", metavar="ADDR:PORT", help=f"For HTTP.  [default: {_LISTEN}]")
-@option("--check", is_flag=True, help="Check the file, list what it allows, and exit.")
+_OPTIONS = {
+    Flag("--config FILE", PATH, required=True): "Read the targets from this TOML file.",
+    Flag("--listen ADDR:PORT", str): "Answer HTTP requests on this address.",
+    Flag("--check"): "Check the file, list the measurements that it allows, and exit.",
+}
+
+
+@declare("exporter", {"Options": _OPTIONS})
 def command(config: str, listen: str = _LISTEN, check: bool = False) -> None:
     """Measure named targets for Prometheus.
 

@@ -8,13 +8,12 @@ from pathlib import Path
 
 import click
 
-from pathgauge.cli import common
+from pathgauge.cli.options import PATH, Flag, declare
 from pathgauge.errors import PathgaugeError, UsageError, check_range
 from pathgauge.files import write_whole
 from pathgauge.keys.key_file import MAX_FILE_BYTES, is_toml, read_key_file
 from pathgauge.keys.table import MAX_KEY_ID
-from pathgauge.output.document import to_json
-from pathgauge.report import SCHEMA_VERSION
+from pathgauge.output.document import command_document, to_json
 from pathgauge.text import encoding_of, printable, read_text
 from pathgauge.udpstp.messages import CONTROL_PORT
 
@@ -66,17 +65,16 @@ def _add(path: Path, key_id: int | None) -> None:
         write_whole(file, entry.encode(), durable=True)
 
 
-@click.command("keygen", cls=common.Command)
-@click.option(
-    "--key-file",
-    type=click.Path(),
-    metavar="FILE",
-    help="Where to write it; as TOML if the name ends in .toml.  [default: pathgauge.key]",
-)
-@click.option(
-    "--key-id", type=int, metavar="N", help="Its id. A new id is added to a file.  [default: 0]"
-)
-@click.option("--json", "as_json", is_flag=True, help="Print the file's name and the id as JSON.")
+_OPTIONS = {
+    Flag("--key-file FILE", PATH): "Write the key to this file. A name that ends in .toml gives "
+    "the TOML format.",
+    Flag("--key-id N", int): "Give the key this id, in place of 0. A key with a new id is added "
+    "to an existing file.",
+    Flag("--json", argument="as_json"): "Print the file's name and the key's id as JSON.",
+}
+
+
+@declare("keygen", {"Options": _OPTIONS})
 def command(
     key_file: str = "pathgauge.key", key_id: int | None = None, as_json: bool = False
 ) -> None:
@@ -99,8 +97,7 @@ def command(
             "cannot_write", message, "Free some space, or name another --key-file."
         ) from None
     if as_json:
-        head = {"schema": SCHEMA_VERSION, "kind": "keygen", "ok": True, "error": None}
-        click.echo(to_json(head | {"key_file": str(path), "key_id": key_id or 0}))
+        click.echo(to_json(command_document("keygen", key_file=str(path), key_id=key_id or 0)))
         return
     name = printable(shlex.quote(str(path)))
     choice = f" --key-id {key_id}" if key_id else ""

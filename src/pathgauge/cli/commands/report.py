@@ -3,24 +3,25 @@ from collections.abc import Iterable
 from typing import Any
 
 import click
-from click import option
 
 from pathgauge.cli import common
+from pathgauge.cli import options as flags
+from pathgauge.cli.options import PATH, Flag, declare
 from pathgauge.errors import UsageError
-from pathgauge.output import views, words
+from pathgauge.output import words
+from pathgauge.output.kinds import kind_of, name_of
 from pathgauge.report import Report
 from pathgauge.store.saved import SavedResults
 from pathgauge.text import printable
 
 _FORMATS = {"html": "--html", "as_csv": "--csv", "verbose": "--verbose"}
-_PROBE_KINDS = {"latency", "dns"}  # they share their columns
 
 
-@click.command("report", cls=common.Command)
-@click.argument("files", nargs=-1, required=True, type=click.Path(), metavar="FILE...")
-@option("--html", type=click.Path(), metavar="OUT", help="Write one self-contained web page.")
-@option("--csv", "as_csv", is_flag=True, help="Print a row for each interval or probe.")
-@option("-v", "--verbose", is_flag=True, help="Add the full tables.")
+_HTML = {Flag("--html OUT", PATH): "Write one self-contained web page to this file."}
+
+
+@declare("report", {"Options": _HTML | flags.CSV | flags.VERBOSE})
+@click.argument("files", nargs=-1, required=True, type=PATH, metavar="FILE...")
 def command(files: tuple[str, ...], **options: Any) -> None:
     """Show saved results again, or make a web page of them.
 
@@ -32,7 +33,7 @@ def command(files: tuple[str, ...], **options: Any) -> None:
       pathgauge test HOST --output results.jsonl
       pathgauge report results.jsonl --html report.html
     """
-    chosen = common.take_one_of(dict.fromkeys(options, True), _FORMATS)
+    chosen = flags.take_one_of(dict.fromkeys(options, True), _FORMATS)
     if chosen == "html":
         _write_page(files, options["html"])
         return
@@ -61,22 +62,22 @@ def _write_page(files: tuple[str, ...], path: str) -> None:
 def _print_summaries(reports: Iterable[Report], verbose: bool) -> None:
     for index, report in enumerate(reports):
         lines = [""] if index else []
-        lines.append(f"{views.kind_of(report)}, started {words.moment(report.started_at)}")
-        summary = views.view_of(report).summary_lines(report, verbose)
+        lines.append(f"{name_of(report)}, started {words.moment(report.started_at)}")
+        summary = kind_of(report).text.summary_lines(report, verbose)
         lines += summary or words.context_lines(report)
         if report.error:
             lines += words.paragraph(f"{report.error.message} {report.error.hint}", "failed: ")
         elif not report.ok:
             lines.append("failed: The result gives no cause.")
-        # The views trust their own process's fields; a file's may hold anything.
+        # The views do not escape every field, and a field from a file may hold anything.
         click.echo("\n".join(map(printable, lines)))
 
 
 def _print_csv(reports: list[Report]) -> None:
     from pathgauge.output.spreadsheet import write_csv
 
-    kinds = set(map(views.kind_of, reports))
-    if len(kinds) > 1 and kinds != _PROBE_KINDS:
+    if len({kind_of(report).csv.COLUMNS for report in reports}) > 1:
+        kinds = set(map(name_of, reports))
         message = f"The results are of kinds with different columns: {', '.join(sorted(kinds))}."
         raise UsageError("mixed_kinds", message, "Give --csv one kind at a time.")
     write_csv(reports, sys.stdout)
@@ -87,5 +88,5 @@ def _print_csv(reports: list[Report]) -> None:
 
 
 def _lacks_singletons(report: Any) -> bool:
-    is_probes = views.kind_of(report) in _PROBE_KINDS
-    return is_probes and any(stream.singletons is None for stream in report.streams)
+    needs_raw = kind_of(report).rows_need_raw
+    return needs_raw and any(stream.singletons is None for stream in report.streams)

@@ -2,29 +2,26 @@ import os
 from typing import Any
 
 import click
-from click import option
 
 from pathgauge import MeasurementError, Report, analyze_rtp
 from pathgauge.cli import common
-from pathgauge.cli.presenting import Presenter, output_options
+from pathgauge.cli import options as flags
+from pathgauge.cli.options import Flag, declare
+from pathgauge.cli.presenting import Presenter
 from pathgauge.cli.values import SECONDS
 
+_RECEIVER = {
+    Flag("--jitter-buffer", SECONDS, "jitter_buffer_s"): "Model a jitter buffer that delays "
+    "packets by this long.",
+    Flag("--gmin N", int): "End a burst after this many packets without a discard.",
+    Flag("--clock-rate HZ", int, "clock_rate_hz"): "Use this clock rate for dynamic payload "
+    "types, in place of inferring it.",
+    Flag("--port N", int): "Read only this UDP port, and the next one for RTCP.",
+}
 
-@click.command("rtp", cls=common.Command)
+
+@declare("rtp", {"The streams and their receiver": _RECEIVER, "Output": flags.OUTPUT}, analyze_rtp)
 @click.argument("file")
-@option(
-    "--jitter-buffer", "jitter_buffer_s", type=SECONDS, help="Its fixed delay.  [default: 60ms]"
-)
-@option("--gmin", type=int, metavar="N", help="This many packets end a burst.  [default: 3]")
-@option(
-    "--clock-rate",
-    "clock_rate_hz",
-    type=int,
-    metavar="HZ",
-    help="Of dynamic payload types.  [default: inferred]",
-)
-@option("--port", type=int, metavar="N", help="Read only this UDP port, and the next for RTCP.")
-@output_options
 def command(file: str, **options: Any) -> int:
     """Count burst discards (RFC 7003) for each RTP stream in a capture.
 

@@ -1,25 +1,24 @@
 import secrets
 from typing import Any
 
-import click
-
 from pathgauge import Server, measure_capacity
-from pathgauge.cli import common
-from pathgauge.cli.presenting import Presenter, output_options
+from pathgauge.cli import options as flags
+from pathgauge.cli.options import Flag, declare
+from pathgauge.cli.presenting import Presenter
 from pathgauge.cli.values import SECONDS
 
-# Near each engine's ceiling on a small host: the search moves only one row at a time up here.
+# Near each engine's highest rate on a small host, since algorithm C is slow at such rates.
 _START_MBPS = {"native": 10_000, "portable": 500}
 
 
-@click.command("selftest", cls=common.Command)
-@click.option("--duration", "duration_s", type=SECONDS, help="Of each direction.  [default: 4s]")
-@common.engine_option
-@output_options
-def command(duration_s: float = 4, **options: Any) -> int:
-    """Measure this host's own ceiling: both directions, against a server on loopback.
+_DURATION = {Flag("--duration", SECONDS, "duration_s"): "Run each direction for this long."}
 
-    No path can be measured faster than this. Nothing leaves the host.
+
+@declare("selftest", {"What to measure": _DURATION | flags.ENGINE, "Output": flags.OUTPUT})
+def command(duration_s: float = 4, **options: Any) -> int:
+    """Measure the highest rate that this host itself can test, against a server on loopback.
+
+    This host cannot measure a path that is faster than the result. No packet leaves the host.
 
     \b
     Example:

@@ -3,47 +3,75 @@ from contextlib import nullcontext
 from typing import TYPE_CHECKING, Any
 
 import click
-from click import option
 
 import pathgauge
 from pathgauge import Server, ServerEvent, UsageError
 from pathgauge.capacity.analysis.caveats import PORTABLE_ENGINE
 from pathgauge.cli import common
+from pathgauge.cli import options as flags
+from pathgauge.cli.options import Flag, declare
 from pathgauge.cli.serving import Log, announce_reflector, serve_until_signalled
 from pathgauge.cli.values import PORT_RANGE, RATE, SECONDS
 from pathgauge.errors import check_range
+from pathgauge.stamp.packets import STAMP_PORT
 
 if TYPE_CHECKING:
     from pathgauge.exporter.server_page import ServerPage
 
-_limit_options = common.together(
-    option("--allow-fixed-rate", is_flag=True, help="Let clients skip the search. For operators."),
-    option(
-        "--max-bandwidth",
-        "max_bandwidth_mbps",
-        type=RATE,
-        help="To share out in each direction; clients must then state their need.",
-    ),
-    option("--max-tests", type=int, metavar="N", help="At one time.  [default: 512]"),
-    option("--max-tests-per-source", type=int, metavar="N", help="[default: 256]"),
-    option(
-        "--max-pending-per-source",
-        type=int,
-        metavar="N",
-        help="Connections set up but not yet activated.  [default: 128]",
-    ),
-    option("--max-connections", type=int, metavar="N", help="In one test.  [default: 24]"),
-    option("--max-duration", "max_duration_s", type=SECONDS, help="Of a test.  [default: 120s]"),
-    option("--max-dscp", type=int, metavar="0-63", help="[default: 63]"),
-    option("--jumbo", is_flag=True, help="Send up to 9000-byte packets above 1 Gbit/s."),
-    option(
-        "--require-jumbo-bit",
-        type=bool,
-        metavar="on|off",
-        help="Refuse clients whose Setup bit differs.  [default: take either]",
-    ),
-    option("--require-traditional-mtu-bit", type=bool, metavar="on|off", help="Likewise."),
-)
+_LISTENING = {
+    Flag("--port N", int): "Listen for new tests on this UDP port.",
+    Flag("--ports", PORT_RANGE): "Use only these UDP ports for the load, so that a firewall can "
+    "allow them. Each connection needs one.",
+}
+_KEYS = {
+    Flag("--no-auth"): "Serve anybody, without a key. Use this only in a lab.",
+    Flag("--auth-mode 1|2|3", int, "min_auth_mode"): "Require at least this authentication mode. "
+    "Mode 2 signs the feedback too, and mode 3 is the encryption of draft19.",
+}
+_REFLECTOR = {
+    Flag("--reflect"): "Answer latency probes too, with the same keys.",
+    Flag(
+        "--reflect-port N", int
+    ): f"Answer latency probes on this UDP port, in place of {STAMP_PORT}.",
+    Flag("--reflect-open"): "Answer latency probes that have no key too.",
+    Flag("--reflect-echo"): "Return 16-byte probes unchanged, as the entry draft-4 needs.",
+}
+_METRICS = {
+    Flag("--metrics-port N", int): "Serve /metrics to Prometheus on this TCP port.",
+    Flag("--metrics-bind ADDR", str): "Serve /metrics on this address, in place of loopback.",
+}
+_LIMITS = {
+    Flag("--allow-fixed-rate"): "Let clients set a fixed rate in place of the search. "
+    "Allow this only for clients that you trust.",
+    Flag("--max-bandwidth", RATE, "max_bandwidth_mbps"): "Share out at most this rate in each "
+    "direction. Each client must then give its own --max-bandwidth.",
+    Flag("--max-tests N", int): "Run at most this many tests at one time.",
+    Flag("--max-tests-per-source N", int): "Run at most this many tests for one address.",
+    Flag("--max-pending-per-source N", int): "Let one address hold at most this many connections "
+    "that are set up but have not started.",
+    Flag("--max-connections N", int): "Allow at most this many connections in one test.",
+    Flag("--max-duration", SECONDS, "max_duration_s"): "Shorten a longer test to this time.",
+    Flag("--max-dscp 0-63", int): "Lower a higher DSCP to this one.",
+}
+_PROTOCOL = {
+    Flag("--algorithm", click.Choice(["tracking"], case_sensitive=False)): "Run the tracking "
+    "search even for clients that ask for algorithm B or C.",
+    Flag("--wire rfc9946|11|draft19...", str, "wires"): "Serve this version of the protocol. "
+    "Repeat the option for more versions.",
+    Flag("--jumbo"): "Send packets of up to 9000 bytes at rates above 1 Gbit/s.",
+    Flag("--require-jumbo-bit on|off", bool): "Refuse clients whose jumbo bit has the other value.",
+    Flag("--require-traditional-mtu-bit on|off", bool): "Refuse clients whose traditional-MTU bit "
+    "has the other value.",
+}
+_OPTIONS = {
+    "Listening": _LISTENING | flags.BIND | flags.INTERFACE,
+    "Keys": flags.KEY_FILE | _KEYS,
+    "Latency probes": _REFLECTOR,
+    "Log and metrics": flags.JSON_LOG | _METRICS,
+    "Limits": _LIMITS,
+    "Protocol and packets": _PROTOCOL | flags.TRANSPORT,
+}
+_COMMON = "--key-file --port --ports --bind --reflect --max-bandwidth --json"
 
 
 def _announce(server: Server, log: Log) -> None:
@@ -65,7 +93,7 @@ def _announce(server: Server, log: Log) -> None:
     if server.algorithm:
         log.notice("algorithm", "Clients that ask for algorithm B or C get the tracking search.")
     if server.no_auth:
-        log.notice("warning", "warning: no key, so anybody who reaches this port can draw load.")
+        log.notice("warning", "warning: no key, so anybody who reaches this port can start a test.")
     if server.engine == "portable":
         log.notice("warning", f"warning: {PORTABLE_ENGINE.message}")
 
@@ -73,9 +101,7 @@ def _announce(server: Server, log: Log) -> None:
 def _metrics_page(server: Server, bind: str | None, port: int | None) -> "ServerPage | None":
     if port is None:
         if bind is not None:
-            raise UsageError(
-                "usage", "Metrics are off, yet have an address.", "Add --metrics-port."
-            )
+            raise UsageError("usage", "--metrics-bind needs a port.", "Add --metrics-port.")
         return None
     check_range("metrics_port", port, 0, 65_535)
     common.need_extra("exporter", "prometheus_client")
@@ -91,7 +117,7 @@ def _take_reflector(
     own = {name: options.pop(flag) for flag, name in names.items() if flag in options}
     if not options.pop("reflect", False):
         if own:
-            raise UsageError("usage", "The reflector is off, yet has options.", "Add --reflect.")
+            raise UsageError("usage", "The reflector has options, but is off.", "Add --reflect.")
         return None
     shared = {
         name: options[name] for name in {"bind", "interface", "key", "key_file"} & set(options)
@@ -99,40 +125,7 @@ def _take_reflector(
     return pathgauge.Reflector(**own | shared, on_event=on_event)
 
 
-@click.command("serve", cls=common.Command)
-@option("--bind", metavar="ADDR", help="Listen on this address.  [default: all]")
-@option("--port", type=int, metavar="N", help="The control port.  [default: 24601]")
-@option("--ports", type=PORT_RANGE, help="Data ports for a firewall: one for each connection.")
-@common.key_file_option
-@option("--no-auth", is_flag=True, help="Serve without a key. For a lab.")
-@option(
-    "--auth-mode",
-    "min_auth_mode",
-    type=int,
-    metavar="1|2|3",
-    help="The least: 2 requires signed feedback, 3 draft19's encryption.  [default: 1]",
-)
-@option(
-    "--wire",
-    "wires",
-    multiple=True,
-    metavar="rfc9946|11|draft19",
-    help="A version to serve; repeat it for more.  [default: rfc9946]",
-)
-@option(
-    "--algorithm",
-    type=click.Choice(["tracking"], case_sensitive=False),
-    help="Run the tracking search even for clients that ask for algorithm B or C.",
-)
-@option("--json", "as_json", is_flag=True, help="Log as JSON lines, to standard output.")
-@option("--reflect", is_flag=True, help="Answer latency probes too, under the same keys.")
-@option("--reflect-port", type=int, metavar="N", help="[default: 862]")
-@option("--reflect-open", is_flag=True, help="Answer latency probes without a key too.")
-@option("--reflect-echo", is_flag=True, help="Return 16-byte probes unchanged.")
-@option("--metrics-port", type=int, metavar="N", help="Serve /metrics to Prometheus on this port.")
-@option("--metrics-bind", metavar="ADDR", help="For /metrics.  [default: 127.0.0.1]")
-@_limit_options
-@common.transport_options
+@declare("serve", _OPTIONS, Server, _COMMON)
 def command(
     as_json: bool = False,
     metrics_port: int | None = None,
@@ -141,13 +134,13 @@ def command(
 ) -> None:
     """Serve capacity tests to pathgauge and udpst clients.
 
-    SIGHUP reloads the key file. SIGTERM ends running tests in good order, and exits.
+    SIGHUP reloads the key file. SIGTERM stops the running tests, and then the server.
 
     \b
     Example:
       pathgauge serve --key-file pathgauge.key --ports 25000-25099
     """
-    common.add_key_from_environment(options)
+    flags.add_key_from_environment(options)
     common.allow_many_sockets()
     log = Log(as_json)
 

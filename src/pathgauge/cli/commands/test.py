@@ -1,134 +1,96 @@
 from typing import Any
 
 import click
-from click import option
 
-from pathgauge import measure_capacity
+from pathgauge import Settings, measure_capacity
 from pathgauge.cli import common
-from pathgauge.cli.presenting import Presenter, output_options
+from pathgauge.cli import options as flags
+from pathgauge.cli.options import Flag, declare
+from pathgauge.cli.presenting import Presenter
 from pathgauge.cli.values import MILLISECONDS, PERCENT, RATE, SECONDS
 from pathgauge.errors import check_range
 
-_method_options = common.together(
-    option("--quick", is_flag=True, help="Stop once the rate stands still: about 1 s each way."),
-    option("--verify", is_flag=True, help="Then hold a rate just under the result, to confirm it."),
-    option("--min-capacity", "min_capacity_mbps", type=RATE, help="Exit with 3 under this."),
-    option(
-        "--max-loss",
-        "max_loss_ratio",
-        type=PERCENT,
-        help="That a sub-interval may have, and qualify.  [default: 1%]",
-    ),
-    option("--max-delay", "max_delay_ms", type=MILLISECONDS, help="Likewise, for its round trip."),
-    option("--preamble", "preamble_s", type=SECONDS, help="Light load first, to wake a link."),
-    option(
-        "--wait/--no-wait",
-        "wait_for_turn",
-        help="Wait while another test from this host uses the same interface.  [default: wait]",
-    ),
-)
-_search_options = common.together(
-    option(
-        "--algorithm",
-        type=click.Choice(["tracking", "b", "c"], case_sensitive=False),
-        help="The search: tracking follows a link that varies, b climbs in steps, and c doubles. "
-        "A server without tracking runs b.  [default: tracking]",
-    ),
-    option("--rate", "rate_mbps", type=RATE, help="Send at a fixed rate, if the server allows."),
-    option("--start-rate", "start_rate_mbps", type=RATE, help="Start the search here."),
-    option("--sub-interval", "sub_interval_ms", type=MILLISECONDS, help="[default: 1s]"),
-    option(
-        "--feedback-interval", "feedback_interval_ms", type=MILLISECONDS, help="[default: 50ms]"
-    ),
-    option(
-        "--low-delay",
-        "low_delay_ms",
-        type=MILLISECONDS,
-        help="Under this delay variation the rate rises.  [default: 30ms]",
-    ),
-    option(
-        "--upper-delay",
-        "upper_delay_ms",
-        type=MILLISECONDS,
-        help="Over this delay variation it falls.  [default: 90ms]",
-    ),
-    option(
-        "--one-way-delay/--round-trip-delay",
-        "one_way_delay",
-        help="Whose variation steers the search.  [default: one way]",
-    ),
-    option(
-        "--sequence-errors",
-        type=int,
-        metavar="N",
-        help="Tolerated in one feedback interval.  [default: 10, or more where the tracking search "
-        "finds random loss]",
-    ),
-    option("--count-reordering", is_flag=True, help="Reordering and duplicates are errors too."),
-    option(
-        "--bad-reports",
-        type=int,
-        metavar="N",
-        help="In a row, to confirm congestion.  [default: 3]",
-    ),
-    option(
-        "--fast-step",
-        "fast_step_rows",
-        type=int,
-        metavar="ROWS",
-        help="Rows of the rate table in one fast step of b or c.  [default: 10]",
-    ),
-)
-
-_packet_options = common.together(
-    option("--dscp", type=int, metavar="0-63", help="Mark the test's packets.  [default: 0]"),
-    option("--random-payload", is_flag=True, help="Fill the load so that no link can compress it."),
-    option(
-        "--jumbo/--no-jumbo", help="Let the server send jumbo packets above 1G.  [default: yes]"
-    ),
-    option("--traditional-mtu", is_flag=True, help="Use 1500-byte packets."),
-    option("--source", "source_address", metavar="ADDR", help="Send from this address."),
-)
+_TEST = {
+    Flag("--down"): "Measure only the download, from the server to this host.",
+    Flag("--up"): "Measure only the upload, from this host to the server.",
+    Flag("--duration", SECONDS, "duration_s"): "Run each direction for this long.",
+    Flag("--quick"): "Stop as soon as the rate is steady, after about 1 s.",
+    Flag("--verify"): "Afterwards, confirm the result at a steady rate just under it.",
+    Flag(
+        "--connections N", int
+    ): "Use this many connections in all, in place of one for each host.",
+    Flag("--min-connections N", int): "Let the test succeed if this many connections run to the "
+    "end. By default, all of them must.",
+    Flag("--max-bandwidth", RATE, "max_bandwidth_mbps"): "Never send faster than this rate.",
+    Flag("--preamble", SECONDS, "preamble_s"): "First send a light load for this long, to wake a "
+    "link that sleeps.",
+    Flag("--wait/--no-wait", argument="wait_for_turn"): "Wait while another test from this host "
+    "uses the same interface.",
+}
+_CRITERIA = {
+    Flag(
+        "--min-capacity", RATE, "min_capacity_mbps"
+    ): "Exit with 3 if a figure is under this rate.",
+    Flag("--max-loss", PERCENT, "max_loss_ratio"): "Count a sub-interval towards the qualified "
+    "capacity only if its loss is at most this.",
+    Flag("--max-delay", MILLISECONDS, "max_delay_ms"): "Count a sub-interval towards the "
+    "qualified capacity only if its longest round trip is at most this.",
+}
+_SEARCH = {
+    Flag("--algorithm", click.Choice(["tracking", "b", "c"], case_sensitive=False)): "Choose the "
+    "search. Tracking follows a link that varies, b climbs in steps, and c doubles its rate. "
+    "A server without tracking runs b.",
+    Flag("--rate", RATE, "rate_mbps"): "Send at this fixed rate, if the server allows that.",
+    Flag("--start-rate", RATE, "start_rate_mbps"): "Start the search at this rate.",
+    Flag("--sub-interval", MILLISECONDS, "sub_interval_ms"): "Measure the rate over intervals of "
+    "this length. The capacity is the highest of them.",
+    Flag("--feedback-interval", MILLISECONDS, "feedback_interval_ms"): "Let the receiver report "
+    "to the sender this often.",
+    Flag("--low-delay", MILLISECONDS, "low_delay_ms"): "Raise the rate while the delay variation "
+    "is under this.",
+    Flag("--upper-delay", MILLISECONDS, "upper_delay_ms"): "Lower the rate while the delay "
+    "variation is over this.",
+    Flag("--one-way-delay/--round-trip-delay"): "Choose which delay steers the search.",
+    Flag("--sequence-errors N", int): "Tolerate this many lost packets in one feedback interval. "
+    f"By default it is {Settings().sequence_errors}, or more if the tracking search finds random loss.",
+    Flag("--count-reordering"): "Count reordered and duplicated packets as errors too.",
+    Flag("--bad-reports N", int): "Take this many bad reports in a row as proof of congestion.",
+    Flag("--fast-step ROWS", int, "fast_step_rows"): "Let algorithm b or c move this many rows of "
+    "the rate table in one fast step.",
+}
+_PACKETS = {
+    Flag("--dscp 0-63", int): "Mark the test's packets with this DSCP.",
+    Flag("--random-payload"): "Fill the packets with random bytes, which no link can compress.",
+    Flag("--jumbo/--no-jumbo"): "Let the server send jumbo packets at rates above 1 Gbit/s.",
+    Flag("--traditional-mtu"): "Use packets of 1500 bytes.",
+    Flag("--auth-mode 1|2|3", int): "Choose the authentication mode. Mode 2 signs the feedback "
+    "too, and mode 3 is the encryption of draft19.",
+    Flag("--wire rfc9946|11|draft19", str): "Speak this version of the protocol. "
+    "udpst 8.2 speaks version 11, on port 25000.",
+}
+_OPTIONS = {
+    "What to measure": _TEST,
+    "Keys": flags.CLIENT_KEYS,
+    "Output": flags.OUTPUT,
+    "Criteria": _CRITERIA,
+    "Route": flags.ROUTE,
+    "The search": _SEARCH,
+    "Protocol and packets": _PACKETS | flags.TRANSPORT,
+}
+_COMMON = "--key-file --down --up --duration --quick --min-capacity --json --output"
 
 
 def _say_waiting() -> None:
     click.echo("Waiting for another test from this host to end (--no-wait skips this).", err=True)
 
 
-@click.command("test", cls=common.Command)
+@declare("test", _OPTIONS, measure_capacity, _COMMON)
 @click.argument("host", nargs=-1, required=True, metavar="HOST[:PORT]...")
-@option("--down", is_flag=True, help="From the server to here.  [default: both, in turn]")
-@option("--up", is_flag=True, help="From here to the server.")
-@option("-4", "ipv4", is_flag=True, help="Use IPv4.")
-@option("-6", "ipv6", is_flag=True, help="Use IPv6.")
-@option("--duration", "duration_s", type=SECONDS, help="Of each direction.  [default: 10s]")
-@common.key_file_option
-@option("--key-id", type=int, metavar="N", help="Which key.  [default: the newest valid one]")
-@option(
-    "--auth-mode",
-    type=int,
-    metavar="1|2|3",
-    help="2 signs the feedback too; 3, in draft19, encrypts.  [default: 1]",
-)
-@option(
-    "--wire",
-    metavar="rfc9946|11|draft19",
-    help="The protocol's version; udpst 8.2 has 11, on port 25000.  [default: rfc9946]",
-)
-@option("--no-auth", is_flag=True, help="Use no key, even if PATHGAUGE_KEY is set.")
-@option("--connections", type=int, metavar="N", help="Flows in all.  [default: one per host]")
-@option("--min-connections", type=int, metavar="N", help="That must survive.  [default: all]")
-@option("--max-bandwidth", "max_bandwidth_mbps", type=RATE, help="Ask for no more than this.")
-@_method_options
-@output_options
-@_search_options
-@_packet_options
-@common.transport_options
 def command(host: tuple[str, ...], **options: Any) -> int:
     """Measure the Maximum IP-Layer Capacity (RFC 9097) of the path to a server.
 
-    The test fills the path, so other traffic suffers while it runs. Bare numbers are Mbit/s and
-    seconds; 2.5G and 500ms work too. With several hosts, the result is their sum.
+    The test fills the path, so other traffic suffers while it runs. A number without a unit is
+    Mbit/s or seconds; 2.5G and 500ms work too. With several hosts, the result is their sum.
 
     \b
     Example:
@@ -139,7 +101,7 @@ def command(host: tuple[str, ...], **options: Any) -> int:
     if down != up:
         options["direction"] = "down" if down else "up"
     check_range("max_loss_ratio", 100 * options.get("max_loss_ratio", 0), 0.0, 100.0, "%")
-    common.take_ip_version(options)
-    common.take_client_key(options)
+    flags.take_ip_version(options)
+    flags.take_client_key(options)
     common.allow_many_sockets()
     return presenter.run(measure_capacity, host, on_wait=_say_waiting, **options)

@@ -7,7 +7,7 @@ from pathgauge.errors import PathgaugeError
 
 
 class _Verbatim(click.Command):
-    """udpst's grammar is getopt's, and its -h is no call for help."""
+    """udpst parses its arguments as getopt does, and its -h does not mean help."""
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         ctx.params["arguments"] = args
@@ -16,7 +16,7 @@ class _Verbatim(click.Command):
 
 @click.command("udpst", cls=_Verbatim)
 def command(arguments: list[str]) -> int:
-    """Run a client or server with udpst's flags and output."""
+    """Run a client or server with udpst's flags and output. `pathgauge udpst --help` lists them."""
     if arguments[:1] == ["--help"]:
         click.echo(usage.TEXT)
         return exit_codes.SUCCESS

@@ -10,7 +10,7 @@ from pathgauge.capacity.rates import row_mbps
 from pathgauge.capacity.settings import Parameters
 from pathgauge.cli.compat.flags import Flags
 from pathgauge.host.addresses import look_up
-from pathgauge.keys.keyring import load_keys
+from pathgauge.keys.key_file import load_keys
 from pathgauge.keys.table import MAX_KEY_ID
 from pathgauge.net.capacity.hooks import Hooks
 

@@ -17,12 +17,12 @@ from pathgauge.host.addresses import resolve, split_target
 from pathgauge.host.clock import read_clocks
 from pathgauge.host.interfaces import interfaces_towards
 from pathgauge.host.turn import turn_on
-from pathgauge.keys.keyring import load_keys
+from pathgauge.keys.key_file import load_keys
 from pathgauge.keys.table import key_to_send
 from pathgauge.net.capacity.client_setup import Peer
 from pathgauge.net.capacity.client_test import ClientTest
 from pathgauge.net.capacity.request import CapacityRequest
-from pathgauge.net.sync_and_async import outcome, twins
+from pathgauge.net.sync_and_async import outcome, sync_and_async
 from pathgauge.report import MeasurementError
 from pathgauge.udpstp.client.failures import unusable_result
 from pathgauge.udpstp.messages import CONTROL_PORT
@@ -198,4 +198,6 @@ async def measure(request: CapacityRequest) -> CapacityReport:
     return report
 
 
-measure_capacity, measure_capacity_async = twins("measure_capacity", CapacityRequest, measure)
+measure_capacity, measure_capacity_async = sync_and_async(
+    "measure_capacity", CapacityRequest, measure
+)

@@ -7,13 +7,12 @@ from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass, field
 from os import PathLike
 
-from pathgauge.capacity.server_counts import ServerCounts
-from pathgauge.capacity.server_events import ServerEvent
+from pathgauge.capacity.server_events import ServerCounts, ServerEvent
 from pathgauge.engine import EngineChoice, choose_engine
 from pathgauge.errors import OptionError, UsageError, check_range
 from pathgauge.host.addresses import show
 from pathgauge.host.system import WINDOWS
-from pathgauge.keys.keyring import load_keys
+from pathgauge.keys.key_file import load_keys
 from pathgauge.keys.table import MAX_KEY_ID, Key
 from pathgauge.net.background import Hosted
 from pathgauge.net.capacity.hooks import Hooks

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from pathgauge.capacity.analysis.summary import Run, load_ip_bytes, summarize
-from pathgauge.capacity.server_counts import ServerCounts
+from pathgauge.capacity.server_events import ServerCounts
 from pathgauge.capacity.settings import Direction
 from pathgauge.engine.interface import Engine
 from pathgauge.host import sockets

@@ -6,10 +6,9 @@ from typing import Any
 
 from pathgauge.errors import PathgaugeError
 from pathgauge.host.addresses import Address, resolve, split_target
-from pathgauge.net.probes.reports import report_on
 from pathgauge.net.probes.request import DnsRequest
-from pathgauge.net.probes.run import ProbeRun
-from pathgauge.net.sync_and_async import twins
+from pathgauge.net.probes.run import ProbeRun, report_on
+from pathgauge.net.sync_and_async import sync_and_async
 from pathgauge.registry.entries import find_entry
 from pathgauge.registry.plan import plan_entry
 from pathgauge.registry.results import DnsReport
@@ -66,4 +65,4 @@ async def _measure(request: DnsRequest) -> DnsReport:
     return await report_on(run, partial(run.run, find), request, new_report, request.watch)
 
 
-measure_dns, measure_dns_async = twins("measure_dns", DnsRequest, _measure)
+measure_dns, measure_dns_async = sync_and_async("measure_dns", DnsRequest, _measure)

@@ -11,13 +11,12 @@ from pathgauge.host.addresses import resolve, split_target
 from pathgauge.host.clock import read_clocks
 from pathgauge.host.clock_state import read_clock_state
 from pathgauge.host.system import LINUX
-from pathgauge.keys.keyring import load_keys
+from pathgauge.keys.key_file import load_keys
 from pathgauge.keys.table import key_to_send
 from pathgauge.net.probes.reflector import MAX_PROBES_PER_S, Reflector
-from pathgauge.net.probes.reports import OnSample, report_on
 from pathgauge.net.probes.request import LatencyRequest, ProbeOptions
-from pathgauge.net.probes.run import ProbeRun
-from pathgauge.net.sync_and_async import twins
+from pathgauge.net.probes.run import OnSample, ProbeRun, report_on
+from pathgauge.net.sync_and_async import sync_and_async
 from pathgauge.registry.codecs import EchoCodec, IcmpCodec
 from pathgauge.registry.entries import Probes, find_entry
 from pathgauge.registry.plan import Planned, plan_entry, streams_of
@@ -127,4 +126,4 @@ async def _measure(request: LatencyRequest) -> LatencyReport:
     return await report_on(measurement.run, measurement.work, request, new_report, request.watch)
 
 
-measure_latency, measure_latency_async = twins("measure_latency", LatencyRequest, _measure)
+measure_latency, measure_latency_async = sync_and_async("measure_latency", LatencyRequest, _measure)

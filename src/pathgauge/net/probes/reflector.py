@@ -16,7 +16,7 @@ from pathgauge.host.addresses import show
 from pathgauge.host.clock_state import read_clock_state
 from pathgauge.host.envelope import ask_for_envelopes
 from pathgauge.host.system import LINUX, SO, timestamp_ns
-from pathgauge.keys.keyring import load_keys
+from pathgauge.keys.key_file import load_keys
 from pathgauge.keys.table import Key
 from pathgauge.net.background import Hosted
 from pathgauge.net.journal import Journal

@@ -2,11 +2,11 @@
 
 import asyncio
 import socket
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Coroutine, Iterator
 from contextlib import suppress
 from functools import partial
 from random import SystemRandom
-from typing import Any
+from typing import Any, TypeVar
 
 from msgspec.structs import replace
 
@@ -19,19 +19,22 @@ from pathgauge.net.probes.path import AddressFinder, CodecMaker, ProbePath
 from pathgauge.net.probes.probe_socket import open_probe_socket
 from pathgauge.net.probes.prober import Prober
 from pathgauge.net.probes.request import ProbeOptions
+from pathgauge.net.sync_and_async import outcome
 from pathgauge.registry import failures
 from pathgauge.registry.direction import LossDirection
 from pathgauge.registry.entries import Probes
-from pathgauge.registry.metrics import doubts, evaluate
+from pathgauge.registry.metrics import NO_PROBES, doubts, evaluate
 from pathgauge.registry.plan import Planned, streams_of
 from pathgauge.registry.probing import Codec, Probe, Stream
-from pathgauge.registry.results import Calibration, ProbeProgress, ProbeStream
+from pathgauge.registry.results import Calibration, ProbeProgress, ProbeReport, ProbeStream
 from pathgauge.registry.statistics import calibrate
 from pathgauge.registry.streams import Context, optional_s, resolved, summarize_stream
-from pathgauge.report import Caveat, checksum_errors
+from pathgauge.report import Caveat, MeasurementError, checksum_errors
 from pathgauge.stamp.sender import StampCodec
-from pathgauge.units import NS_PER_S
+from pathgauge.units import NS_PER_S, to_datetime
 
+R = TypeVar("R", bound=ProbeReport)
+OnSample = Callable[[dict[str, Any]], object] | None
 _FAR_SEQUENCE = 0x4000_0000
 
 
@@ -252,3 +255,37 @@ class ProbeRun:
 
 def _address_changed(change: str) -> Caveat:
     return Caveat("address_changed", f"{change} The probes sent meanwhile count as lost.")
+
+
+async def report_on(
+    run: ProbeRun,
+    work: Callable[[OnSample], Coroutine[Any, Any, None]],
+    options: ProbeOptions,
+    new_report: Callable[..., R],
+    watch: Callable[[R], object] | None,
+) -> R:
+    """Carries a run of probes through to its report, however it ends."""
+    started_at = to_datetime(read_clocks().wall_ns)
+
+    def report(fields: dict[str, Any], failure: Failure | None = None) -> R:
+        failure = failure or fields["error"]
+        if failure:  # one cause gets one message
+            fields["warnings"] = [each for each in fields["warnings"] if each != NO_PROBES]
+        common = {
+            "started_at": started_at,
+            "note": options.note,
+            "masked": options.masked,
+            "interface": options.interface,
+            "source_address": options.source_address,
+        }
+        return new_report(ok=failure is None, **common | fields | {"error": failure})
+
+    failure = await outcome(work(watch and (lambda fields: watch(report(fields)))), options.stop)
+    fields = run.take_fields()
+    while watch and run.has_samples:  # each probe belongs to exactly one summary
+        watch(report(fields))
+        fields = run.take_fields()
+    last = report(fields, failure)
+    if last.error:
+        raise MeasurementError(last)
+    return last

@@ -1,19 +1,30 @@
-"""One capacity test, in full."""
+"""Capacity on the page: one test in full, and the trend of many."""
 
 from collections.abc import Callable, Iterator
 
+from pathgauge.capacity.analysis.sub_intervals import WHOLE_SHARE
 from pathgauge.capacity.results import CapacityReport, CapacityResult, SubInterval, is_lower_bound
 from pathgauge.output import words
 from pathgauge.output.capacity.text import remarks, search_name, searches
 from pathgauge.output.page import axes, plot
-from pathgauge.output.page.figures import Figure
-from pathgauge.output.page.parts import Part, Remark, Table, Tile
+from pathgauge.output.page.figures import Figure, counted
+from pathgauge.output.page.parts import Key, Observed, Part, Remark, Table, Tile
 from pathgauge.output.page.plot import Plot, Series, Tone
+from pathgauge.output.page.trend import Column, Line, Trend
+from pathgauge.report import Caveat
 
 NAMES = {"down": "Download", "up": "Upload"}
 TONES: dict[str, Tone] = {"down": "first", "up": "second"}
 LOSS_CAPTION = "The test overfills the path on purpose, so some loss is normal."
 
+TERMS = {
+    "Capacity": "is the highest rate at which IP packets crossed the path, headers included, "
+    "measured with UDP as RFC 9097 describes. A file transfer is a few percent slower. The path is "
+    "all that lies between the two hosts, so it includes any Wi-Fi and home router.",
+    "At least": "marks a test that something else may have held back, such as a busy computer. "
+    "The path carries that much, and perhaps more.",
+}
+_MISSED = Caveat("minimum_not_met", "The test did not reach the minimum that was set for it.")
 _LIMITS = {
     "path": "the path itself",
     "ramp": "the test's length",
@@ -23,8 +34,7 @@ _LIMITS = {
     "cap": "a set cap",
     None: "an unknown cause",
 }
-_LEAST_RISE_MS = 5
-_LEAST_SHARE = 0.74  # of a sub-interval: the rate of a shorter one can read far too high
+_LEAST_RISE_MS = 5  # a smaller rise of the round trip is not worth a sentence
 
 
 def describe(report: CapacityReport) -> Part:
@@ -122,7 +132,7 @@ def _series(
 ) -> list[Series]:
     lines = []
     for result in results:
-        least_s = _LEAST_SHARE * result.granted.sub_interval_ms / 1000
+        least_s = WHOLE_SHARE * result.granted.sub_interval_ms / 1000
         points = [
             (each.from_s + each.duration_s / 2, value_of(each))
             for each in result.sub_intervals
@@ -176,3 +186,72 @@ def _table(report: CapacityReport, results: list[CapacityResult]) -> Table:
     rows = [[name, *(column[name] or words.MISSING for column in columns)] for name in columns[0]]
     caption = f"The test used {words.volume(report.ip_bytes)} of data."
     return Table("Figures", ["", *(NAMES[each.direction] for each in results)], rows, caption)
+
+
+def observe(report: CapacityReport) -> Observed:
+    warnings = [each for result in searches(report) for each in result.warnings]
+    # Results of the first release have the line only in their settings.
+    asked = (report.results[0].asked if report.results else None) or report
+    return Observed(
+        f"Capacity to {', '.join(sorted(report.hosts)) or 'an unnamed server'}",
+        list(_capacity_figures(report)),
+        warnings + [_MISSED] * (report.threshold_met is False),
+        next((flow.client for result in report.results for flow in result.flows), None),
+        words.line_name(asked.interface, asked.source_address),
+    )
+
+
+def _capacity_figures(report: CapacityReport) -> Iterator[tuple[Key, Figure]]:
+    """A direction that ran to its end counts, even if the other one then failed."""
+    for result in searches(report):
+        if not result.valid or result.capacity_mbps is None:
+            continue
+        yield (result.direction, "rate"), Figure(result.capacity_mbps, is_lower_bound(result))
+        ratio = result.at_maximum.loss_ratio if result.at_maximum else None
+        others = {
+            "loss": None if ratio is None else 100 * ratio,
+            "idle": result.idle_rtt_ms,
+            "loaded": result.loaded_rtt_ms,
+        }
+        for quantity, value in others.items():
+            if value is not None:
+                yield (result.direction, quantity), Figure(value)
+
+
+def describe_trend(part: Part, trend: Trend) -> None:
+    ways = [way for way in NAMES if (way, "rate") in trend.values]
+
+    def lines(quantity: str) -> list[Line]:
+        return [(NAMES[way], TONES[way], (way, quantity)) for way in ways]
+
+    def rates(share: float) -> str:
+        return " and ".join(f"{trend.at((w, 'rate'), share).text(words.rate)} {w}" for w in ways)
+
+    if ways:
+        part.verdict += [f"The path typically carried {rates(0.5)}.", f"The lowest was {rates(0)}."]
+    for name, tone, key in lines("rate"):
+        median = trend.at(key, 0.5)
+        detail = f"median of {counted(len(trend.values[key]), 'run')}"
+        part.tiles.append(Tile(name, words.rate(median.value), detail, tone, median.at_least))
+        part.plots += trend.plot(f"{name} capacity", "Mbit/s", [("", tone, key)], wide=True)
+        if bounds := sum(each.at_least for each in trend.figures(key)):
+            text = f"In {counted(bounds, 'run')}, the path was not shown to be the limit. "
+            part.remarks.append(Remark(name, text + "Those figures are lower bounds."))
+    loaded = [key for _, _, key in lines("loaded") if key in trend.values]
+    if loaded:
+        key = max(loaded, key=lambda key: trend.at(key, 0.5).value)
+        detail = f"median, in {NAMES[key[0]].lower()}s"
+        part.tiles.append(
+            Tile("Loaded round trip", trend.at(key, 0.5).text(words.whole_ms), detail)
+        )
+    idle: list[Line] = [("Idle", "quiet", (way, "idle")) for way in ways[:1]]
+    for name, tone, key in lines("rate"):
+        part.plots += trend.by_hour(f"{name} by time of day", "Mbit/s", [("", tone, key)])
+    part.plots += [
+        *trend.plot("Delay, idle and loaded", "Round trip (ms)", lines("loaded") + idle, wide=True),
+        *trend.plot("Loss at the highest rate", "% of packets", lines("loss"), LOSS_CAPTION),
+        *trend.spread(lines("loaded") + idle),
+    ]
+    columns: list[Column] = [(name, key, words.rate) for name, _, key in lines("rate")]
+    columns += [("Idle round trip", key, words.whole_ms) for _, _, key in idle]
+    part.tables = trend.tables(columns)

@@ -10,6 +10,7 @@ from pathgauge.capacity.results import (
 )
 from pathgauge.output import words
 from pathgauge.output.capacity.tables import table_lines
+from pathgauge.output.live import Frame
 
 
 def headline(result: CapacityResult) -> str:
@@ -114,3 +115,12 @@ def progress_line(progress: CapacityProgress) -> str:
         f"{words.rate(done.mbps):>16}   loss {words.percent(done.loss_ratio):>7}"
         f"   round trip {words.span_ms(done.rtt_min_ms, done.rtt_max_ms)}"
     )
+
+
+def live_frame(progress: CapacityProgress) -> Frame:
+    done, planned = progress.sub_interval, progress.planned
+    title = progress.direction + (" verify" if progress.phase == "verify" else "")
+    facts = f"loss {words.percent(done.loss_ratio)}   round trip "
+    facts += words.span_ms(done.rtt_min_ms, done.rtt_max_ms)
+    count = f"{done.number}/{planned}"
+    return Frame(title, words.rate(done.mbps), done.mbps, done.number, planned, count, facts)

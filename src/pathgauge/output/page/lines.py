@@ -4,34 +4,12 @@ from collections.abc import Sequence
 from ipaddress import ip_interface
 from itertools import groupby, pairwise
 
-from pathgauge.capacity.results import CapacityReport
-from pathgauge.output import words
-from pathgauge.registry.results import ProbeReport
-from pathgauge.report import Report
-
 # Of the changes of address. A provider's pool gives the same change twice only by rare chance.
 _LEAST_REPEATED_SHARE = 0.25
 
 
-def asked_line(report: Report) -> str:
-    """Capacity results of the first release have it only in their settings."""
-    results = report.results if isinstance(report, CapacityReport) else []
-    holder = results[0].asked if results and results[0].asked else report
-    return words.line_name(
-        getattr(holder, "interface", None), getattr(holder, "source_address", None)
-    )
-
-
-def own_network(report: Report) -> str | None:
-    """This end's IPv4 address, or its IPv6 /64, within which a host changes its address daily."""
-    ends: list[str] = []
-    if isinstance(report, CapacityReport):
-        ends = [flow.client for result in report.results for flow in result.flows]
-    elif isinstance(report, ProbeReport):
-        ends = [stream.source for stream in report.streams]
-    if not ends:
-        return None
-    end = ends[0]
+def network_of(end: str) -> str | None:
+    """An end's IPv4 address, or its IPv6 /64, within which a host changes its address daily."""
     has_port = end.startswith("[") or end.count(":") == 1
     address = (end.rpartition(":")[0] if has_port else end).strip("[]").partition("%")[0]
     try:

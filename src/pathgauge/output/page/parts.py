@@ -1,10 +1,27 @@
-"""What the template lays out. Every string here is plain text."""
+"""What a kind's page view returns, and the template lays out. Every string is plain text."""
 
+from collections.abc import Sequence
+from datetime import datetime
 from typing import Literal
 
 from msgspec import Struct, field
 
+from pathgauge.output.page.figures import Figure
 from pathgauge.output.page.plot import Plot, Tone
+from pathgauge.report import Caveat
+
+Key = tuple[str, str]  # a direction or a stream's name, and a quantity
+
+
+class Observed(Struct, frozen=True):
+    """What a trend needs of one report. Rates are in Mbit/s, delays in ms and loss in percent."""
+
+    title: str  # reports with the same title, on the same line, make one trend
+    figures: Sequence[tuple[Key, Figure]]
+    warnings: Sequence[Caveat]
+    own_end: str | None = None  # this host's address, with or without a port
+    line: str = ""  # the interface and the source address that were asked for
+    at: datetime | None = None  # if it is not the report's start
 
 
 class Tile(Struct, frozen=True):

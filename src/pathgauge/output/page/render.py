@@ -9,14 +9,11 @@ from importlib.resources import files
 from typing import TYPE_CHECKING
 
 from pathgauge._version import __version__
-from pathgauge.capacity.results import CapacityReport
-from pathgauge.output.capacity import page as capacity_run
+from pathgauge.output.kinds import kind_of
 from pathgauge.output.page import figures, trend
 from pathgauge.output.page.figures import counted
 from pathgauge.output.page.history import History, Subject
 from pathgauge.output.page.parts import Part, Remark
-from pathgauge.output.probes import page as probe_run
-from pathgauge.registry.results import ProbeReport
 from pathgauge.report import MAX_NOTE_CHARACTERS
 from pathgauge.text import printable
 
@@ -41,8 +38,7 @@ def render(history: History, skipped: int = 0) -> str:
         + figures.period(history.first_at, history.last_at),
         omissions=list(_omissions(history, skipped)),
         sections=[(subject.title, _parts(subject)) for subject in subjects],
-        has_capacity=any(isinstance(each.shown, CapacityReport) for each in subjects),
-        has_probes=any(isinstance(each.shown, ProbeReport) for each in subjects),
+        terms={k: v for e in subjects for k, v in kind_of(e.shown).page.TERMS.items()},
         most_remarks=_MOST_REMARKS,
         most_rows=_MOST_ROWS,
         version=__version__,
@@ -99,12 +95,7 @@ def _parts(subject: Subject) -> list[Part]:
 
 def _one_run(subject: Subject) -> Part:
     report, run = subject.shown, subject.shown_run
-    if isinstance(report, CapacityReport):
-        part = capacity_run.describe(report)
-    elif isinstance(report, ProbeReport):
-        part = probe_run.describe(report)
-    else:
-        part = probe_run.describe_metrics(report)
+    part = kind_of(report).page.describe(report)
     part.heading = figures.moment(run.at)
     first = []
     if run.failure:

@@ -3,15 +3,13 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 
-from pathgauge.capacity.results import CapacityReport
 from pathgauge.output import words
-from pathgauge.output.capacity.page import LOSS_CAPTION, NAMES, TONES
+from pathgauge.output.kinds import kind_of
 from pathgauge.output.page import axes, figures, plot
 from pathgauge.output.page.figures import Figure, counted, quantile
-from pathgauge.output.page.history import MOST_STREAMS, Key, Run, Subject
-from pathgauge.output.page.parts import Part, Remark, Table, Tile
+from pathgauge.output.page.history import Run, Subject
+from pathgauge.output.page.parts import Key, Part, Remark, Table, Tile
 from pathgauge.output.page.plot import Plot, Series, Tone
-from pathgauge.registry.results import ProbeReport
 
 Line = tuple[str, Tone, Key]
 Column = tuple[str, Key, Callable[[float], str]]
@@ -28,7 +26,7 @@ _LEAST_FOR_PERCENTILES = 20
 _LEAST_FOR_HOURS = 48
 
 
-class _Trend:
+class Trend:
     def __init__(self, runs: list[Run]) -> None:
         self.runs = runs
         self.failed_s = [run.at.timestamp() for run in runs if run.failure]
@@ -101,14 +99,9 @@ class _Trend:
 
 def describe(subject: Subject) -> Part:
     runs = subject.runs
-    trend = _Trend(runs)
+    trend = Trend(runs)
     part = Part(heading=f"{counted(len(runs), 'run')}, {figures.period(runs[0].at, runs[-1].at)}")
-    if isinstance(subject.shown, CapacityReport):
-        _add_capacity(part, trend)
-    elif isinstance(subject.shown, ProbeReport):
-        _add_probes(part, trend)
-    else:
-        part.tables = trend.tables([])
+    kind_of(subject.shown).page.describe_trend(part, trend)
     failed, of_all = len(trend.failed_s), f"of {len(runs):,} runs"
     part.verdict.append(f"{failed:,} {of_all} failed." if failed else "No run failed.")
     if runs[-1].failure and failed < len(runs):
@@ -146,89 +139,3 @@ def _remarks(runs: list[Run]) -> Iterator[Remark]:
     for code, count in counts.most_common():
         text = "The latest: " * (count > 1) + messages[code]
         yield Remark(f"Warning in {counted(count, 'run')}", text, "warning")
-
-
-def _add_capacity(part: Part, trend: _Trend) -> None:
-    ways = [way for way in NAMES if (way, "rate") in trend.values]
-
-    def lines(quantity: str) -> list[Line]:
-        return [(NAMES[way], TONES[way], (way, quantity)) for way in ways]
-
-    def rates(share: float) -> str:
-        return " and ".join(f"{trend.at((w, 'rate'), share).text(words.rate)} {w}" for w in ways)
-
-    if ways:
-        part.verdict += [f"The path typically carried {rates(0.5)}.", f"The lowest was {rates(0)}."]
-    for name, tone, key in lines("rate"):
-        median = trend.at(key, 0.5)
-        detail = f"median of {counted(len(trend.values[key]), 'run')}"
-        part.tiles.append(Tile(name, words.rate(median.value), detail, tone, median.at_least))
-        part.plots += trend.plot(f"{name} capacity", "Mbit/s", [("", tone, key)], wide=True)
-        if bounds := sum(each.at_least for each in trend.figures(key)):
-            text = f"In {counted(bounds, 'run')}, the path was not shown to be the limit. "
-            part.remarks.append(Remark(name, text + "Those figures are lower bounds."))
-    loaded = [key for _, _, key in lines("loaded") if key in trend.values]
-    if loaded:
-        key = max(loaded, key=lambda key: trend.at(key, 0.5).value)
-        detail = f"median, in {NAMES[key[0]].lower()}s"
-        part.tiles.append(
-            Tile("Loaded round trip", trend.at(key, 0.5).text(words.whole_ms), detail)
-        )
-    idle: list[Line] = [("Idle", "quiet", (way, "idle")) for way in ways[:1]]
-    for name, tone, key in lines("rate"):
-        part.plots += trend.by_hour(f"{name} by time of day", "Mbit/s", [("", tone, key)])
-    part.plots += [
-        *trend.plot("Delay, idle and loaded", "Round trip (ms)", lines("loaded") + idle, wide=True),
-        *trend.plot("Loss at the highest rate", "% of packets", lines("loss"), LOSS_CAPTION),
-        *trend.spread(lines("loaded") + idle),
-    ]
-    columns: list[Column] = [(name, key, words.rate) for name, _, key in lines("rate")]
-    columns += [("Idle round trip", key, words.whole_ms) for _, _, key in idle]
-    part.tables = trend.tables(columns)
-
-
-def _add_probes(part: Part, trend: _Trend) -> None:
-    counts = Counter(
-        {name: len(each) for (name, what), each in trend.values.items() if what == "loss"}
-    )
-    streams = [name for name, _ in counts.most_common(MOST_STREAMS)]
-    if len(counts) > MOST_STREAMS:
-        text = (
-            f"The trend has only the {MOST_STREAMS} most frequent of {len(counts)} kinds of probe."
-        )
-        part.remarks.append(Remark("Left out", text))
-    for name in streams:
-        suffix = f": {name}" if len(streams) > 1 else ""
-        delays: list[Line] = [
-            ("Median", "first", (name, "median")),
-            ("95th percentile", "second", (name, "p95")),
-        ]
-        losses: list[Line] = [("", "first", (name, "loss"))]
-        part.plots += [
-            *trend.plot(f"Delay{suffix}", "Round trip (ms)", delays, wide=True),
-            *trend.plot(f"Loss{suffix}", "% of probes", losses, wide=True),
-            *trend.spread(delays, f"Delay distribution{suffix}"),
-            *trend.by_hour(f"Delay by time of day{suffix}", "Round trip (ms)", delays),
-        ]
-    main = streams[0] if streams else ""
-    which = f" ({main})" if len(streams) > 1 else ""
-    if (main, "median") in trend.values:
-        median, p95 = (trend.at((main, q), 0.5).text(figures.delay) for q in ("median", "p95"))
-        part.verdict.append(f"A round trip typically took {median}{which}.")
-        part.tiles.append(
-            Tile("Typical round trip", median, "the median of a typical run", "first")
-        )
-        part.tiles.append(Tile("Slow round trip", p95, "its 95th percentile", "second"))
-    if lossy := sum(each.value > 0 for each in trend.figures((main, "loss"))):
-        worst = trend.at((main, "loss"), 1).text(figures.loss)
-        part.verdict.append(f"{counted(lossy, 'completed run')} lost probes: {worst} at worst.")
-    if streams:
-        completed = f"of {len(trend.values[main, 'loss']):,} completed"
-        part.tiles.append(Tile("Runs with loss", f"{lossy:,}", completed))
-    part.tables = trend.tables(
-        [
-            ("Median delay", (main, "median"), figures.delay),
-            ("95th percentile", (main, "p95"), figures.delay),
-            ("Loss", (main, "loss"), figures.loss),
-        ]
-    )

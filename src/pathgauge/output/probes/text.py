@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from pathgauge.output import words
+from pathgauge.output.live import Frame
 from pathgauge.output.probes.registry_text import label, stream_words
 from pathgauge.registry.results import (
     Delays,
@@ -129,3 +130,9 @@ def progress_line(progress: ProbeProgress) -> str:
         f"{progress.elapsed_s:>4.0f} s   sent {progress.sent:<6} lost {progress.lost:<6}"
         f" round trip {words.delay(progress.round_trip_s)}"
     )
+
+
+def live_frame(progress: ProbeProgress) -> Frame:
+    number, delay_s = round(progress.elapsed_s), progress.round_trip_s
+    rest = progress.planned_s, f"{number} s", f"sent {progress.sent}   lost {progress.lost}"
+    return Frame("round trip", words.delay(delay_s), delay_s or 0, number, *rest)

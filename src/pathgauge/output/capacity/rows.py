@@ -1,0 +1,21 @@
+"""A capacity report as CSV: a row for each sub-interval."""
+
+from collections.abc import Iterable, Iterator
+from datetime import timedelta
+from operator import attrgetter
+
+from msgspec.structs import astuple
+
+from pathgauge.capacity.results import CapacityReport, SubInterval
+
+_PHASE = ("direction", "phase", "valid", "limited_by")
+_CONTEXT = ("masked", "note", "interface", "source_address")
+COLUMNS = ("time", "hosts", *_PHASE, *SubInterval.__struct_fields__, *_CONTEXT)
+
+
+def rows(report: CapacityReport) -> Iterator[Iterable[object]]:
+    hosts, context = " ".join(report.hosts), attrgetter(*_CONTEXT)(report)
+    for result in report.results:
+        for each in result.sub_intervals:
+            time = result.started_at + timedelta(seconds=each.from_s)
+            yield time, hosts, *attrgetter(*_PHASE)(result), *astuple(each), *context
