@@ -104,6 +104,7 @@ $(BIN)/python:
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
 	touch $@
 
-.venv/installed-dev: $(BUILD_INPUTS) | $(BIN)/python
-	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[all,dev]'
+.venv/installed-dev: $(BUILD_INPUTS) constraints-dev.txt | $(BIN)/python
+	$(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints-dev.txt \
+		--editable '.[all,dev]'
 	touch $@ .venv/installed
