@@ -1,4 +1,4 @@
-"""What a load receiver counts. Both engines and the protocol speak in these values."""
+"""What a load receiver counts. Both engines and the protocol use these values."""
 
 from typing import Literal
 
@@ -8,7 +8,7 @@ RowChoice = Literal["none", "round_trips", "all"]  # which datagrams a receiver 
 
 
 class Spread(Struct):
-    """Delay samples in brief. With a count of 0 the rest means nothing."""
+    """A summary of delay samples. If `count` is 0, the other fields have no meaning."""
 
     count: int = 0
     min_ns: int = 0

@@ -1,4 +1,4 @@
-"""What a load sender is told, and what it reports. Both engines and the protocol speak in these."""
+"""What a load sender is told, and what it reports. Both engines and the protocol use these."""
 
 from typing import NamedTuple
 

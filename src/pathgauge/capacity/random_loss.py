@@ -10,19 +10,21 @@ from pathgauge.capacity.search import Feedback
 from pathgauge.units import to_mbps
 
 MAX_RANDOM_LOSS_RATIO = 0.1  # loss beyond this is congestion, whatever its cause
-_MARGIN_RATIO = 0.01  # loss this far above the random loss is let pass
+_MARGIN_RATIO = 0.01  # loss this far above the random loss is tolerated
 _SIGMAS = 3  # of the count of random losses, before a count is too high for chance
 _LEAST_EXCESS = 2  # datagrams: a single loss proves nothing
 _MEMORY_DATAGRAMS = 5000  # enough to know a loss of 3 % to within a tenth
-_DOUBT_DATAGRAMS = 30  # taken to have arrived, so that one early loss is not a high ratio
+_PRIOR_DATAGRAMS = 30  # taken to have arrived, so that one early loss is not a high ratio
 _BELOW_PEAK = 0.97  # a load this far under a rate that the path has just carried did not fill it
 _PEAK_MEMORY_S = 3.0  # the half-life of that rate, in addition to some round trips
+_PEAK_MEMORY_ROUND_TRIPS = 6  # the search reacts more slowly on a long path
 
 
 class RandomLoss:
     def __init__(self, period_s: float, round_trip_s: float) -> None:
         self.ratio = 0.0
-        self._fading: float = 0.5 ** (period_s / (_PEAK_MEMORY_S + 6 * round_trip_s))
+        half_life_s = _PEAK_MEMORY_S + _PEAK_MEMORY_ROUND_TRIPS * round_trip_s
+        self._fading: float = 0.5 ** (period_s / half_life_s)
         self._peak_mbps = 0.0
         self._previous: tuple[float, int, int] | None = None  # offered rate, errors, expected
         self._errors = self._expected = self._excess = 0.0
@@ -46,7 +48,7 @@ class RandomLoss:
         """Take in a report that has datagrams. Returns whether loss now exceeds the random loss."""
         expected = report.datagrams + report.lost
         self._peak_mbps = max(delivered_mbps / (1 - self.ratio), self._peak_mbps * self._fading)
-        # A report is judged one late: on the ramp, the next one shows that the path carries more.
+        # Each report is judged when the next arrives, which shows whether the path carries more.
         if self._previous and self._previous[0] < _BELOW_PEAK * self._peak_mbps:
             self._learn(*self._previous[1:])
         offered_mbps = to_mbps(report.ip_bytes, report.duration_ns) * expected / report.datagrams
@@ -59,7 +61,7 @@ class RandomLoss:
         kept = _MEMORY_DATAGRAMS / (_MEMORY_DATAGRAMS + expected)
         self._errors = kept * self._errors + errors
         self._expected = kept * self._expected + expected
-        self.ratio = min(self._errors / (self._expected + _DOUBT_DATAGRAMS), MAX_RANDOM_LOSS_RATIO)
+        self.ratio = min(self._errors / (self._expected + _PRIOR_DATAGRAMS), MAX_RANDOM_LOSS_RATIO)
 
     def _exceeds(self, errors: int, expected: int, ratio: float) -> bool:
         """The excess is summed over reports, since a slow link has only a few losses in each."""

@@ -32,10 +32,10 @@ class FlowRecord(Struct, kw_only=True):
     started_wall_ns: int | None = None
     control_round_trip_ns: int | None = None
     intervals: dict[int, Interval] = field(default_factory=dict)
-    # By sub-interval: the least until it was first reported.
+    # For each sub-interval, the least transit time seen up to its first report.
     least_transits_ns: dict[int, int] = field(default_factory=dict)
     trials: list[Trial] | None = None  # a server keeps none
-    # Of its own, beyond what the client asked for. Only a server that runs the tracking search says.
+    # Whether the server has a rate limit of its own. Only the tracking search reports this.
     server_has_limit: bool | None = None
     peer_rx_stopped: bool = False
     ecn_bleached: bool = False

@@ -8,7 +8,7 @@ from pathgauge.capacity.rates import GIGABIT_ROW, LAST_ROW, row_at_most
 from pathgauge.capacity.settings import Parameters
 
 _FIRST_DROP_STEPS = 3  # RFC 9097 Table 1: the fast decrease is three fast increases
-_RETRY_REPORTS = 5
+_RETRY_REPORTS = 5  # slow steps before algorithm C tries to double again; the wait then grows
 
 
 class Feedback(Struct, frozen=True):

@@ -47,7 +47,7 @@ class Settings(Parameters, frozen=True, kw_only=True):
 
     wire: Wire = "rfc9946"
     connections: int | None = None  # by default one for each host
-    min_connections: int | None = None  # that must run to the end; by default all
+    min_connections: int | None = None  # how many must run to the end; by default all
     max_bandwidth_mbps: int | None = None
     jumbo: bool = True  # permits jumbo packets above 1 Gbit/s; RFC 9946 §6.1 has it on by default
     traditional_mtu: bool = False  # permits 1500-byte packets
@@ -67,7 +67,7 @@ class Settings(Parameters, frozen=True, kw_only=True):
     preamble_s: int = 0  # of light load before each direction (RFC 9097 §8.3)
 
 
-# Least, most and unit. Whole bounds mean whole values.
+# Each entry is the minimum, the maximum and the unit. Integer bounds allow only integers.
 RANGES: dict[str, tuple[float, float, str]] = {
     "duration_s": (1, 3600, "s"),
     "sub_interval_ms": (100, 10_000, "ms"),

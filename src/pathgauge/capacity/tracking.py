@@ -24,7 +24,7 @@ _RISING_QUEUE_S = 0.015  # a mean delay this high is a queue that began within t
 _CORRECTION_S = 0.04  # added to the time over which an error is corrected, to damp noise
 
 # The swing: the queue is filled and half drained in turn, which shows whether the link is shared.
-_SWING_SHARE = 0.5
+_SWING_SHARE = 0.5  # the other half stays, so that the link does not fall idle
 _HALF_SWING_S = 0.25  # short enough for a dozen swings in a test, long enough to measure each
 
 # The delivered rate is taken over the newest reports that hold this much.
@@ -49,9 +49,9 @@ _PROOF_DATAGRAMS = 50
 _CLEAR_HEADROOM = 0.1
 _SAME_LIMIT_FACTOR = 1.5
 
-_LOST_FEEDBACK_FACTOR = 0.75
-_STALL_FACTOR = 0.5
-_STALL_DATAGRAMS = 2  # overdue, before an empty report means a stall and not a slow link
+_LOST_FEEDBACK_FACTOR = 0.75  # mild, because it applies again for each overdue report
+_STALL_FACTOR = 0.5  # strong, because load that is sent into a stall only fills the buffer
+_STALL_DATAGRAMS = 2  # with fewer overdue, an empty report can just mean a slow link
 _STALL_FLOOR_SHARE = 0.05  # of the rate before: enough to see at once that a stall has ended
 
 
@@ -109,9 +109,9 @@ class Tracker:
         self._is_fast = True  # RFC 9946 §5.1's high-speed mode
         self._bad_reports = 0
         self._highest_mbps = self._congested_at_mbps = self.mbps
-        self._arrived_until_s = 0.0  # when the newest load that has arrived was called for
+        self._arrived_until_s = 0.0  # when the newest load that has arrived was requested
         self._link_mbps = self._datagram_megabits = self._mean_delay_s = 0.0
-        # What the latest overflow taught.
+        # These are estimated at each buffer overflow.
         self._buffer_megabits = self._headroom = inf
         self._overflow_s = -inf
         self._limit_mbps = self._earlier_limit_mbps = 0.0
@@ -155,7 +155,7 @@ class Tracker:
         return signal
 
     def _set(self, mbps: float, now_s: float) -> None:
-        # Whatever a report claims has arrived, the rate makes no leap beyond what was sent before.
+        # Whatever a report claims, the rate is at most _FAST_GAIN times the highest so far.
         self.mbps = min(max(mbps, MIN_MBPS), _FAST_GAIN * self._highest_mbps, self._cap_mbps)
         self._highest_mbps = max(self._highest_mbps, self.mbps)
         self._sent.add(now_s, self.mbps)
@@ -207,7 +207,7 @@ class Tracker:
 
         errors = sequence_errors(report, parameters)
         is_excess = self._random_loss.add(report, errors, delivered_mbps, has_queue, self._is_fast)
-        # A user who raises the error threshold wants the loss under it to be let pass.
+        # A user who raises the error threshold wants the loss under it to be tolerated.
         is_excess &= is_lossy or parameters.sequence_errors <= _DEFAULT_ERRORS
         self._is_fast &= not is_excess and least_s < low_s
         overflows = is_excess or (is_lossy and not self._is_fast)

@@ -4,6 +4,8 @@ import os
 from ipaddress import ip_address
 from socket import socket
 
+from msgspec.structs import astuple
+
 from pathgauge.capacity.counts import (
     Counts,
     Interval,
@@ -30,16 +32,7 @@ class NativeSender:
         )
 
     def steer(self, steering: Steering) -> None:
-        _native.steer(
-            self._flow,
-            steering.streams,
-            steering.until_ns,
-            steering.echo_ns,
-            steering.echo_arrival_ns,
-            steering.status_gaps,
-            steering.stop,
-            steering.rx_stopped,
-        )
+        _native.steer(self._flow, *astuple(steering))  # it takes the fields in their order
 
     def read(self, first_slot: int) -> SenderReading:
         return SenderReading(*_native.read_sender(self._flow, first_slot))

@@ -1,7 +1,7 @@
 """Sends Load PDUs when they are due, without a socket or a clock. c/pacer.c keeps the same rules.
 
-Each stream earns credit with time and spends it in batches of at most 1 ms of its rate, so a
-shallow buffer sees what a wire would show it. After a stall it catches up at twice the rate, by
+Each stream earns credit with time and spends it in batches of at most 1 ms of its rate, so
+that bursts do not overflow a small buffer. After a stall it catches up at twice the rate, by
 at most 15 ms; the rest is shortfall.
 """
 
@@ -23,12 +23,14 @@ from pathgauge.capacity.load import (
 from pathgauge.engine.load_header import pack_header
 from pathgauge.units import NS_PER_S
 
-_MAX_BACKLOG_S = 0.015
-_MAX_BATCH = 52
-_KEPT_SLOTS = 256
+_MAX_BACKLOG_S = 0.015  # catching up on a longer stall would overflow a small buffer
+_MAX_BATCH = 52  # as many datagrams of the default size as fit into 64 KB
+_KEPT_SLOTS = 256  # 12.8 s, far longer than the time between two readings
 
 
-class _Lane(Struct):
+class _Transmitter(Struct):
+    """The token bucket of one stream."""
+
     stream: Stream
     credit: float  # datagrams owed
     not_before_ns: int = 0
@@ -42,7 +44,7 @@ class Pacer:
     def __init__(self, config: SenderConfig, now_ns: int) -> None:
         self._config = config
         self._steering = Steering((), 0)
-        self._lanes: list[_Lane] = []
+        self._transmitters: list[_Transmitter] = []
         self._started_ns = self._accrued_ns = now_ns
         self._slots = deque([[0, 0]], maxlen=_KEPT_SLOTS)
         self._open_slot = 0
@@ -52,24 +54,24 @@ class Pacer:
 
     def steer(self, steering: Steering, now_ns: int) -> None:
         self._accrue(now_ns)
-        if steering.stop != self._steering.stop or not self._lanes:
-            self._lanes = [_Lane(stream, at == 0) for at, stream in enumerate(steering.streams)]
+        if steering.stop != self._steering.stop or not self._transmitters:
+            self._transmitters = list(map(_Transmitter, steering.streams, (1.0, 0.0, 0.0)))
         elif steering.streams != self._steering.streams:
-            credits = [lane.credit for lane in self._lanes] + [0.0, 0.0]
-            self._lanes = list(map(_Lane, steering.streams, credits))
+            credits = [tx.credit for tx in self._transmitters] + [0.0, 0.0]
+            self._transmitters = list(map(_Transmitter, steering.streams, credits))
         self._steering = steering
 
     def send_due(self, send: Callable[[bytes], object], now_ns: int) -> int | None:
         """Send at most one batch of each stream. Returns when to be called again, if ever."""
-        if self._lanes and now_ns >= self._steering.until_ns:
+        if self._transmitters and now_ns >= self._steering.until_ns:
             self._expired = True
         if self._expired:
             return None
         self._accrue(now_ns)
-        for lane in self._lanes:
-            if now_ns >= lane.not_before_ns and lane.credit >= lane.batch:
-                self._send_batch(lane, send, now_ns)
-        return min((self._due_ns(lane) for lane in self._lanes), default=None)
+        for tx in self._transmitters:
+            if now_ns >= tx.not_before_ns and tx.credit >= tx.batch:
+                self._send_batch(tx, send, now_ns)
+        return min((self._due_ns(tx) for tx in self._transmitters), default=None)
 
     def read(self, first_slot: int) -> SenderReading:
         oldest = self._open_slot - len(self._slots) + 1
@@ -85,9 +87,9 @@ class Pacer:
             self._expired,
         )
 
-    def _due_ns(self, lane: _Lane) -> int:
-        wait_ns = (lane.batch - lane.credit) * NS_PER_S / lane.stream.datagrams_per_s
-        return max(self._accrued_ns + int(wait_ns) + 1, lane.not_before_ns)
+    def _due_ns(self, tx: _Transmitter) -> int:
+        wait_ns = (tx.batch - tx.credit) * NS_PER_S / tx.stream.datagrams_per_s
+        return max(self._accrued_ns + int(wait_ns) + 1, tx.not_before_ns)
 
     def _accrue(self, now_ns: int) -> None:
         elapsed_s = max(0, now_ns - self._accrued_ns) / NS_PER_S
@@ -95,20 +97,20 @@ class Pacer:
         while self._open_slot < (now_ns - self._started_ns) // SLOT_NS:
             self._slots.append([0, 0])
             self._open_slot += 1
-        for lane in self._lanes:
-            most = lane.batch + lane.stream.datagrams_per_s * _MAX_BACKLOG_S
-            lane.credit += elapsed_s * lane.stream.datagrams_per_s
-            if lane.credit > most:
-                packet_bytes = lane.stream.payload_bytes + self._config.header_bytes
-                self._slots[-1][1] += int((lane.credit - most) * packet_bytes)
-                lane.credit = most
+        for tx in self._transmitters:
+            most = tx.batch + tx.stream.datagrams_per_s * _MAX_BACKLOG_S
+            tx.credit += elapsed_s * tx.stream.datagrams_per_s
+            if tx.credit > most:
+                packet_bytes = tx.stream.payload_bytes + self._config.header_bytes
+                self._slots[-1][1] += int((tx.credit - most) * packet_bytes)
+                tx.credit = most
 
-    def _send_batch(self, lane: _Lane, send: Callable[[bytes], object], now_ns: int) -> None:
-        config, length = self._config, lane.stream.payload_bytes
+    def _send_batch(self, tx: _Transmitter, send: Callable[[bytes], object], now_ns: int) -> None:
+        config, length = self._config, tx.stream.payload_bytes
         filler = randbytes if config.random_payload else bytes
         sent = 0
         try:
-            for _ in range(lane.batch):
+            for _ in range(tx.batch):
                 sequence = config.first_sequence + self._datagrams + sent
                 header = pack_header(config, self._steering, sequence, length, now_ns)
                 send(header + filler(length - LOAD_HEADER_BYTES))
@@ -123,5 +125,5 @@ class Pacer:
         self._stop_datagrams += sent if self._steering.stop else 0
         self._ip_bytes += ip_bytes
         self._slots[-1][0] += ip_bytes
-        lane.credit -= sent
-        lane.not_before_ns = now_ns + int(lane.batch * NS_PER_S / 2 / lane.stream.datagrams_per_s)
+        tx.credit -= sent
+        tx.not_before_ns = now_ns + int(tx.batch * NS_PER_S / 2 / tx.stream.datagrams_per_s)

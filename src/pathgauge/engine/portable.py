@@ -2,7 +2,6 @@
 
 import threading
 from socket import socket
-from typing import Protocol
 
 from pathgauge.capacity.counts import ReceiverConfig, ReceiverReading
 from pathgauge.capacity.load import SenderConfig, SenderReading, Steering
@@ -14,13 +13,8 @@ from pathgauge.host.clock import ArrivalClock, fine_timers, monotonic_ns, read_c
 from pathgauge.host.envelope import Envelope, receive
 from pathgauge.units import NS_PER_MS, NS_PER_S
 
-_READS_PER_TURN = 128
-_NAP_NS = NS_PER_MS
-
-
-class _Flow(Protocol):
-    def serve(self) -> int | None:
-        """Do one bounded piece of work. Returns when to be called again."""
+_READS_PER_TURN = 128  # keeps one busy flow from delaying the others
+_POLL_INTERVAL_NS = NS_PER_MS  # cheaper than waking up for each datagram
 
 
 class _Worker:
@@ -28,40 +22,37 @@ class _Worker:
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._poked = threading.Event()
-        self._flows: tuple[_Flow, ...] = ()
+        self._woken = threading.Event()
+        self._flows: tuple[_Served, ...] = ()
         self._thread: threading.Thread | None = None
 
-    def add(self, flow: _Flow) -> None:
+    def add(self, flow: "_Served") -> None:
         with self._lock:
             self._flows += (flow,)
             if self._thread is None or not self._thread.is_alive():
                 self._thread = threading.Thread(target=self._run, name="pathgauge", daemon=True)
                 self._thread.start()
-        self.poke()
+        self.wake()
 
-    def remove(self, flow: _Flow) -> None:
+    def remove(self, flow: "_Served") -> None:
         with self._lock:
             self._flows = tuple(other for other in self._flows if other is not flow)
             if not self._flows and self._thread:
-                self.poke()
+                self.wake()
                 self._thread.join()
                 self._thread = None
 
-    def poke(self) -> None:
-        self._poked.set()
+    def wake(self) -> None:
+        self._woken.set()
 
     def _run(self) -> None:
         with fine_timers():
-            self._serve_flows()
-
-    def _serve_flows(self) -> None:
-        while flows := self._flows:
-            due = [due_ns for flow in flows if (due_ns := flow.serve()) is not None]
-            # Even a worker that is behind sleeps briefly: locks are not fair, and readers wait.
-            wait_s = max((min(due) - monotonic_ns()) / NS_PER_S, 1e-5) if due else None
-            if self._poked.wait(wait_s):
-                self._poked.clear()
+            while flows := self._flows:
+                due = [due_ns for flow in flows if (due_ns := flow.serve()) is not None]
+                # Even a late worker sleeps briefly, so that waiting readers can get the locks.
+                wait_s = max((min(due) - monotonic_ns()) / NS_PER_S, 1e-5) if due else None
+                if self._woken.wait(wait_s):
+                    self._woken.clear()
 
 
 _WORKER = _Worker()
@@ -75,6 +66,7 @@ class _Served:
         _WORKER.add(self)
 
     def serve(self) -> int | None:
+        """Does one bounded piece of work. Returns when to be called again."""
         with self._lock:
             return None if self._closed else self._work()
 
@@ -95,7 +87,7 @@ class PortableSender(_Served):
     def steer(self, steering: Steering) -> None:
         with self._lock:
             self._pacer.steer(steering, monotonic_ns())
-        _WORKER.poke()
+        _WORKER.wake()
 
     def read(self, first_slot: int) -> SenderReading:
         with self._lock:
@@ -144,7 +136,7 @@ class PortableReceiver(_Served):
             return 0
         self._drained_ns = asked_ns
         self._clock.forget_step()
-        return asked_ns + _NAP_NS
+        return asked_ns + _POLL_INTERVAL_NS
 
 
 PORTABLE = Engine("portable", PortableSender, PortableReceiver)

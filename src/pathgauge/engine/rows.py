@@ -1,4 +1,4 @@
-"""A bounded log of single datagrams, for export. c/rows.h is its twin."""
+"""A bounded log of single datagrams, for export. c/rows.h is the same log in C."""
 
 import struct
 from collections.abc import Iterator

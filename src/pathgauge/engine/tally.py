@@ -1,4 +1,4 @@
-"""Counts arriving Load PDUs, without a socket or a clock. c/tally.c is its twin, rule for rule.
+"""Counts arriving Load PDUs, without a socket or a clock. c/tally.c follows the same rules.
 
 A sub-interval is cut by arrival times, and is finished only when a later datagram arrives, so
 the one in which a peer vanished is never reported.
@@ -16,12 +16,15 @@ from pathgauge.engine.rows import Row, RowLog
 from pathgauge.units import NS_PER_MS, NS_PER_S
 
 SEQUENCE_WINDOW = 65_536  # how far back a late datagram can be told from a duplicate
+# 6.4 s of the shortest sub-intervals, far longer than the time between readings.
 _KEPT_INTERVALS = 64
+# An edge moves back this far to the last arrival: just over one gap at 0.5 Mbit/s.
 _SNAP_NS = 25 * NS_PER_MS
 _MAX_SNAP_NS = 50 * NS_PER_MS  # released clients take a larger move for an impossible time
-_MAX_DELAY_NS = 60 * NS_PER_S
+_MAX_DELAY_NS = 60 * NS_PER_S  # twice the longest timeout, so a longer delay is a clock error
+# Send times of ordered datagrams never fall, unless the clock stepped.
 _STEP_BACK_NS = 5 * NS_PER_MS
-_STEP_FORWARD_NS = 500 * NS_PER_MS
+_STEP_FORWARD_NS = 500 * NS_PER_MS  # no queue shrinks this much between consecutive datagrams
 _ECN_MASK = _ECN_CE = 3
 
 
@@ -39,9 +42,8 @@ def _cancel_one_loss(counts: Counts) -> None:
 def _row(datagram: bytes, wall_ns: int, traffic_class: int | None, echo_ns: int) -> Row:
     _, _, _, number, length, gaps, _, _, sent_s, sent_ns, held_ms, _ = HEADER.unpack_from(datagram)
     marking = -1 if traffic_class is None else traffic_class
-    return Row(
-        number, length, marking, sent_s * NS_PER_S + sent_ns, wall_ns, echo_ns, held_ms, gaps
-    )
+    sent_wall_ns = sent_s * NS_PER_S + sent_ns
+    return Row(number, length, marking, sent_wall_ns, wall_ns, echo_ns, held_ms, gaps)
 
 
 class Tally:
@@ -165,7 +167,7 @@ class Tally:
         return self._buckets.get(index) or _Bucket(Counts(), 0)
 
     def _is_plausible(self, sequence: int) -> bool:
-        """One wild number must not count as a great loss: a second must follow on from it."""
+        """A large jump in sequence numbers counts as loss only once a second one confirms it."""
         ahead = sequence - self._next_sequence
         if sequence < self._config.first_sequence or ahead < -SEQUENCE_WINDOW:
             return False

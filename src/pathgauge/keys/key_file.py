@@ -9,7 +9,7 @@ from pathgauge.errors import OptionError, PathgaugeError, UsageError
 from pathgauge.keys.table import MAX_KEY_ID, Key
 from pathgauge.text import read_text
 
-MAX_FILE_BYTES = 256 * 1024
+MAX_FILE_BYTES = 256 * 1024  # allows 1 KiB for each of the 256 key ids
 _CODE = "bad_key_file"
 _LINE_HINT = "Each line is `id,key`, with an id from 0 to 255; `pathgauge keygen` writes one."
 _TOML_HINT = 'Each key is a [[keys]] table with `id = 0` and `key = "..."`.'
@@ -55,6 +55,13 @@ def _key(line: int, secret: str, **columns: Any) -> tuple[int, Key]:
         raise _LineError(line, error.message[0].lower() + error.message[1:-1]) from None
 
 
+def c_integer(text: str) -> int | None:
+    """Reads a number as udpst does, by the rules of C: 0x10 is 16, and 010 is 8."""
+    if not re.fullmatch(r"0[xX][0-9a-fA-F]{1,8}|0[0-7]{0,8}|[1-9][0-9]{0,8}", text):
+        return None
+    return int(text, 16 if text[:2].lower() == "0x" else 8 if text[0] == "0" else 10)
+
+
 def _plain_rows(text: str) -> list[tuple[int, Key]]:
     rows = []
     for line, content in enumerate(text.split("\n"), 1):
@@ -65,11 +72,9 @@ def _plain_rows(text: str) -> list[tuple[int, Key]]:
         if len(fields) != 2:
             raise _LineError(line, f"expected an id and a key, found {len(fields)} field(s)")
         number, secret = fields
-        if not re.fullmatch(r"0[xX][0-9a-fA-F]{1,8}|0[0-7]{0,8}|[1-9][0-9]{0,8}", number):
+        if (key_id := c_integer(number)) is None:
             raise _LineError(line, "the id is not a number")
-        # udpst reads ids as C does: 0x10 is 16, and 010 is 8.
-        base = 16 if number[:2].lower() == "0x" else 8 if number[0] == "0" else 10
-        rows.append(_key(line, secret, id=int(number, base)))
+        rows.append(_key(line, secret, id=key_id))
     return rows
 
 

@@ -10,9 +10,8 @@ MAX_SECRET_BYTES = 1024
 
 
 def _within(unix_s: int, start: datetime | None, end: datetime | None) -> bool:
-    return (start is None or start.timestamp() <= unix_s) and (
-        end is None or unix_s < end.timestamp()
-    )
+    has_started = start is None or start.timestamp() <= unix_s
+    return has_started and (end is None or unix_s < end.timestamp())
 
 
 @dataclass(frozen=True)

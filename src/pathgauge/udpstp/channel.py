@@ -35,7 +35,7 @@ class RejectedError(Exception):
 
 
 class Channel:
-    """RFC 9946's. The other wire versions are subclasses."""
+    """The codec of RFC 9946. The other wire versions are subclasses."""
 
     wire: Wire = "rfc9946"
     title = "RFC 9946 (version 20)"

@@ -33,52 +33,45 @@ class State(Enum):
 class Connection(ABC):
     """Events go in with the time; actions come out. Call `on_timer` only once it is due."""
 
+    setup_request: Setup  # set by each subclass
+
     def __init__(self, record: FlowRecord, channel: Channel, state: State, until_ns: int) -> None:
         self.record = record
         self.state = state
         self.failure: Failure | None = None
         self._channel = channel
         self._control_deadline_ns = until_ns
-        self._role: Role | None = None
+        self.role: Role | None = None  # None until the data phase
         self._ends_ns = self._stopping_since_ns = 0
 
     @property
-    @abstractmethod
-    def setup_request(self) -> Setup: ...
-
-    @property
-    def role(self) -> Role | None:
-        """None until the data phase."""
-        return self._role
-
-    @property
     def deadline_ns(self) -> int:
-        return self._role.deadline_ns if self._role else self._control_deadline_ns
+        return self.role.deadline_ns if self.role else self._control_deadline_ns
 
     @property
     def cursor(self) -> int:
         """Where the engine's reading for `on_timer` starts."""
-        return self._role.cursor if self._role else 0
+        return self.role.cursor if self.role else 0
 
     def on_datagram(self, datagram: bytes, arrival_ns: int, now: Now) -> list[Action]:
         if self.state is State.CLOSED:
             return []
-        if self._role is None:
+        if self.role is None:
             return self._on_control(datagram, arrival_ns, now)
-        return self._role.on_datagram(datagram, arrival_ns, now) + self._review(self._role, now)
+        return self.role.on_datagram(datagram, arrival_ns, now) + self._review(self.role, now)
 
     def on_timer(self, reading: Reading | None, now: Now) -> list[Action]:
-        if self._role is None or reading is None:
+        if self.role is None or reading is None:
             return self.close(self._control_timeout())
-        return self._role.on_timer(reading, now) + self._review(self._role, now)
+        return self.role.on_timer(reading, now) + self._review(self.role, now)
 
     def on_path_mtu(self, mtu_bytes: int) -> None:
-        if isinstance(self._role, LoadSender):
-            self._role.on_path_mtu(mtu_bytes)
+        if isinstance(self.role, LoadSender):
+            self.role.on_path_mtu(mtu_bytes)
 
     def on_last_reading(self, reading: SenderReading) -> None:
-        if isinstance(self._role, LoadSender):
-            self._role.keep_reading(reading)
+        if isinstance(self.role, LoadSender):
+            self.role.keep_reading(reading)
 
     @abstractmethod
     def on_connected(self, own_address: str, peer_address: str) -> None: ...
@@ -88,14 +81,14 @@ class Connection(ABC):
         """An ICMP error. Anyone can forge one, so a running test leaves it to its timeouts."""
 
     def stop(self, now: Now, failure: Failure | None = None) -> list[Action]:
-        """End in good order, telling the peer."""
-        if self._role is None:
+        """Ends the test with the STOP2 exchange, if it is running."""
+        if self.role is None:
             return self.close(failure)
         if self.state is not State.RUNNING:
             return []
         self._fail(failure)
         self.state, self._stopping_since_ns = State.STOPPING, now.monotonic_ns
-        return self._role.begin_stop(now)
+        return self.role.begin_stop(now)
 
     def close(self, failure: Failure | None = None) -> list[Action]:
         if self.state is not State.CLOSED:
@@ -109,13 +102,12 @@ class Connection(ABC):
 
     def _run(self, sends: bool, control: RateControl, now: Now) -> list[Action]:
         settings = self.record.settings
-        self._role = (LoadSender if sends else LoadReceiver)(
-            self.record, self._channel, control, now
-        )
+        kind = LoadSender if sends else LoadReceiver
+        self.role = kind(self.record, self._channel, control, now)
         self.state = State.RUNNING
         self.record.started_wall_ns = now.wall_ns
         self._ends_ns = now.monotonic_ns + settings.duration_s * NS_PER_S
-        return [Mark(settings.dscp << 2 | settings.ecn), *self._role.start(now)]
+        return [Mark(settings.dscp << 2 | settings.ecn), *self.role.start(now)]
 
     def _has_all_intervals(self, role: Role) -> bool:
         return role.reported_intervals >= self.record.settings.sub_interval_count

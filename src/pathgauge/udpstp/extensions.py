@@ -11,7 +11,7 @@ from pathgauge.udpstp.messages import Activation, Message, Status
 
 _MARKING_AT, _THRESHOLD_AT, _HELD_AT = 15, 27, 60
 _HELD = struct.Struct("!H")
-# In the digest's place, which only an unsigned Status leaves free.
+# The CE counts use the digest field, so only an unsigned Status can carry them.
 _MARKS_AT, _MARKS = 176, struct.Struct("!IIxB")
 _ECN_MASK = 3
 
@@ -41,8 +41,7 @@ def read(datagram: bytes, message: Message, signed: bool) -> Message:
         )
         return replace(message, parameters=parameters)
     if isinstance(message, Status) and not signed:
-        message.ce_marks, message.sub_interval_ce_marks, flags = _MARKS.unpack_from(
-            datagram, _MARKS_AT
-        )
+        marks, sub_interval_marks, flags = _MARKS.unpack_from(datagram, _MARKS_AT)
+        message.ce_marks, message.sub_interval_ce_marks = marks, sub_interval_marks
         message.ecn_bleached = bool(flags & 1)
     return message

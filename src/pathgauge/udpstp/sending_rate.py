@@ -10,6 +10,7 @@ from pathgauge.udpstp.messages import SendingRate
 _MAX_BURST = 100
 _MIN_INTERVAL_US = 100
 _US_PER_S = 1_000_000
+_LEAST_DATAGRAMS_PER_S = 0.01  # a slower stream adds no load, and its period could overflow a timer
 
 # Not in the RFC: udpst marks a size as "random, up to this". We send the whole size.
 _SIZE_MASK = 0x7FFFFFFF
@@ -41,6 +42,7 @@ def follow_rate(
 
     A size that we may not send becomes the same rate in smaller datagrams.
     """
+    least_packet_bytes = LOAD_HEADER_BYTES + header_bytes
     per_s_by_size: dict[int, float] = {}
     for interval_us, size, burst in (
         (rate.interval1_us, rate.payload1_bytes & _SIZE_MASK, rate.burst1),
@@ -49,12 +51,11 @@ def follow_rate(
     ):
         if interval_us and size and burst:
             asked_bytes = size + IPV4_HEADER_BYTES
-            packet_bytes = max(
-                min(asked_bytes, most_packet_bytes), LOAD_HEADER_BYTES + header_bytes
-            )
+            packet_bytes = max(min(asked_bytes, most_packet_bytes), least_packet_bytes)
             per_s = burst * _US_PER_S / interval_us * asked_bytes / packet_bytes
             payload_bytes = packet_bytes - header_bytes
             per_s_by_size[payload_bytes] = per_s_by_size.get(payload_bytes, 0) + per_s
     streams = tuple(map(Stream._make, per_s_by_size.items()))
     scale = min(1.0, most_mbps / (streams_mbps(streams, header_bytes) or 1))
-    return tuple(Stream(size, per_s * scale) for size, per_s in streams if per_s * scale >= 0.01)
+    scaled = (Stream(size, per_s * scale) for size, per_s in streams)
+    return tuple(each for each in scaled if each.datagrams_per_s >= _LEAST_DATAGRAMS_PER_S)

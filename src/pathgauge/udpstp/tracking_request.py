@@ -36,14 +36,12 @@ def request_for(direction: Direction, settings: Settings) -> Activation:
     plain = without_tracking(settings)
     if settings.algorithm != "tracking":
         return Activation(direction=direction, parameters=plain)
-    fixes_default = (
-        settings.sequence_errors == _DEFAULT_ERRORS and not settings.adaptive_sequence_errors
-    )
+    is_default = settings.sequence_errors == _DEFAULT_ERRORS
+    fixes_default = is_default and not settings.adaptive_sequence_errors
     if settings.start_rate_mbps is None and not fixes_default:
         return Activation(direction=direction, parameters=plain, starts_at_default_row=True)
-    return Activation(
-        direction=direction, parameters=replace(plain, fast_step_rows=_ASKING_STEP_ROWS)
-    )
+    asking = replace(plain, fast_step_rows=_ASKING_STEP_ROWS)
+    return Activation(direction=direction, parameters=asking)
 
 
 def _asks_by_step(request: Activation) -> bool:
@@ -55,7 +53,7 @@ def asks_for_tracking(request: Activation) -> bool:
 
 
 def _confirming_step_rows(request: Activation, has_own_limit: bool) -> int:
-    """Never the value that was asked for."""
+    """The result differs from the request's value, so that an echo is no confirmation."""
     step_rows = _LIMITING_STEP_ROWS if has_own_limit else _CONFIRMING_STEP_ROWS
     return step_rows - (request.parameters.fast_step_rows == step_rows)
 

@@ -27,8 +27,9 @@ from pathgauge.capacity.settings import Settings
 from pathgauge.report import Caveat
 from pathgauge.units import NS_PER_MS
 
-_PAST_RAMP_SHARE = 0.9  # of a sub-interval that must be full, if its rate is under the path's
-_LEAST_FULL_INTERVALS = 3  # at a plateau's rate: fewer can be a host's hiccup
+# A sub-interval under the path's rate is past the ramp if the path was full for nearly all of it.
+_PAST_RAMP_SHARE = 0.9
+_LEAST_FULL_INTERVALS = 3  # at a plateau's rate; a short pause of a host can cause fewer
 
 _NO_QUEUE = Caveat(
     "no_queue",
@@ -37,8 +38,8 @@ _NO_QUEUE = Caveat(
 )
 _SENDER_HELD = Caveat(
     "sender_held",
-    "The limit is on the sender's own interface: it held the sender back, as steadily as only a "
-    "link or a shaper does. The path beyond may carry more.",
+    "The limit is on the sender's own interface: it held the sender back at a constant rate, as "
+    "only a link or a shaper does. The path beyond may carry more.",
 )
 _QUICK = Caveat(
     "quick",
@@ -47,7 +48,7 @@ _QUICK = Caveat(
 )
 _NOT_SETTLED = Caveat(
     "not_settled",
-    "The rate did not stand still, so this quick test's figure is its best second. "
+    "The rate did not settle, so this quick test's figure is its best second. "
     "It cannot see modes that last longer than the test.",
 )
 
@@ -66,7 +67,7 @@ class Assessment(Struct, kw_only=True):
 
 
 def idle_rtt_ms(records: Sequence[FlowRecord], whole: Sequence[SubInterval]) -> float | None:
-    """The least seen: the handshake and the first reports come before the load can fill a queue."""
+    """The lowest RTT seen: the handshake and the first reports come before any queue builds up."""
     samples = [each.rtt_min_ms for each in whole if each.rtt_min_ms is not None]
     samples += [
         record.control_round_trip_ns / NS_PER_MS
@@ -141,7 +142,7 @@ def _has_queue(timeline: Timeline) -> bool:
 def _describe_path(
     seen: Evidence, found: Assessment, candidates: list[SubInterval], shared: Caveat | None
 ) -> None:
-    """What the path did, once it is known to have set the figure."""
+    """Adds modes and warnings to `found`. Call it only if the path limited the test."""
     levels = seen.variation.levels
     if not found.is_plateau:
         found.typical_mbps, found.lowest_mbps = typical_and_lowest_mbps(seen.variation)

@@ -13,14 +13,17 @@ from pathgauge.units import NS_PER_MS, to_mbps
 
 PORTABLE_ENGINE = Caveat(
     "portable_engine",
-    "The portable engine is in use: it tops out under 1 Gbit/s, and takes several times the CPU. "
+    "The portable engine is in use: it stays under 1 Gbit/s, and takes several times the CPU. "
     "For the native one, install on Linux with a C compiler and Python's headers.",
 )
 IMPLAUSIBLE = Caveat(
-    "implausible", "The peer reported counts or times that cannot be true, so none of them stand."
+    "implausible", "The peer reported counts or times that cannot be true, so none of them is used."
 )
-WANTED_BUFFER_BYTES = 16 * 1024 * 1024
-_MAX_APART = 0.05  # of a sub-interval
+WANTED_BUFFER_BYTES = 16 * 1024 * 1024  # holds over 10 ms of load at 10 Gbit/s
+# Connections that start this share of a sub-interval apart can raise the sum by as much.
+_MAX_START_OFFSET_SHARE = 0.05
+_BYTE_COUNT_MARGIN = 1.001  # byte counts are rounded when duplicates are taken out
+_MAX_EDGE_SHIFT_MS = 50  # the most that our receiver moves the end of a sub-interval
 
 
 def is_implausible(record: FlowRecord) -> bool:
@@ -34,23 +37,21 @@ def is_implausible(record: FlowRecord) -> bool:
     # A stalled link can deliver two sub-intervals' load in one, but no more than that.
     most_mbps = 2 * to_mbps(max(record.slots_sent, default=0), SLOT_NS) + 1
     in_trials = sum(trial.ip_bytes for trial in record.trials or [])
+    most_bytes = record.sent_ip_bytes * _BYTE_COUNT_MARGIN
     return (
-        max(sum(ip_bytes for ip_bytes, _ in reported), in_trials) > record.sent_ip_bytes * 1.001
+        max(sum(ip_bytes for ip_bytes, _ in reported), in_trials) > most_bytes
         or any(to_mbps(ip_bytes, duration_ns) > most_mbps for ip_bytes, duration_ns in reported)
         or sum(each.counts.lost for each in record.intervals.values()) > record.sent_datagrams
-        or _has_impossible_times(
-            [duration_ns / NS_PER_MS for _, duration_ns in reported], record.settings
-        )
+        or _has_impossible_times([ns / NS_PER_MS for _, ns in reported], record.settings)
     )
 
 
 def _has_impossible_times(durations_ms: list[float], settings: Settings) -> bool:
-    """udpst ends a sub-interval at the nearest report; we move an edge by 50 ms at most."""
+    """udpst ends a sub-interval at the nearest report, which can be half a report early."""
     shortest_ms = settings.sub_interval_ms - settings.feedback_interval_ms / 2
     longest_ms = 2 * settings.sub_interval_ms + settings.timeout_s * 1000
-    return (
-        sum(durations_ms) < len(durations_ms) * shortest_ms - 50 or max(durations_ms) > longest_ms
-    )
+    least_total_ms = len(durations_ms) * shortest_ms - _MAX_EDGE_SHIFT_MS
+    return sum(durations_ms) < least_total_ms or max(durations_ms) > longest_ms
 
 
 def incomplete(records: Sequence[FlowRecord]) -> Caveat:
@@ -66,8 +67,8 @@ def incomplete(records: Sequence[FlowRecord]) -> Caveat:
 
 def changed_parameters(asked: Settings, granted: Settings) -> Iterator[Caveat]:
     before, after = asdict(asked), asdict(granted)
-    del before["adaptive_sequence_errors"]  # it comes and goes with the tracking search
-    if asked.algorithm == "tracking":  # a request for it is also one for B or C in its place
+    del before["adaptive_sequence_errors"]  # it is on only with the tracking search
+    if asked.algorithm == "tracking":  # the client accepts B or C in its place
         del before["algorithm"]
     changes = [
         f"{name} {before[name]} became {after[name]}"
@@ -88,16 +89,15 @@ def misalignment(records: Sequence[FlowRecord]) -> Iterator[Caveat]:
     apart_ms = (max(starts_ns) - min(starts_ns)) / NS_PER_MS
     lengths_ms = {record.settings.sub_interval_ms for record in records}
     if len(lengths_ms) > 1:
-        yield Caveat(
-            "misaligned", "The servers granted different sub-intervals: the sum is unsound."
-        )
-    elif apart_ms > _MAX_APART * min(lengths_ms):
+        message = "The servers granted different sub-intervals: the sum is not reliable."
+        yield Caveat("misaligned", message)
+    elif apart_ms > _MAX_START_OFFSET_SHARE * min(lengths_ms):
         message = f"The connections started {apart_ms:.0f} ms apart, so their sum may read high."
         yield Caveat("misaligned", message)
 
 
 def _lowered_packet_bytes(record: FlowRecord) -> int | None:
-    """A receiver sees it from a start with loss, and then packets of a fallback size alone."""
+    """A receiver infers it from loss at the start, and only fallback-size packets at the end."""
     if not record.received or not record.intervals:
         return record.lowered_packet_bytes
     first, last = (record.intervals[pick(record.intervals)].counts for pick in (min, max))
@@ -121,7 +121,7 @@ def conditions(records: Sequence[FlowRecord], sub_intervals: list[SubInterval]) 
         )
         yield Caveat("local_drops", f"This host's own socket dropped {drops} datagrams. {remedy}")
     if any(totals.clock_steps for totals in received):
-        message = "A wall clock stepped mid-test. Rates hold; the step is left out of the delays."
+        message = "A wall clock stepped mid-test. Rates are not affected, and delays omit the step."
         yield Caveat("clock_step", message)
     dscp = records[0].settings.dscp
     arrived = {totals.traffic_class >> 2 for totals in received if totals.traffic_class is not None}
@@ -129,9 +129,8 @@ def conditions(records: Sequence[FlowRecord], sub_intervals: list[SubInterval]) 
         message = f"The load was sent with DSCP {dscp} and arrived with {max(arrived - {dscp})}."
         yield Caveat("dscp_rewritten", message)
     if any(record.ecn_bleached for record in records):
-        yield Caveat(
-            "ecn_bleached", "The path cleared the load's ECN bits, so no router could mark it."
-        )
+        message = "The path cleared the load's ECN bits, so no router could mark it."
+        yield Caveat("ecn_bleached", message)
     if lowered := lowered_packet_bytes(records):
         message = f"Packets were cut to {lowered} bytes to fit the path's MTU."
         upload = f" A test with --up alone may need --packet-size {lowered}."

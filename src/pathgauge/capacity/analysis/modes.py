@@ -13,9 +13,9 @@ Level = list[Block]
 FLAT_RATIO = 0.015  # a shaper or a wire keeps its rate within this, and a radio link does not
 _FLAT_SHARE = 0.8  # of the blocks: one short dip leaves a level flat
 _STEP_FACTOR = 1.15  # a smaller change cannot be told from noise
-_LEAST_LEVEL_S = 1.0
+_LEAST_LEVEL_S = 1.0  # a shorter level cannot hold a sub-interval of the default length
 _MOST_LEVELS = 4  # a link that changes more often in one test simply varies
-_RECENT_BLOCKS = 8  # that a new block is compared with
+_RECENT_BLOCKS = 8  # a new block is compared with this many before it, which is about 2 s
 _MARGIN_S = 0.1  # how far the time line and the sub-intervals may be out of step
 FULL_THROUGHOUT = 0.95  # the share of a stretch that must be full; the rest is its edges
 
@@ -41,7 +41,7 @@ def _joined(runs: list[Level]) -> list[Level]:
 
 
 def _trimmed(run: Level) -> Level:
-    """Without the blocks at its ends that straddle a change."""
+    """Returns the run without the blocks at its ends that span a change of rate."""
     usual_mbps = median_mbps(run)
     near = [at for at, each in enumerate(run) if _is_near(each, usual_mbps)]
     return run[min(near[0], 1) : max(near[-1] + 1, len(run) - 1)] if near else run

@@ -1,4 +1,4 @@
-"""A quick test: reach the path's rate fast, and stop once it stands still or clearly varies."""
+"""A quick test: reach the path's rate fast, and stop once it is steady or clearly varies."""
 
 from collections.abc import Sequence
 from math import inf
@@ -22,26 +22,27 @@ from pathgauge.capacity.search import Signal
 from pathgauge.capacity.settings import Settings
 from pathgauge.units import NS_PER_MS
 
-MAX_DURATION_S = 30
+MAX_DURATION_S = 30  # ends a quick test whose rate neither settles nor clearly varies
 _DEFAULTS = Settings()
 # These also suit algorithm C, which runs where a server has no tracking search. C drops by three
 # fast steps, and 30 rows would empty a slow path.
 _QUICK = {"sub_interval_ms": 100, "fast_step_rows": 1}
-# Any faster, and C doubles its rate thrice before the queue shows. Each fits into 100 ms, since
-# udpst ends a sub-interval only with a report.
+# With faster feedback, C doubles its rate three times before the queue shows. Each value divides
+# 100 ms (nearly) evenly, since udpst ends a sub-interval only when it sends a report.
 _FEEDBACK_MS = 33, 50, 100
 _LEAST_DATAGRAMS = 100  # for a rate that is good to 1 %
 # The length of a plateau, the number of its parts, and how closely they agree. The short one must
 # be as flat as only a wire or a shaper is. A link that delivers in bursts needs the longer one.
 _PLATEAUS = (0.5, 5, 0.01), (1.5, 3, 0.02)
-_STILL_RATIO = 0.02  # the accuracy that a quick test promises, whatever the noise of counting
+_MAX_PLATEAU_SPREAD = 0.02  # the accuracy that a quick test promises, however few datagrams it has
 _SECOND_S = 0.98  # ten sub-intervals, whose edges may have moved
 _VARYING_STOP_S = 2.95  # a link that varies gets 3 s: enough for a best and a typical second
 _LEAST_AFTER_RAMP_S = 1.5  # on a long path, whose ramp takes most of those 3 s
+_ROUND_TRIPS_TO_RISE = 2  # one for a clean report to raise the rate, and one for the rise to show
 
 
 def quick_settings(settings: Settings, least_sub_interval_ms: int = 1) -> Settings:
-    """What the user has set stays. Algorithm B is too slow for a quick test, so C stands in."""
+    """Keeps the values that the user set. Algorithm B is too slow, so C replaces it."""
     changes = {
         name: value
         for name, value in _QUICK.items()
@@ -66,7 +67,7 @@ def _window(whole: Sequence[SubInterval], least_s: float) -> Sequence[SubInterva
         window = whole[-count:]
         if window[-1].number - window[0].number != count - 1:
             break
-        # By their number, since the edges of the sub-intervals move a little.
+        # Half a sub-interval is added, since the edges of the sub-intervals move a little.
         is_long = end_s(window[-1]) - window[0].from_s + window[-1].duration_s / 2 >= least_s
         if is_long and sum(each.datagrams for each in window) >= _LEAST_DATAGRAMS:
             return window
@@ -78,15 +79,16 @@ def _agree(window: Sequence[SubInterval], parts: int, spread: float) -> bool:
     cuts = [len(window) * at // parts for at in range(parts + 1)]
     rates = [merged(window[cuts[at] : cuts[at + 1]]).mbps for at in range(parts)]
     one_datagram = parts / sum(each.datagrams for each in window)
-    return max(rates) - min(rates) <= min(spread + one_datagram, _STILL_RATIO) * fmean(rates)
+    return max(rates) - min(rates) <= min(spread + one_datagram, _MAX_PLATEAU_SPREAD) * fmean(rates)
 
 
 def _cannot_rise(window: Sequence[SubInterval], timeline: Timeline, idle_rtt_ms: float) -> bool:
     inside = between(timeline, window[0].from_s, end_s(window[-1]))
     if full_share(inside) >= FULL_THROUGHOUT:
         return True
-    # Nor will it rise where clean reports have had the time to raise it, and did not.
-    has_had_time = window[0].from_s > 0 and end_s(window[-1]) - window[0].from_s > idle_rtt_ms / 500
+    # The rate has also reached its limit if clean reports had time to raise it, and did not.
+    needed_s = _ROUND_TRIPS_TO_RISE * idle_rtt_ms / 1000
+    has_had_time = window[0].from_s > 0 and end_s(window[-1]) - window[0].from_s > needed_s
     return has_had_time and bool(inside) and all(each.signal is Signal.CLEAN for each in inside)
 
 
@@ -101,7 +103,7 @@ def _plateau_at_end(
     for least_s, parts, spread in _PLATEAUS:
         window = _window(whole, least_s)
         if window and _agree(window, parts, spread) and _cannot_rise(window, timeline, idle_rtt_ms):
-            # A link that varies stands still now and then by chance.
+            # A link that varies can be steady for a moment by chance.
             return None if _varies(between(timeline, 0, end_s(whole[-1]))) else merged(window)
     return None
 

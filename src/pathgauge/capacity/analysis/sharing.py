@@ -14,17 +14,16 @@ from pathgauge.units import to_mbps
 
 # Other traffic on this host's interface matters once it could move the figure.
 _OWN_HOST_SHARE = 0.03
-_OWN_HOST_LEAST_MBPS = 0.05  # above the chatter of an idle network
+_OWN_HOST_LEAST_MBPS = 0.05  # above the background traffic of an idle network
 _LINK_HEADER_BYTES = 26  # Ethernet with two VLAN tags and its checksum: the most that is counted
 
-# The swing of the tracking search.
-_LEAST_SWINGS = 5
+# A swing is one cycle in which the tracking search fills the queue and then half drains it.
+_LEAST_SWINGS = 5  # fewer give no useful standard error
 _LEAST_RESPONSE = 0.02  # of the delivered rate; other traffic of 10 % gives about twice this
 _STANDARD_ERRORS = 5  # a link that varies by itself passes this less than once in a thousand
 
-_DRAIN_S = 2.0  # plus twice its length: by then the search has drained any queue of its own
-
-_ADVICE = "The figure is this test's share, and the link carries more."
+# After this time, plus twice the queue's delay, the search has drained any queue that it caused.
+_DRAIN_S = 2.0
 
 
 def other_traffic_mbps(
@@ -48,13 +47,13 @@ def other_traffic_mbps(
 def _response_to_swing(timeline: Timeline, granted: Settings, idle_rtt_ms: float) -> list[float]:
     """For each swing, how much more arrived while the search filled the queue than around it.
 
-    A full link of our own delivers the same whatever we send. In a queue that other traffic
-    shares, we get more when we send more.
+    A full link that only this test uses delivers the same rate at any load. If other traffic
+    shares the queue, more load gets a larger share.
     """
     period_ms, half = granted.feedback_interval_ms, reports_per_half_swing(granted)
 
     def half_swing_of(number: int, delay_ms: float | None) -> int:
-        # The middle of this interval's load was called for a round trip and a queue earlier.
+        # The middle of this interval's load was requested one RTT and one queue delay earlier.
         return floor((number - 0.5 - (idle_rtt_ms + (delay_ms or 0)) / period_ms) / half)
 
     rates = {}
@@ -80,7 +79,7 @@ def _follows_load(timeline: Timeline, granted: Settings, idle_rtt_ms: float) -> 
     return fmean(responses) > max(_LEAST_RESPONSE, _STANDARD_ERRORS * standard_error)
 
 
-def _queue_is_anothers(timeline: Timeline, granted: Settings) -> bool:
+def _other_traffic_holds_queue(timeline: Timeline, granted: Settings) -> bool:
     """The queue stayed above the upper threshold, although the search sent less and less."""
     arrived = (each for each in timeline if each.least_delay_ms is not None)
     # On a very slow link, two packets alone take longer than the threshold.
@@ -112,8 +111,9 @@ def find_sharing(
         return None
     if _follows_load(timeline, granted, idle_rtt_ms):
         seen = "more arrived whenever the test sent more, although the link was full"
-    elif _queue_is_anothers(timeline, granted):
+    elif _other_traffic_holds_queue(timeline, granted):
         seen = "its queue stayed long, however little the test sent"
     else:
         return None
-    return Caveat("shared", f"Other traffic shared the link: {seen}. {_ADVICE}")
+    advice = "The figure is this test's share, and the link carries more."
+    return Caveat("shared", f"Other traffic shared the link: {seen}. {advice}")

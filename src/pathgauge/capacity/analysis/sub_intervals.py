@@ -47,6 +47,7 @@ def sum_sub_interval(records: Sequence[FlowRecord], index: int) -> SubInterval |
     datagrams = sum(part.datagrams for part in counts)
     missing = sum(part.lost for part in counts)
     local_drops = sum(part.local_drops for part in counts)
+    ce_marks = sum(part.ce_marks for part in counts)
     mbps = sum(
         to_mbps(interval.counts.ip_bytes(record.header_bytes), interval.duration_ns)
         for record, interval in parts
@@ -70,9 +71,7 @@ def sum_sub_interval(records: Sequence[FlowRecord], index: int) -> SubInterval |
         local_drops=local_drops if parts[0][0].received else None,
         reordered=sum(part.reordered for part in counts),
         duplicates=sum(part.duplicates for part in counts),
-        ce_marks=sum(part.ce_marks for part in counts)
-        if records[0].settings.ce_threshold
-        else None,
+        ce_marks=ce_marks if records[0].settings.ce_threshold else None,
         rtt_min_ms=rtt_min_ms,
         rtt_max_ms=rtt_max_ms,
         delay_variation_min_ms=delay_min_ms,
@@ -99,7 +98,7 @@ def end_s(sub_interval: SubInterval) -> float:
 
 
 def merged(parts: Sequence[SubInterval]) -> SubInterval:
-    """Adjacent sub-intervals as one."""
+    """Combines adjacent sub-intervals into one."""
 
     def known(name: str) -> list[float]:
         return [value for part in parts if (value := getattr(part, name)) is not None]
@@ -135,6 +134,5 @@ def merged(parts: Sequence[SubInterval]) -> SubInterval:
 
 
 def offered_mbps(each: SubInterval) -> float:
-    return (
-        each.mbps * (each.datagrams + each.lost + (each.local_drops or 0)) / max(each.datagrams, 1)
-    )
+    sent = each.datagrams + each.lost + (each.local_drops or 0)
+    return each.mbps * sent / max(each.datagrams, 1)

@@ -23,7 +23,7 @@ from pathgauge.units import NS_PER_S, to_datetime, to_mbps
 
 
 class Run(Struct, frozen=True, kw_only=True):
-    """One phase as it went. Only connections that started are here."""
+    """The raw data of one phase. It holds only the connections that started."""
 
     direction: Direction
     engine: Literal["native", "portable"]

@@ -25,12 +25,13 @@ from pathgauge.units import NS_PER_S, to_mbps
 LEAST_QUEUE_MS = 3.0  # above timing noise, and the wire's whole milliseconds
 _LEAST_QUEUE_PACKETS = 1.5  # on a slow link, one packet's own time is no queue
 _CLOCK_DRIFT_MS_PER_S = 0.1  # 100 ppm between two free-running clocks
-_OVERFLOW_INTERVALS = 3  # with loss: fewer can be chance
+_OVERFLOW_INTERVALS = 3  # intervals with loss that show an overflow; fewer can be chance
 
 # A policer.
 _NEAR_PLATEAU = 0.05  # a load that differs from the plateau by more is clearly below or above it
-_LOSS_CONTRAST = 4  # loss must fall by this factor at lower rates
-_LEAST_MISSING_LOSSES = 5  # that random loss would have caused at lower rates, to rule it out
+_LOSS_CONTRAST = 4  # a policer's loss falls at least this much at lower rates; random loss does not
+# Random loss is ruled out only if it would have caused this many losses at the lower rates.
+_LEAST_MISSING_LOSSES = 5
 _CLEAR_OVERLOAD = 1.15  # a load this far above the usual one is no accident of timing
 _SLOW_MBPS = 2  # ten datagrams in a report: no loss here can pass the error threshold
 _STRETCH = 20  # intervals: a second, in which even the lowest rate has a few datagrams
@@ -38,11 +39,11 @@ _BETWEEN_LOSSES_DATAGRAMS = 400  # a load 0.5 % over a policer's rate loses one 
 _BETWEEN_LOSSES_S = 0.25  # the search pauses this long after an overload
 
 # A limit on the sender's own interface.
-_CLOCK_LIKE = 0.001  # a busy CPU never repeats its rate this closely
-_CLOCK_LIKE_SUB_INTERVALS = 3
-_CLOCK_LIKE_SHARE = 0.6  # of the sub-intervals in which the rate had stopped rising
-_STILL_RATIO = 0.02  # over a sub-interval, any search gains more while its reports are clean
-_LEAST_WAIT_MS = 0.5  # of the mean delay over the least: packets waited their turn
+_CONSTANT_SPREAD = 0.001  # a busy CPU never repeats its rate this closely
+_LEAST_CONSTANT_COUNT = 3  # two sub-intervals can agree by chance
+_LEAST_CONSTANT_SHARE = 0.6  # a clear majority of the sub-intervals after the rate stopped rising
+_MAX_FLAT_CHANGE = 0.02  # over a sub-interval, any search gains more while its reports are clean
+_LEAST_WAIT_MS = 0.5  # a mean delay this far above the least delay means that packets were queued
 CLEAR_SHORTFALL = 0.1  # of the load that was due: more than a late timer explains
 
 # A block is long enough for slots and bursts to even out.
@@ -145,8 +146,10 @@ def _loss_ratio(timeline: Timeline) -> float:
 
 
 def _mark_queue(timeline: Timeline, held_back: Timeline) -> None:
-    """A route that has grown longer is no queue. A real one holds the search, or on the sender's
-    own host the sender, and it changes in length or overflows.
+    """Marks the intervals that had a standing queue.
+
+    A longer route also adds delay. A queue differs in that it limits the search or the sender, and
+    that it changes in length or overflows.
     """
     queued = [each for each in timeline if each.queued]
     overflows = sum(each.lost > 0 for each in queued) >= _OVERFLOW_INTERVALS
@@ -201,7 +204,7 @@ def _mark_policer(timeline: Timeline) -> None:
     if not _loss_follows_load(timeline, lossy):
         return
     plateau_mbps = median(each.mbps for each in lossy)
-    # Between two losses that are close together, a token bucket has saved nothing up.
+    # Between two losses that are close together, a token bucket has no spare tokens.
     for before, after in pairwise(lossy):
         inside = between(timeline, before.to_s, after.to_s)
         is_close = (
@@ -225,7 +228,7 @@ def _mark_slow_policer(
     usual_mbps = median(each.mbps for each in whole)
 
     def is_usual(mbps: float, datagrams: int) -> bool:
-        return abs(mbps - usual_mbps) <= (_CLOCK_LIKE + noise_ratio(datagrams, 0)) * usual_mbps
+        return abs(mbps - usual_mbps) <= (_CONSTANT_SPREAD + noise_ratio(datagrams, 0)) * usual_mbps
 
     steady = [each for each in whole if is_usual(each.mbps, each.datagrams)]
     overloads = sum(
@@ -235,44 +238,39 @@ def _mark_slow_policer(
         for each in timeline
     )
     is_slow = usual_mbps <= _SLOW_MBPS and any(each.lost for each in timeline)
-    if (overloads > 1 or (is_slow and is_unlimited)) and len(steady) >= max(
-        _CLOCK_LIKE_SUB_INTERVALS, _CLOCK_LIKE_SHARE * len(whole)
-    ):
+    is_constant = len(steady) >= max(_LEAST_CONSTANT_COUNT, _LEAST_CONSTANT_SHARE * len(whole))
+    if is_constant and (overloads > 1 or (is_slow and is_unlimited)):
         for each in (part for second in steady for part in during(timeline, second)):
             each.full = each.full or "policer"
 
 
-def _held_back(
-    timeline: Timeline, whole: Sequence[SubInterval]
-) -> list[tuple[SubInterval, Timeline]]:
-    """The sub-intervals in which the rate stood still, although every report asked for more."""
-    # A report shows its effect only a round trip later, so until then any rate stands still.
+def _held_back(timeline: Timeline, whole: Sequence[SubInterval]) -> list[SubInterval]:
+    """The sub-intervals in which the rate did not rise, although every report was clean."""
+    # A report shows its effect only a round trip later, so no rate rises before then.
     loop_ms = 2 * min((each.rtt_min_ms for each in whole if each.rtt_min_ms is not None), default=0)
     lag = 1 + int(loop_ms / 1000 / whole[0].duration_s) if whole else 1
     held = []
     for before, each in zip(whole, whole[lag:], strict=False):
-        inside = between(timeline, each.from_s, end_s(each))
+        inside = during(timeline, each)
         is_clean = all(part.signal is Signal.CLEAN for part in inside)
-        if inside and is_clean and abs(each.mbps - before.mbps) < _STILL_RATIO * each.mbps:
-            held.append((each, inside))
+        if inside and is_clean and abs(each.mbps - before.mbps) < _MAX_FLAT_CHANGE * each.mbps:
+            held.append(each)
     return held
 
 
-def _mark_sender_interface(
-    records: Sequence[FlowRecord],
-    whole: Sequence[SubInterval],
-    held: list[tuple[SubInterval, Timeline]],
-) -> None:
+def _is_limited_by_interface(
+    records: Sequence[FlowRecord], whole: Sequence[SubInterval], held: list[SubInterval]
+) -> bool:
     """A bottleneck on the sender's own interface holds the sender back, so no queue grows.
 
-    A busy CPU does that too, but only a link or a shaper gives the same rate again and again. A
-    rate limit does that too, so it must be known that there is none, or else packets must have
-    waited or the sender have fallen behind.
+    A busy CPU does that too, but its rate is not constant. A server's rate limit is constant too,
+    so we must know that there is none, or packets must have waited, or the sender must have fallen
+    behind.
     """
-    usual_mbps = median(each.mbps for each, _ in held)
-    steady = [each for each, _ in held if abs(each.mbps - usual_mbps) <= _CLOCK_LIKE * usual_mbps]
-    if len(steady) < max(_CLOCK_LIKE_SUB_INTERVALS, _CLOCK_LIKE_SHARE * len(held)):
-        return
+    usual_mbps = median(each.mbps for each in held)
+    steady = [each for each in held if abs(each.mbps - usual_mbps) <= _CONSTANT_SPREAD * usual_mbps]
+    if len(steady) < max(_LEAST_CONSTANT_COUNT, _LEAST_CONSTANT_SHARE * len(held)):
+        return False
     idle_ms = min((each.rtt_min_ms for each in whole if each.rtt_min_ms is not None), default=0)
     waited = any(
         (each.delay_variation_mean_ms or 0) - (each.delay_variation_min_ms or 0)
@@ -285,9 +283,7 @@ def _mark_sender_interface(
         each.received and each.server_has_limit is False and not each.settings.max_bandwidth_mbps
         for each in records
     )
-    if has_no_limit or waited or fell_behind:
-        for each in (each for _, inside in held for each in inside):
-            each.full = "sender_interface"
+    return has_no_limit or waited or fell_behind
 
 
 def build_timeline(records: Sequence[FlowRecord], whole: Sequence[SubInterval]) -> Timeline:
@@ -295,12 +291,15 @@ def build_timeline(records: Sequence[FlowRecord], whole: Sequence[SubInterval]) 
     while timeline and not timeline[-1].datagrams:  # a lost path says nothing of its capacity
         timeline.pop()
     held = _held_back(timeline, whole)
-    _mark_queue(timeline, [each for _, inside in held for each in inside])
+    held_intervals = [part for each in held for part in during(timeline, each)]
+    _mark_queue(timeline, held_intervals)
     _mark_policer(timeline)
     if whole:
         _mark_slow_policer(timeline, whole, all(each.server_has_limit is False for each in records))
-    if held and not any(each.full for _, inside in held for each in inside):
-        _mark_sender_interface(records, whole, held)
+    is_unexplained = held and not any(each.full for each in held_intervals)
+    if is_unexplained and _is_limited_by_interface(records, whole, held):
+        for each in held_intervals:
+            each.full = "sender_interface"
     return timeline
 
 

@@ -21,10 +21,10 @@ from pathgauge.capacity.results import SubInterval
 from pathgauge.capacity.settings import Settings
 
 _SECOND_S = 0.95  # a second's sub-intervals fall short of 1 s when their edges move
-_MOSTLY_FULL = 0.5  # of a second
+_MOSTLY_FULL = 0.5  # a second counts as full if the path was full for at least half of it
 _STEADY_SPREAD = 0.03  # seconds that agree this well need no warning, whatever goes on in them
-_LEAST_SECONDS = 3  # to judge by seconds
-LEAST_BLOCKS = 4  # to judge by blocks, in a test that has too few seconds
+_LEAST_SECONDS = 3  # fewer full seconds cannot show whether the rate varies
+LEAST_BLOCKS = 4  # about one second; blocks are compared if a test has too few full seconds
 _EARLY_FULL_S = 1.0  # a burst allowance is used up before the path has been full for this long
 
 
@@ -57,7 +57,7 @@ def _agree(seconds: Sequence[SubInterval], spread: float) -> bool:
 
 def _level_of(peak: SubInterval, levels: list[Level]) -> Level:
     begun = [level for level in levels if level[0].from_s < end_s(peak)] or levels[:1]
-    # A sub-interval that straddles a change owes its height to the faster side.
+    # If a sub-interval spans a change, its high rate comes from the faster level.
     touching = [level for level in begun if level[-1].to_s > peak.from_s] or begun[-1:]
     return max(touching, key=median_mbps)
 

@@ -33,11 +33,12 @@ _MAX_SHORTFALL = 0.02  # of the load that was due: late timers cost less than th
 _AT_LIMIT = 0.97  # of a limit: pacing, and the last step of the ramp, cost no more
 _DELIVERED_AT_LIMIT = 0.9  # of a limit: random loss that the search tolerates costs no more
 _MAX_UPSTREAM_MBPS = 20_000  # of one connection: all that the sending-rate structure can say
-_FULL_AT_MAXIMUM = 0.5  # of the maximum's time
-_FULL_IN_TEST = 0.25  # of the test's time; a host's hiccups make a queue far more rarely
-_LATE_PERIODS = 3  # a report that spans this many feedback intervals was late
-_MAX_LATE_SHARE = 0.1  # of the test's time
+_FULL_AT_MAXIMUM = 0.5  # the path set the maximum if it was full for half of that sub-interval
+_FULL_IN_TEST = 0.25  # of the test's time; a host's pauses make a queue far more rarely
+_LATE_PERIODS = 3  # a report that spans more feedback intervals was late, beyond any jitter
+_MAX_LATE_SHARE = 0.1  # of the test's time; a few late reports do not slow the search
 _RISE_WINDOW_S = 0.25  # plus a round trip, so that each window holds a step of any search
+_LEAST_RISE_WINDOWS = 3  # the newest window, and two earlier ones to compare it with
 _TRACKING_RISE = 1.4  # in one window: that search at least doubles, and a busy host wanders less
 _LOSSY_SHARE = 0.1  # of the reports, over the error threshold: enough to hold a search
 
@@ -73,8 +74,8 @@ def shortfall_ratio(
     return missed / due if due else None
 
 
-def _sure_share(timeline: Timeline) -> float:
-    """Loss alone may be a host's doing. A queue, or a rate like a clock's, is a link's."""
+def _link_limited_share(timeline: Timeline) -> float:
+    """The share with a queue or a constant rate. Loss does not count: a host can cause it."""
     return sum(each.full not in (None, "policer") for each in timeline) / max(len(timeline), 1)
 
 
@@ -93,7 +94,7 @@ def _is_rising(seen: Evidence) -> bool:
     window_s, to_s = _RISE_WINDOW_S + seen.idle_rtt_ms / 1000, end_s(seen.last)
     newest_mbps, *earlier = (
         mean_mbps(between(seen.timeline, to_s - (back + 1) * window_s, to_s - back * window_s))
-        for back in range(max(3, int(to_s / window_s)))
+        for back in range(max(_LEAST_RISE_WINDOWS, int(to_s / window_s)))
     )
     if seen.granted.algorithm == "tracking":
         return newest_mbps > _TRACKING_RISE * max(earlier)
@@ -106,7 +107,7 @@ def _reached(record: FlowRecord, seen: Evidence, limit_mbps: float | None) -> bo
     if limit_mbps is None or (own := sum_sub_interval([record], index)) is None:
         return False
     limit_mbps = row_mbps(row_at_most(limit_mbps))
-    was_full = _sure_share(during(seen.timeline, seen.peak)) >= _FULL_AT_MAXIMUM
+    was_full = _link_limited_share(during(seen.timeline, seen.peak)) >= _FULL_AT_MAXIMUM
     least_mbps = limit_mbps * (NEAR if was_full else _DELIVERED_AT_LIMIT)
     return offered_mbps(own) >= _AT_LIMIT * limit_mbps and own.mbps >= least_mbps
 
@@ -141,7 +142,10 @@ def _has_full_rate(seen: Evidence) -> bool:
 
 
 def _path_queued(seen: Evidence) -> Verdict | None:
-    at_maximum, in_test = _sure_share(during(seen.timeline, seen.peak)), _sure_share(seen.timeline)
+    at_maximum, in_test = (
+        _link_limited_share(during(seen.timeline, seen.peak)),
+        _link_limited_share(seen.timeline),
+    )
     was_full = at_maximum >= _FULL_AT_MAXIMUM or in_test >= _FULL_IN_TEST
     return Verdict("path") if was_full and _has_full_rate(seen) else None
 
@@ -152,7 +156,7 @@ def _sender_fell_behind(seen: Evidence) -> Verdict | None:
     if shortfall <= (CLEAR_SHORTFALL if _is_rising(seen) else _MAX_SHORTFALL):
         return None
     at_maximum = during(seen.timeline, seen.peak)
-    if _is_held_by_loss(at_maximum) or _sure_share(at_maximum) >= _FULL_IN_TEST:
+    if _is_held_by_loss(at_maximum) or _link_limited_share(at_maximum) >= _FULL_IN_TEST:
         return None
     advice = (
         f"This host failed to send {100 * shortfall:.0f} % of the load that was due: its CPU or its "
@@ -187,14 +191,16 @@ _RAMP = Verdict("ramp", "The rate was still rising when the test ended. Raise --
 
 
 def _still_rising(seen: Evidence) -> Verdict | None:
-    is_lossy = _is_held_by_loss(during(seen.timeline, seen.last)) and not _sure_share(seen.timeline)
+    is_lossy = _is_held_by_loss(during(seen.timeline, seen.last)) and not _link_limited_share(
+        seen.timeline
+    )
     return _RAMP if _is_rising(seen) and not is_lossy else None
 
 
 def _loss_held_search(seen: Evidence) -> Verdict | None:
     lossy = [each for each in seen.timeline if each.lost and each.full != "queue"]
     congested = sum(each.signal is Signal.CONGESTED for each in lossy)
-    # The tracking search heeds loss on a slow link even under the error threshold.
+    # The tracking search reacts to loss on a slow link even under the error threshold.
     is_frequent = len(lossy) > _LOSSY_SHARE * len(seen.timeline)
     is_heeded = seen.granted.algorithm == "tracking" and is_frequent
     if congested < seen.granted.bad_reports and not is_heeded:
@@ -231,9 +237,8 @@ def _server_held_rate(seen: Evidence) -> Verdict | None:
     if seen.is_downstream:
         advice = f"{stopped} The cause is probably at the server: check its CPU and its limits."
         return Verdict("sender", advice)
-    return Verdict(
-        "cap", f"{stopped} The server asked for no more: check its limit, or this key's."
-    )
+    advice = f"{stopped} The server asked for no more: check its limit, or this key's."
+    return Verdict("cap", advice)
 
 
 _RULES: tuple[Callable[[Evidence], Verdict | None], ...] = (

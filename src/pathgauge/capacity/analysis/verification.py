@@ -12,22 +12,26 @@ from pathgauge.capacity.rates import split_rate
 from pathgauge.capacity.results import CapacityResult, Outcome, SubInterval, Verification
 from pathgauge.capacity.settings import Settings
 
-MAX_STEPS_DOWN = 3
-_SHARE = 0.995
-_QUICK_DURATION_S = 3
-_RISE_MS = 2.0
-_HELD = 0.98
+MAX_STEPS_DOWN = 3  # each lower rate costs another whole phase
+_TARGET_SHARE = 0.995  # of the search's result: RFC 9097 §8.2 verifies at 99.x % of it
+_QUICK_DURATION_S = 3  # about as long as a quick search
+_MAX_DELAY_RISE_MS = 2.0  # reports give whole milliseconds, so a smaller rise can be rounding
+_LEAST_MEAN_SHARE = 0.98  # of the target rate: late timers cost less than 2 % over a phase
+_LEAST_SUB_INTERVAL_SHARE = 0.95  # one sub-interval varies more than the mean does
+_MAX_OVER_FIXED_RATE = 1.02  # leaves room for rounding in the sender's pacing
+_MAX_OVER_CAP = 1.004  # keeps a capped search under the result, which is 0.5 % above the target
+_MAX_FULL_SHARE = 0.25  # of the phase's time; a host's pauses make a queue far more rarely
 
 
 class Target(Struct, frozen=True):
-    """One rate to try, and the figure that it stands in for."""
+    """A rate to verify, and the search's result from which it was derived."""
 
     mbps: float
     of_mbps: float
 
 
 def _under(mbps: float, connections: int) -> float:
-    return sum(split_rate(_SHARE * mbps, connections))
+    return sum(split_rate(_TARGET_SHARE * mbps, connections))
 
 
 def first_target(search: CapacityResult) -> Target:
@@ -36,7 +40,7 @@ def first_target(search: CapacityResult) -> Target:
 
 
 def next_target(search: CapacityResult, failed: CapacityResult, target: Target) -> Target | None:
-    """Under what the path has shown that it sustains, and at least a row lower."""
+    """The next rate is under the path's sustained rate, and at least one table row lower."""
     carried = filter(None, (failed.sustained_mbps, search.sustained_mbps, target.mbps))
     lower_mbps = _under(min(carried), len(search.flows))
     return replace(target, mbps=lower_mbps) if lower_mbps < target.mbps else None
@@ -53,8 +57,7 @@ def target_settings(settings: Settings, target: Target, fixed: bool) -> Settings
 
 
 def after_quick(settings: Settings) -> Settings:
-    duration_s = min(settings.duration_s, _QUICK_DURATION_S)
-    return replace(settings, duration_s=duration_s)
+    return replace(settings, duration_s=min(settings.duration_s, _QUICK_DURATION_S))
 
 
 def _delay_rise_ms(timeline: Timeline) -> float:
@@ -73,26 +76,26 @@ def _outcome(
         return "not_verified", "no whole sub-interval was measured"
     is_fixed = granted.rate_mbps is not None
     # A capped search is judged from where it has reached its cap.
-    reached = [at for at, each in enumerate(whole) if each.mbps >= _HELD * target.mbps]
+    reached = [at for at, each in enumerate(whole) if each.mbps >= _LEAST_MEAN_SHARE * target.mbps]
     judged = whole if is_fixed or not reached else whole[reached[0] :]
     total = merged(judged)
     timeline = between(timeline, total.from_s, end_s(judged[-1]))
     sent_mbps = offered_mbps(total)
-    if sent_mbps > target.mbps * (1.02 if is_fixed else 1.004):
+    if sent_mbps > target.mbps * (_MAX_OVER_FIXED_RATE if is_fixed else _MAX_OVER_CAP):
         what = "rate" if is_fixed else "cap"
         return "not_verified", f"the server did not keep to the {what}: it sent {sent_mbps:.2f}"
     if (loss := max(each.loss_ratio or 0 for each in whole)) > granted.max_loss_ratio:
         return "failed", f"loss reached {100 * loss:.2f} %"
-    if (rise_ms := _delay_rise_ms(timeline)) > _RISE_MS:
+    if (rise_ms := _delay_rise_ms(timeline)) > _MAX_DELAY_RISE_MS:
         return "failed", f"the least delay rose by {rise_ms:.0f} ms"
-    if full_share(timeline) > 0.25:
+    if full_share(timeline) > _MAX_FULL_SHARE:
         return "failed", "the path stayed congested"
-    if granted.max_delay_ms and (
-        total.rtt_max_ms is None or total.rtt_max_ms > granted.max_delay_ms
-    ):
+    rtt_ms = total.rtt_max_ms
+    if granted.max_delay_ms and (rtt_ms is None or rtt_ms > granted.max_delay_ms):
         return "failed", f"the round trip was not within {granted.max_delay_ms:g} ms"
     least_mbps = min(map(offered_mbps, judged))
-    if sent_mbps < _HELD * target.mbps or least_mbps < 0.95 * target.mbps:
+    has_dip = least_mbps < _LEAST_SUB_INTERVAL_SHARE * target.mbps
+    if has_dip or sent_mbps < _LEAST_MEAN_SHARE * target.mbps:
         return "not_verified", f"the rate was not held: it fell to {least_mbps:.2f} Mbit/s"
     if 2 * len(judged) < len(whole):
         return "not_verified", "the search reached the rate too late: raise --duration"

@@ -73,9 +73,8 @@ class _Client(Watch):
             self.meter.start()
         if not self._flags.json_format:
             is_auto = self._flags.index is None
-            self._console.say(
-                udpst_text.heading(self._view, self._direction, self._inputs, is_auto)
-            )
+            heading = udpst_text.heading(self._view, self._direction, self._inputs, is_auto)
+            self._console.say(heading)
 
     def _on_progress(self, progress: CapacityProgress) -> None:
         done = progress.sub_interval
@@ -106,9 +105,8 @@ class _Client(Watch):
         code = exit_codes.of_test(failure, next(failed, None))
         self._note(udpst_text.error_line(exit_codes.in_udpst_terms(failure)))
         if exit_codes.SETUP_REFUSED <= code <= exit_codes.NO_CONNECTION:
-            self._note(
-                f"ERROR: Fewer than {self._flags.min_connections} connection(s) ran the test"
-            )
+            needed = self._flags.min_connections
+            self._note(f"ERROR: Fewer than {needed} connection(s) ran the test")
         return code
 
     def _code_of_success(self) -> int:
@@ -123,8 +121,7 @@ class _Client(Watch):
     def run(self) -> int:
         flags, figures = self._flags, None
         if not flags.json_format:
-            sizes = flags.ip_version == 6, flags.traditional_mtu, not flags.no_jumbo
-            click.echo(udpst_text.banner("Client", *sizes))
+            click.echo(udpst_text.banner(flags))
         try:
             result = self._run_test()
         except MeasurementError as error:

@@ -51,9 +51,8 @@ def client_request(
     most_mbps = max(flags.bandwidth_mbps, count) if flags.bandwidth_mbps else None
     if first_mbps and first_mbps > (top_mbps := most_mbps or MAX_MBPS):
         message = f"-I comes to {first_mbps:g} Mbit/s, and the limit is {top_mbps:g}."
-        raise UsageError(
-            "usage", message, "Lower -I or -C" + (", or raise -B." if most_mbps else ".")
-        )
+        hint = "Lower -I or -C" + (", or raise -B." if most_mbps else ".")
+        raise UsageError("usage", message, hint)
     key = _key(flags)
     return _Request(
         [show(host) for host in flags.hosts],

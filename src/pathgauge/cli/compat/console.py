@@ -6,14 +6,14 @@ from functools import partial
 
 from pathgauge.cli.common import items_of
 
-_MAX_WAITING = 20_000
+_MAX_WAITING = 20_000  # lines; this bounds the memory used while the output is blocked
 
 
 class Console:
     def __init__(self, write: Callable[[str], None]) -> None:
         self.write = write
         self._jobs: queue.SimpleQueue[Callable[[], object] | None] = queue.SimpleQueue()
-        self._unsaid = self._told_unsaid = 0
+        self._dropped = self._reported_dropped = 0
 
     def post(self, job: Callable[[], object]) -> None:
         self._jobs.put(job)
@@ -22,7 +22,7 @@ class Console:
         if self._jobs.qsize() < _MAX_WAITING:
             self.post(partial(self.write, line))
         else:
-            self._unsaid += 1
+            self._dropped += 1
 
     def finish(self) -> None:
         """Ends `work`, after the jobs before it."""
@@ -31,15 +31,15 @@ class Console:
     def work(self) -> None:
         for job in items_of(self._jobs):
             job()
-            self._own_up()
+            self._report_dropped_lines()
 
     def flush(self) -> None:
         while not self._jobs.empty():
             if job := self._jobs.get():
                 job()
-        self._own_up()
+        self._report_dropped_lines()
 
-    def _own_up(self) -> None:
-        if self._jobs.empty() and (count := self._unsaid - self._told_unsaid):
-            self._told_unsaid += count
+    def _report_dropped_lines(self) -> None:
+        if self._jobs.empty() and (count := self._dropped - self._reported_dropped):
+            self._reported_dropped += count
             self.write(f"WARNING: {count} lines were left out, since the output was too slow.")

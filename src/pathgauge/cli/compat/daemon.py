@@ -14,7 +14,7 @@ from pathgauge.files import write_whole
 
 
 class LogFile:
-    """Once past its size it becomes NAME.old, in place of the one before."""
+    """A log that is renamed to NAME.old when it exceeds its size, replacing the previous one."""
 
     def __init__(self, name: str, most_bytes: int) -> None:
         self._path = Path(name)
@@ -39,12 +39,12 @@ def in_background(serve: Callable[[Callable[[], None]], int]) -> int:
     """`serve` calls its argument once it listens. The parent waits for that, or for its failure."""
     if not hasattr(os, "fork"):
         raise UsageError("usage", "-x needs a Unix system.", "Run the server as a service.")
-    heard, told = os.pipe()
+    read_end, write_end = os.pipe()
     sys.stdout.flush()
     if os.fork():
-        os.close(told)
-        return exit_codes.SUCCESS if os.read(heard, 1) else exit_codes.START_UP
-    os.close(heard)
+        os.close(write_end)
+        return exit_codes.SUCCESS if os.read(read_end, 1) else exit_codes.START_UP
+    os.close(read_end)
     os.setsid()
 
     def detach() -> None:
@@ -52,7 +52,7 @@ def in_background(serve: Callable[[Callable[[], None]], int]) -> int:
         for descriptor in range(3):
             os.dup2(nowhere, descriptor)
         with suppress(BrokenPipeError):
-            os.write(told, b"+")
-        os.close(told)
+            os.write(write_end, b"+")
+        os.close(write_end)
 
     return serve(detach)

@@ -67,7 +67,7 @@ def of_start(error: PathgaugeError) -> int:
 
 
 def of_test(failure: Failure, machine: ClientConnection | None) -> int:
-    """`machine` is the connection that failed so."""
+    """`machine` is the connection that had this failure."""
     refusal_code = machine.claimed_refusal_code if machine else None
     if machine and refusal_code and not machine.refusal_code and machine.record.settings.auth_mode:
         return SETUP_REFUSED + SetupCode.AUTH_FAILED  # whatever an unverified answer claims

@@ -8,8 +8,10 @@ from typing import Literal, NoReturn
 from pathgauge.capacity.settings import Algorithm, Direction
 from pathgauge.errors import UsageError
 from pathgauge.host.addresses import split_target
+from pathgauge.keys.key_file import c_integer
 from pathgauge.udpstp.messages import CONTROL_PORT
 
+# These are udpst's own limits.
 LAST_INDEX = 1152
 MAX_CONNECTIONS = 24
 MAX_DURATION_S = 3600
@@ -118,15 +120,9 @@ def _number(letter: str, text: str, least: int, most: int) -> int:
 
 
 def _octet(text: str) -> int:
-    """As C reads it: 0x10 is 16, and 010 is 8."""
-    for form, base in (
-        (r"0[xX][0-9a-fA-F]{1,8}", 16),
-        (r"0[0-7]{0,8}", 8),
-        (r"[1-9][0-9]{0,2}", 10),
-    ):
-        if re.fullmatch(form, text) and int(text, base) <= 255:
-            return int(text, base)
-    _refuse("-m has a wrong value.", "Give 0 to 255, or 0x00 to 0xff.")
+    if (value := c_integer(text)) is None or value > 255:
+        _refuse("-m has a wrong value.", "Give 0 to 255, or 0x00 to 0xff.")
+    return value
 
 
 def _choice(letter: str, text: str, choices: tuple[str, ...]) -> str:

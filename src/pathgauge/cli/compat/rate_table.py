@@ -14,11 +14,10 @@ from pathgauge.udpstp.sending_rate import describe_rate
 
 def show_rates(flags: Flags) -> int:
     is_ipv6, jumbo = flags.ip_version == 6, not flags.no_jumbo
-    mode = "Client" if flags.direction else "Server"
     _, usual_bytes, most_bytes = payload_bytes(False, flags.traditional_mtu, jumbo)
     shrink_bytes = (IPV6_HEADER_BYTES - IPV4_HEADER_BYTES) * is_ipv6
     lines = [
-        udpst_text.banner(mode, is_ipv6, flags.traditional_mtu, jumbo),
+        udpst_text.banner(flags),
         f"Sending Rate Table for IPv{flags.ip_version or 4}",
         "Index) TxInt(us) Payload Burst  + TxInt(us) Payload Burst   Add-On  = Mbps(L3/IP)",
     ]

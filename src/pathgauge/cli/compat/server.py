@@ -18,8 +18,8 @@ from pathgauge.cli.compat.watch import Watch
 from pathgauge.cli.streams import on_exit_signals
 from pathgauge.text import printable
 
-_NO_KEY = "WARNING: No key, so anybody who reaches this port can draw load. Pass -K."
-_KEY_IN_SIGHT = "WARNING: Other users of this host can read the key of -a with `ps`. Prefer -K."
+_NO_KEY = "WARNING: No key, so anybody who reaches this port can start a test. Pass -K."
+_KEY_VISIBLE = "WARNING: Other users of this host can read the key of -a with `ps`. Prefer -K."
 
 
 def _print(line: str) -> None:
@@ -58,9 +58,8 @@ class _Service:
 
     def _announce(self) -> None:
         flags, write = self._flags, self._console.write
-        sizes = flags.ip_version == 6, flags.traditional_mtu, not flags.no_jumbo
-        write(udpst_text.banner("Server", *sizes))
-        if warning := _NO_KEY if self._server.no_auth else _KEY_IN_SIGHT if flags.key else None:
+        write(udpst_text.banner(flags))
+        if warning := _NO_KEY if self._server.no_auth else _KEY_VISIBLE if flags.key else None:
             click.echo(warning, err=True)
             if flags.log_file is not None:
                 write(warning)

@@ -1,4 +1,4 @@
-"""Follows each connection for what udpst tells of it: warnings, -v, -D, -e and -O."""
+"""Follows each connection to report what udpst does: warnings, -v, -D, -e and -O."""
 
 import socket
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from pathgauge.udpstp.load.role import Role
 from pathgauge.udpstp.messages import Status
 from pathgauge.units import NS_PER_US, to_mbps
 
-_MAX_UNWRITTEN_ROWS = 200_000
+_MAX_UNWRITTEN_ROWS = 200_000  # about 13 MB; this bounds the memory used while the disk is slow
 _WARNINGS = {
     exit_codes.LOCAL_STATUS_LOST: "LOCAL WARNING: Status PDUs were lost on the way here",
     exit_codes.REMOTE_STATUS_LOST: "REMOTE WARNING: Status PDUs were lost on the way to the peer",
@@ -53,7 +53,7 @@ class Watch:
         exports_all = flags.export_name is not None and flags.exports_all
         self.rows: RowChoice = "all" if exports_all else "round_trips"
         self.meter: InterfaceMeter | None = None
-        self.warning_code = exit_codes.SUCCESS  # of the latest
+        self.warning_code = exit_codes.SUCCESS  # the exit code of the latest warning
 
     def on_open(self, machine: Connection) -> None:
         """For subclasses: a connection's first event."""
@@ -125,11 +125,8 @@ class Watch:
         self.on_start(machine)
 
     def _follow(self, machine: Connection, role: Role) -> None:
-        seen, status, receives = (
-            self._seen[machine],
-            role.latest_status,
-            isinstance(role, LoadReceiver),
-        )
+        seen, status = self._seen[machine], role.latest_status
+        receives = isinstance(role, LoadReceiver)
         if status and status.number != seen.status_number:
             if status.number > seen.status_number + 1 and not receives and not status.stop:
                 self._warn(machine, exit_codes.LOCAL_STATUS_LOST)
@@ -163,10 +160,8 @@ class Watch:
         if machine.failure and machine.failure.code in ("peer_lost", "load_blocked"):
             self._warn(machine, exit_codes.LOCAL_TRAFFIC_STOPPED)
         if self._flags.shows_send_errors and (refused := machine.record.refused_sends):
-            line = (
-                f"[{seen.number}]SEND ERROR: The socket or the interface was full {refused} times"
-            )
-            self._console.post(partial(self._complain, line))
+            line = f"SEND ERROR: The socket or the interface was full {refused} times"
+            self._console.post(partial(self._complain, f"[{seen.number}]{line}"))
         if seen.export:
             self._console.post(partial(seen.export.close, seen.dropped_rows))
         if self._flags.verbose:

@@ -4,7 +4,7 @@
 
 #define SLOT_NS (50 * NS_PER_MS)
 #define MAX_BACKLOG_S 0.015
-#define SLOW_LANE_PER_S 250.0
+#define SLOW_STREAM_PER_S 250.0
 
 enum { ONE_MESSAGE = 52 };
 
@@ -25,13 +25,13 @@ static void accrue(struct pacer *pacer, int64_t now_ns) {
     double elapsed_s = (double)(now_ns - pacer->accrued_ns) / 1e9;
     pacer->accrued_ns = now_ns;
     struct slot *slot = slot_at(pacer, now_ns);
-    for (struct lane *lane = pacer->lanes; lane < pacer->lanes + pacer->lane_count; lane++) {
-        double most = lane->batch + lane->stream.datagrams_per_s * MAX_BACKLOG_S;
-        lane->credit += elapsed_s * lane->stream.datagrams_per_s;
-        if (lane->credit > most) {
-            int packet_bytes = lane->stream.payload_bytes + pacer->header_bytes;
-            slot->missed_bytes += (int64_t)((lane->credit - most) * packet_bytes);
-            lane->credit = most;
+    for (struct transmitter *tx = pacer->tx; tx < pacer->tx + pacer->tx_count; tx++) {
+        double most = tx->batch + tx->stream.datagrams_per_s * MAX_BACKLOG_S;
+        tx->credit += elapsed_s * tx->stream.datagrams_per_s;
+        if (tx->credit > most) {
+            int packet_bytes = tx->stream.payload_bytes + pacer->header_bytes;
+            slot->missed_bytes += (int64_t)((tx->credit - most) * packet_bytes);
+            tx->credit = most;
         }
     }
 }
@@ -45,41 +45,41 @@ void pacer_set(struct pacer *pacer, const struct stream *streams, int count, boo
                int64_t now_ns) {
     accrue(pacer, now_ns);
     for (int at = 0; at < count; at++) {
-        struct lane *lane = &pacer->lanes[at];
-        if (restart || at >= pacer->lane_count)
-            lane->credit = restart && at == 0;
-        if (restart || lane->stream.datagrams_per_s != streams[at].datagrams_per_s)
-            lane->not_before_ns = 0;
-        lane->stream = streams[at];
-        lane->batch = batch_for(streams[at].datagrams_per_s);
+        struct transmitter *tx = &pacer->tx[at];
+        if (restart || at >= pacer->tx_count)
+            tx->credit = restart && at == 0;
+        if (restart || tx->stream.datagrams_per_s != streams[at].datagrams_per_s)
+            tx->not_before_ns = 0;
+        tx->stream = streams[at];
+        tx->batch = batch_for(streams[at].datagrams_per_s);
     }
-    pacer->lane_count = count;
+    pacer->tx_count = count;
 }
 
 int pacer_due(struct pacer *pacer, int at, int64_t now_ns) {
     accrue(pacer, now_ns);
-    const struct lane *lane = &pacer->lanes[at];
-    bool due = at < pacer->lane_count && now_ns >= lane->not_before_ns && lane->credit >= lane->batch;
-    return due ? lane->batch : 0;
+    const struct transmitter *tx = &pacer->tx[at];
+    bool due = at < pacer->tx_count && now_ns >= tx->not_before_ns && tx->credit >= tx->batch;
+    return due ? tx->batch : 0;
 }
 
 void pacer_spend(struct pacer *pacer, int at, int sent, int payload_bytes, int64_t now_ns) {
-    struct lane *lane = &pacer->lanes[at];
-    lane->credit -= sent;
+    struct transmitter *tx = &pacer->tx[at];
+    tx->credit -= sent;
     /* Catch up at twice the rate. Sleeps are coarse, so short batches may run together, while they
      * hold no more than 1 ms of the rate between them. */
-    int64_t half_ns = (int64_t)((sent ? sent : lane->batch) * 0.5e9 / lane->stream.datagrams_per_s);
+    int64_t half_ns = (int64_t)((sent ? sent : tx->batch) * 0.5e9 / tx->stream.datagrams_per_s);
     int64_t leeway_ns = sent ? max64(0, NS_PER_MS / 2 - half_ns) : 0;
-    lane->not_before_ns = max64(lane->not_before_ns, now_ns - leeway_ns) + half_ns;
+    tx->not_before_ns = max64(tx->not_before_ns, now_ns - leeway_ns) + half_ns;
     slot_at(pacer, now_ns)->sent_bytes += (int64_t)sent * (payload_bytes + pacer->header_bytes);
 }
 
 int64_t pacer_next_ns(const struct pacer *pacer) {
     int64_t next_ns = INT64_MAX;
-    for (const struct lane *lane = pacer->lanes; lane < pacer->lanes + pacer->lane_count; lane++) {
-        double wait_ns = (lane->batch - lane->credit) * 1e9 / lane->stream.datagrams_per_s;
-        int64_t due_ns = max64(pacer->accrued_ns + (int64_t)wait_ns + 1, lane->not_before_ns);
-        if (lane->stream.datagrams_per_s <= SLOW_LANE_PER_S)
+    for (const struct transmitter *tx = pacer->tx; tx < pacer->tx + pacer->tx_count; tx++) {
+        double wait_ns = (tx->batch - tx->credit) * 1e9 / tx->stream.datagrams_per_s;
+        int64_t due_ns = max64(pacer->accrued_ns + (int64_t)wait_ns + 1, tx->not_before_ns);
+        if (tx->stream.datagrams_per_s <= SLOW_STREAM_PER_S)
             due_ns += NS_PER_MS - 1 - (due_ns + NS_PER_MS - 1) % NS_PER_MS;
         next_ns = min64(next_ns, due_ns);
     }

@@ -1,4 +1,4 @@
-/* Decides when Load PDUs are due. No socket, no clock; pacer.py is its twin and explains the rules. */
+/* Decides when Load PDUs are due. pacer.py has the same rules, and explains them. */
 #ifndef PG_PACER_H
 #define PG_PACER_H
 
@@ -12,7 +12,7 @@ struct stream {
     double datagrams_per_s;
 };
 
-struct lane {
+struct transmitter {
     struct stream stream;
     int batch;
     double credit; /* datagrams owed */
@@ -25,8 +25,8 @@ struct slot {
 };
 
 struct pacer {
-    int header_bytes, lane_count;
-    struct lane lanes[MAX_STREAMS];
+    int header_bytes, tx_count;
+    struct transmitter tx[MAX_STREAMS];
     int64_t started_ns, accrued_ns, open_slot;
     struct slot slots[KEPT_SLOTS];
 };
@@ -35,9 +35,9 @@ void pacer_init(struct pacer *pacer, int header_bytes, int64_t now_ns);
 /* With `restart`, what was owed is forgotten and one datagram is due at once. */
 void pacer_set(struct pacer *pacer, const struct stream *streams, int count, bool restart,
                int64_t now_ns);
-/* How many datagrams of a lane to send now. */
-int pacer_due(struct pacer *pacer, int lane, int64_t now_ns);
-void pacer_spend(struct pacer *pacer, int lane, int sent, int payload_bytes, int64_t now_ns);
+/* How many datagrams of a transmitter to send now. */
+int pacer_due(struct pacer *pacer, int at, int64_t now_ns);
+void pacer_spend(struct pacer *pacer, int at, int sent, int payload_bytes, int64_t now_ns);
 int64_t pacer_next_ns(const struct pacer *pacer);
 /* Copies the finished slots from *first on, moving *first past any no longer kept. */
 int pacer_read(struct pacer *pacer, int64_t *first, struct slot *slots);

@@ -19,7 +19,7 @@ struct worker {
     pthread_cond_t flow_left;
     struct flow *arrivals;
     bool quit;
-    /* The thread's own. */
+    /* Only the worker thread uses these. */
     struct flow *flows;
     struct pollfd polled[MAX_FLOWS_PER_WORKER + 1];
     struct flow *polled_flows[MAX_FLOWS_PER_WORKER + 1];

@@ -176,7 +176,7 @@ static bool drain(struct receiver *receiver, struct scratch *scratch) {
     return false;
 }
 
-/* The kernel stamps arrivals, so reading late costs nothing but buffer. A nap in place of a wake-up
+/* The kernel stamps arrivals, so reading late costs nothing but buffer. Sleeping, and not waking
  * per datagram saves most of the CPU time; it lasts while a small part of the buffer fills. */
 static int64_t next_visit_ns(struct receiver *receiver) {
     int64_t now_ns = clock_ns(CLOCK_MONOTONIC), read_bytes = receiver->read_bytes;
@@ -189,7 +189,7 @@ static int64_t next_visit_ns(struct receiver *receiver) {
     int64_t filling_ns = elapsed_ns * receiver->unread_budget_bytes / read_bytes;
     receiver->nap_ns = max64(MIN_NAP_NS, min64(filling_ns, min64(4 * receiver->nap_ns, MAX_NAP_NS)));
     int64_t due_ns = now_ns + receiver->nap_ns;
-    /* Long naps end on a shared grid, so that one wake-up serves many flows. */
+    /* Long sleeps end on a shared grid, so that one wake-up serves many flows. */
     return receiver->nap_ns > 2 * NS_PER_MS ? due_ns - due_ns % NS_PER_MS : due_ns;
 }
 

@@ -1,5 +1,5 @@
-/* Turns an open STAMP or TWAMP-Light probe into its reply. No socket, no clock; stamp/reflector.py
- * is its twin and explains the rules. */
+/* Turns an open STAMP or TWAMP-Light probe into its reply. It uses no socket and no clock.
+ * stamp/reflector.py has the same rules, and explains them. */
 #ifndef PG_REFLECTION_H
 #define PG_REFLECTION_H
 

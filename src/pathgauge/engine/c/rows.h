@@ -1,4 +1,4 @@
-/* A bounded log of single datagrams, for export. rows.py is its twin and names the fields. */
+/* A bounded log of single datagrams, for export. rows.py is the same log, and names the fields. */
 #ifndef PG_ROWS_H
 #define PG_ROWS_H
 

@@ -102,12 +102,12 @@ static int send_batch(struct sender *sender, struct scratch *scratch,
 }
 
 /* Called with the lock held, which it gives up while it sends. */
-static void serve_lane(struct sender *sender, struct scratch *scratch, int lane, int64_t now_ns) {
-    int count = pacer_due(&sender->pacer, lane, now_ns);
+static void serve_stream(struct sender *sender, struct scratch *scratch, int at, int64_t now_ns) {
+    int count = pacer_due(&sender->pacer, at, now_ns);
     if (!count)
         return;
     struct steering steering = sender->steering;
-    int size = steering.streams[lane].payload_bytes;
+    int size = steering.streams[at].payload_bytes;
     count = (int)min64(count, SEND_BYTES / size);
     pthread_mutex_unlock(&sender->lock);
     int outcome = send_batch(sender, scratch, &steering, size, count);
@@ -123,7 +123,7 @@ static void serve_lane(struct sender *sender, struct scratch *scratch, int lane,
     totals->oversize_sends += outcome == -EMSGSIZE;
     totals->refused_sends += outcome == -EAGAIN || outcome == -ENOBUFS || (sent && sent < count);
     if (steering.stop == sender->steering.stop) /* else the pacer has started afresh meanwhile */
-        pacer_spend(&sender->pacer, lane, sent, size, now_ns);
+        pacer_spend(&sender->pacer, at, sent, size, now_ns);
 }
 
 static int64_t serve(struct flow *flow, struct scratch *scratch) {
@@ -133,8 +133,8 @@ static int64_t serve(struct flow *flow, struct scratch *scratch) {
     if (sender->steering.stream_count && now_ns >= sender->steering.until_ns)
         sender->totals.expired = true;
     if (!sender->totals.expired) {
-        for (int lane = 0; lane < sender->steering.stream_count; lane++)
-            serve_lane(sender, scratch, lane, now_ns);
+        for (int at = 0; at < sender->steering.stream_count; at++)
+            serve_stream(sender, scratch, at, now_ns);
         next_ns = pacer_next_ns(&sender->pacer);
     }
     pthread_mutex_unlock(&sender->lock);

@@ -31,7 +31,7 @@ struct sender {
     struct steering steering;
     struct pacer pacer;
     struct sender_totals totals;
-    /* The worker's own. */
+    /* Only the worker thread uses these. */
     uint32_t next_sequence;
     uint64_t noise_state;
     bool can_segment;

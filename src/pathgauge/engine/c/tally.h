@@ -1,4 +1,4 @@
-/* Counts arriving Load PDUs. No socket, no clock; tally.py is its twin and explains the rules. */
+/* Counts arriving Load PDUs. tally.py has the same rules, and explains them. */
 #ifndef PG_TALLY_H
 #define PG_TALLY_H
 

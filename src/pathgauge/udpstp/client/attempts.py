@@ -33,7 +33,7 @@ class Route:
         self.fallback = Fallback(address_count)
         self._answers: defaultdict[int, Answers] = defaultdict(Answers)  # by address
         self._flipped: set[int] = set()
-        self._may_hold_room = False  # for an earlier attempt or phase of ours
+        self._may_hold_reservation = False  # the server may, for our earlier attempt or phase
 
     def begin_phase(self) -> None:
         self.fallback.failures.clear()
@@ -44,16 +44,16 @@ class Route:
 
     def note_silence(self) -> None:
         """The server may have accepted a Setup whose response was lost."""
-        self._may_hold_room = True
+        self._may_hold_reservation = True
 
     def note_round_trip(self, round_trip_ns: int) -> None:
         self.round_trip_ns = min(self.round_trip_ns or NS_PER_S, max(round_trip_ns, 1))
-        self._may_hold_room = True
+        self._may_hold_reservation = True
 
     def learn(
         self, address_index: int, machines: Sequence[ClientConnection], may_flip: bool
     ) -> bool:
-        """Take in this server's connections of a failed attempt. Could another go better?"""
+        """Records how an attempt failed. Returns whether another attempt could succeed."""
         answers = self._answers[address_index]
         answers.setups_answered += sum(bool(e.test_port or e.refusal_code) for e in machines)
         answers.activations += sum(each.has_asked_to_start for each in machines)
@@ -65,7 +65,7 @@ class Route:
         if failure.code in _SILENCES:
             self.fallback.failures[address_index] = self._explain(address_index, machine, failure)
             return True
-        if failure.code in _NO_ROOM and self._may_hold_room:
+        if failure.code in _NO_ROOM and self._may_hold_reservation:
             earlier = self.fallback.failures.get(address_index)
             if not earlier or earlier.code != "data_port_blocked":
                 self.fallback.failures[address_index] = failure
@@ -100,7 +100,7 @@ class Route:
 
 
 class Attempts:
-    """How long each step waits. The first attempt is patient, and later ones are brisk.
+    """How long each step waits. The first attempt waits long, and later ones wait less.
 
     A wait doubles each time that its step fails outright, so that a blocked port or a dead server
     costs few attempts, while random loss gets many.
@@ -120,7 +120,7 @@ class Attempts:
 
     @property
     def setup_wait_ns(self) -> int:
-        """Until the next attempt starts. An unanswered one stays open beside it."""
+        """The time until the next attempt starts. An unanswered attempt stays open."""
         most_ns = to_ns(STAGGER_S) + self._round_trip_ns * 3 // 2
         if any(route.round_trip_ns is None for route in self._routes):
             return self._first_wait_ns if self._is_first else min(most_ns, self._first_wait_ns)
@@ -130,7 +130,7 @@ class Attempts:
 
     @property
     def activation_wait_ns(self) -> int:
-        """On top of the Setup's own round trip."""
+        """The time to wait for an Activation Response, in addition to the Setup's RTT."""
         return self._wait_ns(self._activation_misses, self._first_wait_ns)
 
     def note_failed_setup(self, was_partly_accepted: bool) -> None:

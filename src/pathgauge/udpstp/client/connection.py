@@ -2,6 +2,7 @@
 
 from msgspec.structs import asdict, replace
 
+from pathgauge.capacity.rates import row_mbps
 from pathgauge.capacity.record import FlowRecord
 from pathgauge.capacity.settings import RANGES, Direction, Parameters
 from pathgauge.errors import Failure
@@ -15,7 +16,9 @@ from pathgauge.udpstp.load.role import Role
 from pathgauge.udpstp.messages import Activation, ActivationCode, Setup, SetupCode
 from pathgauge.units import NS_PER_MS, NS_PER_S, Now
 
-_STOP_REPEATS = 3  # so that no one loss leaves the server waiting
+_STOP_REPEATS = 3  # so that a single lost STOP2 does not leave the server waiting
+_READY_WAITS = 3  # Setup timeouts to wait, while the test's other connections finish their Setup
+_EARLY_STOP_MARGIN_NS = 50 * NS_PER_MS  # the two ends' timers differ by less than this
 _NO_ROOM = (SetupCode.NO_CONNECTION, SetupCode.BANDWIDTH_EXCEEDED)
 
 
@@ -32,7 +35,7 @@ class ClientConnection(Connection):
     ) -> None:
         super().__init__(record, channel, State.SETUP, 0)
         self._direction = direction
-        self._request = request
+        self.setup_request = request
         self._patience_ns = patience_ns
         self._asked_ns = 0
         self._unverified: Setup | None = None
@@ -43,12 +46,8 @@ class ClientConnection(Connection):
         self.was_turned_back = False  # for lack of room, or by an ICMP error from the data port
 
     @property
-    def setup_request(self) -> Setup:
-        return self._request
-
-    @property
     def claimed_refusal_code(self) -> int | None:
-        """Even an unverified one: it may explain a failure, and must steer nothing."""
+        """Includes an unverified code. Use it only to explain a failure, never to act on."""
         return self.refusal_code or (self._unverified.code if self._unverified else None)
 
     @property
@@ -59,13 +58,13 @@ class ClientConnection(Connection):
         """`unix_s` is the second from which the channel's keys were derived."""
         self._asked_ns = now_ns
         self._control_deadline_ns = now_ns + self._patience_ns
-        return [Send(self._channel.seal(self._request, unix_s))]
+        return [Send(self._channel.seal(self.setup_request, unix_s))]
 
     def stop_waiting_for_setup(self) -> list[Action]:
         return self.close(self._control_timeout()) if self.state is State.SETUP else []
 
     def activate(self, now: Now, patience_ns: int | None = None) -> list[Action]:
-        """Apart from Setup, so that the connections of one test can start together."""
+        """This is separate from Setup, so that the connections of one test can start together."""
         if self.state is not State.READY:
             return []
         self.state, self._asked_ns = State.ACTIVATION, now.monotonic_ns
@@ -99,7 +98,7 @@ class ClientConnection(Connection):
         return []
 
     def _answers_us(self, response: Setup) -> bool:
-        request = self._request
+        request = self.setup_request
         ours = (request.test_id, request.connection_index)
         return response.is_response and (response.test_id, response.connection_index) == ours
 
@@ -114,18 +113,18 @@ class ClientConnection(Connection):
             if self._answers_us(response) and rejected.fault == "time":
                 return self.close(failures.clock_skew(claims.unix_s - now.unix_s))
             if self._answers_us(response) and response.code > SetupCode.ACCEPTED:
-                self._unverified = response  # anyone could have sent it: a hint, and we wait on
+                self._unverified = response  # it may be forged, so we keep waiting
             return []
         if not self._answers_us(response):
             return []
-        accepted = response.code == SetupCode.ACCEPTED and response.version == self._request.version
-        if not accepted or not response.test_port:
+        is_our_version = response.version == self.setup_request.version
+        if response.code != SetupCode.ACCEPTED or not is_our_version or not response.test_port:
             self.refusal_code = response.code
             self.was_turned_back = response.code in _NO_ROOM
             return self.close(failures.refused(self._channel.wire, response))
         self.state, self.test_port = State.READY, response.test_port
         self.record.control_round_trip_ns = max(0, arrival_ns - self._asked_ns)
-        self._control_deadline_ns = now.monotonic_ns + 3 * self._patience_ns
+        self._control_deadline_ns = now.monotonic_ns + _READY_WAITS * self._patience_ns
         return [Connect(response.test_port)]
 
     def _on_activation(self, response: Activation, arrival_ns: int, now: Now) -> list[Action]:
@@ -140,13 +139,11 @@ class ClientConnection(Connection):
         record.control_round_trip_ns = min(record.control_round_trip_ns or 0, round_trip_ns)
         # §7.3: adopt what was granted. A longer test than we asked for, we end ourselves.
         self._granted_duration_s = response.parameters.duration_s
-        parameters = response.parameters
-        if tracking_request.is_confirmed(self._activation, response):
+        request, parameters = self._activation, response.parameters
+        if tracking_request.is_confirmed(request, response):
             parameters = replace(parameters, fast_step_rows=asked.fast_step_rows)
-            parameters = tracking_request.with_tracking(self._activation, parameters)
-            record.server_has_limit = tracking_request.announces_own_limit(
-                self._activation, response
-            )
+            parameters = tracking_request.with_tracking(request, parameters)
+            record.server_has_limit = tracking_request.announces_own_limit(request, response)
         granted = asdict(parameters)
         granted["duration_s"] = min(self._granted_duration_s, asked.duration_s)
         record.settings = replace(asked, **granted)
@@ -165,15 +162,15 @@ class ClientConnection(Connection):
         return failures.no_answer(server, has_key=bool(self._channel.auth_mode))
 
     def _review(self, role: Role, now: Now) -> list[Action]:
-        now_ns, record = now.monotonic_ns, self.record
+        now_ns, record, ends_ns = now.monotonic_ns, self.record, self._ends_ns
         if self.state is State.STOPPING:
             overdue = now_ns - self._stopping_since_ns > GRACE_NS
             done = role.stops_sent >= _STOP_REPEATS or role.timed_out or overdue
             return self.close() if done else []
-        elapsed_s = record.settings.duration_s - (self._ends_ns - now_ns) / NS_PER_S
+        elapsed_s = record.settings.duration_s - (ends_ns - now_ns) / NS_PER_S
         if role.peer_stopped:
             complete = len(record.intervals) >= record.settings.sub_interval_count
-            early = not complete and now_ns < self._ends_ns - role.round_trip_ns - 50 * NS_PER_MS
+            early = not complete and now_ns + role.round_trip_ns + _EARLY_STOP_MARGIN_NS < ends_ns
             return self.stop(now, failures.stopped_by_server(elapsed_s) if early else None)
         if role.timed_out:
             heard_s = elapsed_s - (now_ns - role.heard_ns) / NS_PER_S
@@ -181,7 +178,7 @@ class ClientConnection(Connection):
             return self.close(failures.server_lost(record, self._direction, record.silent_from_s))
         cut_short = self._granted_duration_s > record.settings.duration_s
         # §9: if STOP2 never shows, our own timer ends the test.
-        overdue = now_ns > self._ends_ns + 2 * (GRACE_NS + role.round_trip_ns)
+        overdue = now_ns > ends_ns + 2 * (GRACE_NS + role.round_trip_ns)
         if overdue or (cut_short and self._has_all_intervals(role)):
             return self.stop(now)
         return []
@@ -192,11 +189,11 @@ def _unacceptable(granted: Parameters, asked: Parameters) -> str | None:
     for name, value in asdict(granted).items():
         if name in RANGES and value is not None and not RANGES[name][0] <= value <= RANGES[name][1]:
             return name
-    # A search in place of a fixed rate could go any height.
+    # A search in place of a fixed rate could rise without limit.
     is_other_kind = (granted.rate_mbps is None) != (asked.rate_mbps is None)
     if is_other_kind or (granted.rate_mbps or 0) > (asked.rate_mbps or 0):
         return "rate_mbps"
-    if (granted.start_rate_mbps or 0) > (asked.start_rate_mbps or asked.rate_mbps or 0.5):
+    if (granted.start_rate_mbps or 0) > (asked.start_rate_mbps or asked.rate_mbps or row_mbps(0)):
         return "start_rate_mbps"
     if granted.ecn not in (0, asked.ecn):
         return "ecn"

@@ -3,6 +3,7 @@
 from msgspec import Struct
 
 from pathgauge.capacity.analysis.caveats import IMPLAUSIBLE
+from pathgauge.capacity.load import TRADITIONAL_PACKET_BYTES
 from pathgauge.capacity.record import FlowRecord
 from pathgauge.capacity.results import CapacityResult
 from pathgauge.capacity.settings import Direction, Wire
@@ -11,7 +12,11 @@ from pathgauge.udpstp.messages import ActivationCode, Setup, SetupCode
 from pathgauge.udpstp.wires import CHANNELS, meant_by
 from pathgauge.units import to_mbps
 
-_CHANCE = 0.01  # an outcome this rare is not put down to random loss
+_LEAST_CHANCE = 0.01  # an outcome less likely than this is not blamed on random loss
+# The reports to look at: a test's last second is silent when contact is lost.
+_BEFORE_LOSS_MS = 2000  # covers the default timeout of 1 s, and the last second of load before it
+# Jumbo packets start above 1 Gbit/s, and a fast ramp can double the rate in one step.
+_JUMBO_FROM_MBPS, _JUMBO_TO_MBPS = 900, 2000
 _SET_CLOCKS = "Set both clocks, with NTP for instance: they must agree within 5 s."
 _SAME_KEY = "Give both ends the same key and key id, with --key-file or PATHGAUGE_KEY."
 
@@ -140,7 +145,7 @@ class Answers(Struct):
             return False
         # The newest request may still be on its way.
         lost_ratio = max(0, self.setups - 1 - self.setups_answered) / self.setups
-        return lost_ratio**self.activations < _CHANCE
+        return lost_ratio**self.activations < _LEAST_CHANCE
 
 
 def packet_loss(server: str, answers: Answers) -> Failure:
@@ -201,14 +206,15 @@ def server_lost(record: FlowRecord, direction: Direction, heard_s: float | None)
         "Check that the server still runs and the link is up. "
         "If the link stalls at times, raise --timeout at both ends."
     )
-    last_trials = (record.trials or [])[-int(2000 / record.settings.feedback_interval_ms) :]
-    peak_mbps = max(
-        (to_mbps(trial.ip_bytes, trial.duration_ns) for trial in last_trials), default=0
-    )
-    if direction == "up" and record.largest_packet_bytes > 1500:
+    count = _BEFORE_LOSS_MS // record.settings.feedback_interval_ms
+    rates_mbps = [
+        to_mbps(each.ip_bytes, each.duration_ns) for each in (record.trials or [])[-count:]
+    ]
+    was_near_gigabit = _JUMBO_FROM_MBPS < max(rates_mbps, default=0) < _JUMBO_TO_MBPS
+    if direction == "up" and record.largest_packet_bytes > TRADITIONAL_PACKET_BYTES:
         message += f" Packets had grown to {record.largest_packet_bytes} bytes."
         hint = "If the path has no jumbo frames, lower --packet-size. " + hint
-    elif direction == "down" and record.settings.jumbo and 900 < peak_mbps < 2000:
+    elif direction == "down" and record.settings.jumbo and was_near_gigabit:
         message += " That was near 1 Gbit/s, where a server may change to packets over 1500 bytes."
         hint = "If the path has no jumbo frames, pass --no-jumbo (udpst's server needs -j). " + hint
     return Failure("peer_lost", message, hint)

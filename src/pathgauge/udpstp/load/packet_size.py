@@ -8,9 +8,9 @@ counts which of them arrive. A link that only stalled delivers the full size too
 from pathgauge.capacity.load import FALLBACK_PACKET_BYTES, Stream
 from pathgauge.udpstp.messages import Status
 
-_DATAGRAMS_PER_S = 18  # of each size
-_ENOUGH_DATAGRAMS = 8  # without one of the full size, which random loss seldom explains
-_MOST_HELD_REPORTS = 20
+_DATAGRAMS_PER_S = 18  # of each size, so that all sizes together stay near the lowest rate
+_ENOUGH_DATAGRAMS = 8  # random loss seldom explains this many without one of the full size
+_MOST_HELD_REPORTS = 20  # one second at the default interval; a lossy path may never report clean
 
 
 class SizeSearch:
@@ -43,8 +43,7 @@ class SizeSearch:
         for larger in reversed(self._smaller):
             least = self._smaller[-1]
             excess_bytes, step_bytes = self._ip_bytes - self._datagrams * least, larger - least
-            if 0 <= excess_bytes <= self._datagrams * step_bytes and not excess_bytes % (
-                step_bytes or 1
-            ):
+            is_whole_steps = excess_bytes % (step_bytes or 1) == 0
+            if is_whole_steps and 0 <= excess_bytes <= self._datagrams * step_bytes:
                 return larger
         return None

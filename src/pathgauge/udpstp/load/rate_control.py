@@ -52,8 +52,8 @@ class RateControl(ABC):
     def packet_bytes(self) -> int:
         """The largest IP packet for the present rate (RFC 9946 §6.1).
 
-        The Setup bits permit sizes and oblige none. Jumbo packets need this end's own consent,
-        since most paths cannot carry them.
+        The Setup bits permit sizes, but do not require them. Jumbo packets must be enabled at
+        this end too, since most paths cannot carry them.
         """
         settings = self._settings
         if settings.jumbo and settings.packet_bytes and self.row > GIGABIT_ROW:
@@ -80,13 +80,13 @@ class RateControl(ABC):
 
 
 def _is_flood(feedback: Feedback) -> bool:
-    """A consumer may raise the error threshold over random loss, but not over a flood."""
+    """Whether loss is so heavy that it counts as congestion, whatever threshold a client set."""
     tolerated = MAX_RANDOM_LOSS_RATIO * (feedback.lost + feedback.datagrams)
     return feedback.lost > max(tolerated, _DEFAULT_ERRORS)
 
 
 class Leader(RateControl):
-    """The server's, for algorithms B and C and for a fixed rate.
+    """The server's rate control for algorithms B and C, and for a fixed rate.
 
     One addition to RFC 9097: under 15 Mbit/s, a single step up waits until its effect is reported.
     The plain search can swing so widely there that the path is never full for a second: 15 % low
@@ -129,16 +129,15 @@ class Leader(RateControl):
 
 
 class TrackingLeader(RateControl):
-    """The server's, for the tracking search."""
+    """The server's rate control for the tracking search."""
 
     def __init__(
         self, settings: Settings, header_bytes: int, round_trip_ns: int, is_consumer: bool
     ) -> None:
         super().__init__(settings, header_bytes)
         self._is_consumer = is_consumer
-        self._tracker = tracking.Tracker(
-            settings, settings.max_bandwidth_mbps, round_trip_ns / NS_PER_S
-        )
+        round_trip_s = round_trip_ns / NS_PER_S
+        self._tracker = tracking.Tracker(settings, settings.max_bandwidth_mbps, round_trip_s)
 
     @property
     def mbps(self) -> float:
@@ -156,13 +155,12 @@ class TrackingLeader(RateControl):
 
 
 class Follower(RateControl):
-    """The client's. It sends the server's rate, and backs off as the server would."""
+    """The client's rate control. It sends at the server's rate, and backs off in the same way."""
 
     def __init__(self, settings: Settings, header_bytes: int, first: SendingRate) -> None:
         super().__init__(settings, header_bytes)
-        self._most_mbps = min(
-            settings.max_bandwidth_mbps or MAX_MBPS, settings.rate_mbps or MAX_MBPS
-        )
+        limits_mbps = settings.max_bandwidth_mbps, settings.rate_mbps
+        self._most_mbps = min(limit or MAX_MBPS for limit in limits_mbps)
         self._given: SendingRate | None = None  # None while this end backs off by itself
         self._mbps = 0.0
         self._adopt(first)

@@ -83,7 +83,6 @@ class LoadReceiver(Role):
                 self._reported = latest, status.least_round_trip_ms
                 self._report = report_interval(latest, self._elapsed_ns, totals)
             status.sub_interval = self._report
-            status.sub_interval_ce_marks = latest.counts.ce_marks * bool(
-                self._settings.ce_threshold
-            )
+            if self._settings.ce_threshold:
+                status.sub_interval_ce_marks = latest.counts.ce_marks
         return status

@@ -53,9 +53,9 @@ class Role(ABC):
         return []
 
     def _rx_stopped(self, now_ns: int) -> bool:
-        """§8.1. Raised at half the timeout, since at the whole we fall silent (§5.1).
+        """The rxStopped flag (§8.1). It is set at half the timeout, before we stop sending (§5.1).
 
-        Never before the peer's first PDU: a udpst client would exit with a warning.
+        It is never set before the peer's first PDU, since a udpst client would exit with a warning.
         """
         return self.has_heard and now_ns - self.heard_ns > self._timeout_ns // 2
 

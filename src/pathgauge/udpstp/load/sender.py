@@ -20,9 +20,9 @@ from pathgauge.udpstp.messages import Status, SubIntervalReport
 from pathgauge.udpstp.reports import reported_interval
 from pathgauge.units import NS_PER_MS, NS_PER_S, Now
 
-_READ_INTERVAL_NS = NS_PER_S
+_READ_INTERVAL_NS = NS_PER_S  # well within the time for which the engine keeps its slots
 _MAX_STATUS_GAP = 10_000  # more than the longest timeout can span
-_OVERTIME_NS = 2 * NS_PER_S  # the engine's own end, past every orderly stop
+_OVERTIME_NS = 2 * NS_PER_S  # the engine then stops by itself, later than any normal stop
 _STOP_STREAMS = (Stream(LOAD_HEADER_BYTES, NS_PER_S / STOP_INTERVAL_NS),)  # §9: bursts of one
 
 
@@ -75,9 +75,8 @@ class LoadSender(Role):
         self.timed_out = reading.expired or now.monotonic_ns >= self._until_ns()
         while now.monotonic_ns >= self._back_off_at_ns:
             if not self.has_heard and self._may_search_size():
-                self._size_search = SizeSearch(
-                    self.control.packet_bytes(), self._record.header_bytes
-                )
+                packet_bytes = self.control.packet_bytes()
+                self._size_search = SizeSearch(packet_bytes, self._record.header_bytes)
             elif not self._size_search:
                 self.control.on_lost_feedback(now.monotonic_ns)
             self._back_off_at_ns += self._feedback_interval_ns
@@ -100,7 +99,7 @@ class LoadSender(Role):
         self.control.path_mtu_bytes = min(self.control.path_mtu_bytes, mtu_bytes)
 
     def _may_search_size(self) -> bool:
-        """Only a server may: it can keep the large packets' loss from steering the rate."""
+        """Only a server tries smaller packets, since only it can make the search ignore loss."""
         is_server = not isinstance(self.control, Follower)
         return is_server and self.control.packet_bytes() > FALLBACK_PACKET_BYTES[-1]
 
@@ -154,11 +153,10 @@ class LoadSender(Role):
         self._latest_report = report
         # Each repeat replaces the last: a late datagram may have cancelled a loss.
         if 0 < status.sub_interval_number <= self._settings.sub_interval_count:
-            record.intervals[status.sub_interval_number - 1] = reported_interval(
-                status, bool(self._settings.ce_threshold)
-            )
-            if status.sub_interval_number > self.reported_intervals:
-                self._keep_delays(status.sub_interval_number - 1, status.least_transit_ms)
+            index = status.sub_interval_number - 1
+            record.intervals[index] = reported_interval(status, bool(self._settings.ce_threshold))
+            if index >= self.reported_intervals:
+                self._keep_delays(index, status.least_transit_ms)
         self.reported_intervals = max(self.reported_intervals, status.sub_interval_number)
 
     def _keep_delays(self, index: int, least_transit_ms: int) -> None:
@@ -167,9 +165,8 @@ class LoadSender(Role):
         record.least_transits_ns[index] = least_transit_ms * NS_PER_MS
         extremes = record.intervals[index].counts.round_trip
         for sample_ns in self._round_trips_ns:
-            if (
-                extremes.count and extremes.min_ns <= sample_ns <= extremes.max_ns
-            ):  # else not its own
+            # A sample outside the extremes belongs to another sub-interval.
+            if extremes.count and extremes.min_ns <= sample_ns <= extremes.max_ns:
                 samples.add(sample_ns)
         record.reported_round_trips[index] = samples
         self._round_trips_ns.clear()

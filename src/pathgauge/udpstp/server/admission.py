@@ -1,4 +1,4 @@
-"""A server's books: which tests run, and whether there is room for another (RFC 9946 §11)."""
+"""Admission control: which tests run, and whether another is within the limits (RFC 9946 §11)."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -15,7 +15,7 @@ from pathgauge.units import NS_PER_MS
 
 # A connection that has been silent this long gives way to a new test of the same host and key.
 ABANDONED_NS = 250 * NS_PER_MS
-# A refusal waits this long at most, while that may yet happen.
+# A refusal is delayed this long at most, in case such a connection frees its reservation.
 MAX_HOLD_NS = ABANDONED_NS + 100 * NS_PER_MS
 
 
@@ -70,7 +70,7 @@ class Admission:
         return self._tests.total()
 
     def reserved_mbps(self, direction: Direction | None, key: Key | None = None) -> int:
-        """By all keys or by one. With no direction, in the busier one."""
+        """The bandwidth reserved by one key or by all. Without a direction, the larger sum."""
         if direction is None:
             return max(self.reserved_mbps("down", key), self.reserved_mbps("up", key))
         return sum(
@@ -90,13 +90,12 @@ class Admission:
     ) -> Ticket:
         policy = self._policy
         if not request.connection_index < request.connection_count <= policy.max_connections:
-            detail = (
-                f"it asked for {request.connection_count}; the limit is {policy.max_connections}"
-            )
+            count = request.connection_count
+            detail = f"it asked for {count}; the limit is {policy.max_connections}"
             raise LimitError(SetupCode.BAD_CONNECTIONS, "max_connections", detail)
         source = address.packed[:8]  # one IPv6 subscriber has a whole /64
         if self._pending[source] >= policy.max_pending_per_source:
-            # A flood gets silence (§6.2.1); an honest client's next attempt finds room.
+            # A flood gets no answer (§6.2.1). A real client succeeds on a later attempt.
             raise LimitError(None, "max_pending_per_source", "")
         identity = (address, key and key.id, request.test_id, request.connection_count)
         test = self._joinable.get(identity)
@@ -106,12 +105,8 @@ class Admission:
         direction: Direction | None = None
         if request.max_bandwidth_mbps:
             direction = "up" if request.upstream else "down"
-        settings = policy.settings(
-            request,
-            channel,
-            key.id if key else None,
-            self._bandwidth_mbps(request, direction, key),
-        )
+        bandwidth_mbps = self._bandwidth_mbps(request, direction, key)
+        settings = policy.settings(request, channel, key.id if key else None, bandwidth_mbps)
         by_key = key.allow_fixed_rate if key else None
         may_fix_rate = policy.allow_fixed_rate if by_key is None else by_key
         over_at_ns = now_ns + ABANDONED_NS
@@ -174,9 +169,8 @@ class Admission:
             ("max_bandwidth", total_mbps, None),
             ("key_bandwidth", key.max_bandwidth_mbps if key else None, key),
         ):
-            if most_mbps and asked_mbps > (
-                free := most_mbps - self.reserved_mbps(direction, holder)
-            ):
+            free = most_mbps - self.reserved_mbps(direction, holder) if most_mbps else asked_mbps
+            if asked_mbps > free:
                 detail = f"it needs {asked_mbps} Mbit/s, and {free} of {most_mbps} are free"
                 raise LimitError(SetupCode.BANDWIDTH_EXCEEDED, cause, detail)
         return asked_mbps or None

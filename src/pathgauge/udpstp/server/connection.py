@@ -11,7 +11,7 @@ from pathgauge.udpstp.channel import RejectedError
 from pathgauge.udpstp.connection import GRACE_NS, Connection, State
 from pathgauge.udpstp.load.rate_control import Leader, TrackingLeader
 from pathgauge.udpstp.load.role import Role
-from pathgauge.udpstp.messages import Activation, ActivationCode, Null, SendingRate, Setup
+from pathgauge.udpstp.messages import Activation, ActivationCode, Null, SendingRate
 from pathgauge.udpstp.server.admission import ABANDONED_NS, Ticket
 from pathgauge.udpstp.server.policy import Policy
 from pathgauge.units import NS_PER_MS, NS_PER_S, Now, to_mbps, to_ns
@@ -40,14 +40,10 @@ class ServerConnection(Connection):
         record = FlowRecord(settings=ticket.settings, header_bytes=header_bytes)
         until_ns = now.monotonic_ns + to_ns(ticket.settings.setup_timeout_s)
         super().__init__(record, ticket.channel, State.READY, until_ns)
-        self._ticket = ticket
+        self._ticket, self.setup_request = ticket, ticket.request
         self._policy = policy
         self._answered_ns = now.monotonic_ns
         self.direction: Direction | None = None
-
-    @property
-    def setup_request(self) -> Setup:
-        return self._ticket.request
 
     def greeting(self, test_port: int, now: Now) -> tuple[bytes, bytes]:
         """The Setup Response, for the control port, and the Null Request, for the test port."""
@@ -91,38 +87,31 @@ class ServerConnection(Connection):
             has_own_limit = ticket.settings.max_bandwidth_mbps != asked_mbps
             granted = tracking_request.confirmation(request, granted, has_own_limit)
         record.settings = replace(record.settings, **asdict(running))
-        record.control_round_trip_ns = max(0, arrival_ns - self._answered_ns)
-        control = (TrackingLeader if running.algorithm == "tracking" else Leader)(
-            record.settings,
-            record.header_bytes,
-            record.control_round_trip_ns,
-            not ticket.may_fix_rate,
-        )
+        record.control_round_trip_ns = round_trip_ns = max(0, arrival_ns - self._answered_ns)
+        kind = TrackingLeader if running.algorithm == "tracking" else Leader
+        is_consumer = not ticket.may_fix_rate
+        control = kind(record.settings, record.header_bytes, round_trip_ns, is_consumer)
         self._checked = now.monotonic_ns, 0
         sends = request.direction == "down"
-        response = replace(
-            request,
-            code=ActivationCode.ACCEPTED,
-            parameters=granted,
-            rate=SendingRate() if sends else control.advice(),
-        )
+        rate = SendingRate() if sends else control.advice()
+        response = replace(request, code=ActivationCode.ACCEPTED, parameters=granted, rate=rate)
         reply = Send(self._channel.seal(response, now.unix_s))
         actions = [Connect(), reply, *self._run(sends, control, now)]
-        self._note_life()
+        self._update_expiry()
         return actions
 
     def give_way(self) -> list[Action]:
-        """To a new test of the same client."""
+        """Closes this connection, to free its reservation for a new test of the same client."""
         ends = {State.READY: NOT_ACTIVATED, State.RUNNING: _CLIENT_LOST}
         return self.close(ends.get(self.state))
 
-    def _note_life(self) -> None:
-        assert self._role
+    def _update_expiry(self) -> None:
+        assert self.role
         if self.state is State.STOPPING:  # by then the client has had the last report
-            self._ticket.over_at_ns = self._stopping_since_ns + self._role.round_trip_ns
+            self._ticket.over_at_ns = self._stopping_since_ns + self.role.round_trip_ns
         else:
             reports_ns = _MISSED_REPORTS * self.record.settings.feedback_interval_ms * NS_PER_MS
-            self._ticket.over_at_ns = self._role.heard_ns + max(ABANDONED_NS, reports_ns)
+            self._ticket.over_at_ns = self.role.heard_ns + max(ABANDONED_NS, reports_ns)
 
     def _runs_tracking(self, request: Activation) -> bool:
         is_wanted = tracking_request.asks_for_tracking(request) or self._policy.algorithm
@@ -142,8 +131,8 @@ class ServerConnection(Connection):
 
     def _review(self, role: Role, now: Now) -> list[Action]:
         now_ns, grace_ns = now.monotonic_ns, GRACE_NS + role.round_trip_ns
-        self._note_life()
-        if role.peer_stopped:  # its confirmation, or its own wish to end early
+        self._update_expiry()
+        if role.peer_stopped:  # the client confirms our stop, or ends the test early
             return self.close()
         if self.state is State.STOPPING:
             overdue = now_ns - self._stopping_since_ns > grace_ns

@@ -18,12 +18,13 @@ from pathgauge.udpstp.server.screen import Screen
 from pathgauge.udpstp.wires import CHANNELS, channel_for
 from pathgauge.units import NS_PER_S, Now
 
+# Requests kept to detect replays; this bounds the memory that a flood can use.
 _MAX_REMEMBERED = 65_536
 _NO_ROOM = (SetupCode.NO_CONNECTION, SetupCode.BANDWIDTH_EXCEEDED, None)
 
 
 class Drop(Struct, frozen=True):
-    """Say nothing."""
+    """The datagram gets no answer."""
 
     cause: str
 
@@ -43,7 +44,7 @@ class Refusal(Struct, frozen=True):
     cause: str
     detail: str
     reply: bytes
-    # Set if the same host and key hold room that may be free in a moment: see `reconsider`.
+    # Set if the same host and key hold a reservation that may end soon: see `reconsider`.
     candidate: Candidate | None = None
 
 
@@ -56,8 +57,9 @@ class Gate:
         self.set_keys(keys)
         # By time window, so that each table expires in order.
         self._seen: defaultdict[int, OrderedDict[object, int]] = defaultdict(OrderedDict)
-        # A forged time defeats the cache of derived keys, so those checks are rationed.
+        # A forged time defeats the cache of derived keys, so those checks are rate-limited.
         self._stale_checks = Throttle(per_s=200, burst=200)
+        # Refusals are rate-limited too, so that the server is a poor reflector for an attack.
         self._stale_replies = Throttle(per_s=10, burst=50)
         self._replies = Throttle(per_s=500, burst=1000)
 
@@ -107,7 +109,7 @@ class Gate:
             return self._refuse(candidate, limit, now)
 
     def reconsider(self, refusal: Refusal, now: Now) -> Refusal | Ticket:
-        """For a refusal that the driver has held back."""
+        """Tries again to admit a request whose refusal the driver has delayed."""
         if refusal.candidate:
             with suppress(LimitError):
                 return self._admit(refusal.candidate, now.monotonic_ns)
@@ -117,9 +119,8 @@ class Gate:
         """The driver could not open a socket for an admitted connection."""
         self.admission.release(ticket)
         candidate = Candidate(ticket.request, ticket.channel, ticket.key, ticket.test.address)
-        refusal = self._refuse(
-            candidate, LimitError(SetupCode.NO_CONNECTION, "no_port", detail), now
-        )
+        limit = LimitError(SetupCode.NO_CONNECTION, "no_port", detail)
+        refusal = self._refuse(candidate, limit, now)
         self._displace(candidate, now.monotonic_ns)
         return refusal
 
@@ -127,7 +128,7 @@ class Gate:
         return self.admission.earlier(candidate.request, candidate.key, candidate.address)
 
     def _displace(self, candidate: Candidate, now_ns: int) -> None:
-        """A client must not be refused for room that its ended or abandoned tests still hold."""
+        """Frees the reservations of this client's ended or abandoned tests."""
         for ticket in self._earlier(candidate):
             if now_ns > ticket.over_at_ns:
                 self.admission.release(ticket)
@@ -156,7 +157,7 @@ class Gate:
         return "bad_time" if stale and not self._stale_checks.allows(now.monotonic_ns) else None
 
     def _open(self, channel: Channel, datagram: bytes, now: Now) -> tuple[Setup, str | None]:
-        """The request, and its fault if that is one that earns an answer."""
+        """The request, and its fault if that fault must be reported to the client."""
         try:
             return channel.open(datagram, Setup, now.unix_s), None
         except RejectedError as rejected:
@@ -178,23 +179,18 @@ class Gate:
         policy = self._policy
         if fault == "time":
             raise LimitError(SetupCode.BAD_TIME, "clock_skew", f"its clock is {ahead_s:+} s off")
-        if request.version != channel.version or channel.wire not in policy.wires:
-            known = request.version == channel.version
-            detail = (
-                f"it speaks {channel.title}: see --wire"
-                if known
-                else f"it speaks version {request.version}"
-            )
+        if request.version != channel.version:
+            detail = f"it speaks version {request.version}"
+            raise LimitError(SetupCode.BAD_VERSION, "version", detail)
+        if channel.wire not in policy.wires:
+            detail = f"it speaks {channel.title}: see --wire"
             raise LimitError(SetupCode.BAD_VERSION, "version", detail)
         if fault == "auth_mode":
             detail = "it has a key, and this server has none"
             raise LimitError(SetupCode.AUTH_NOT_CONFIGURED, "auth_mode", detail)
         if 0 < channel.auth_mode < policy.min_auth_mode:
-            raise LimitError(
-                SetupCode.BAD_AUTH_MODE,
-                "auth_mode",
-                f"this server requires mode {policy.min_auth_mode}",
-            )
+            detail = f"this server requires mode {policy.min_auth_mode}"
+            raise LimitError(SetupCode.BAD_AUTH_MODE, "auth_mode", detail)
         if policy.require_jumbo_bit not in (None, request.jumbo):
             raise LimitError(SetupCode.BAD_JUMBO, "jumbo_bit", "its jumbo bit differs")
         if policy.require_traditional_mtu_bit not in (None, request.traditional_mtu):

@@ -16,7 +16,7 @@ from pathgauge.udpstp.wires import check_auth_mode, wire_named
 
 MAX_CONNECTIONS = 255  # mcCount is one byte
 
-# Beyond these the search would hardly react to congestion: a fixed rate by another name.
+# Beyond these the search would hardly react to congestion: it would act as a fixed rate.
 _CONSUMER_LIMITS = {
     "start_rate_mbps": 10.0,
     "low_delay_ms": 100,
@@ -90,33 +90,32 @@ class Policy:
         """The nearest parameters that this server allows."""
         granted = asdict(asked)
 
-        def hold(name: str, least: float = 0, most: float = MAX_MBPS) -> None:
+        def clamp(name: str, least: float = 0, most: float = MAX_MBPS) -> None:
             if granted.get(name) is not None:
                 granted[name] = max(least, min(granted[name], most))
 
         for name, (least, most, _) in RANGES.items():
-            hold(name, least, most)
-        hold("duration_s", most=self.max_duration_s)
-        hold("sub_interval_ms", most=granted["duration_s"] * 1000)
-        hold("dscp", most=self.max_dscp)
+            clamp(name, least, most)
+        clamp("duration_s", most=self.max_duration_s)
+        clamp("sub_interval_ms", most=granted["duration_s"] * 1000)
+        clamp("dscp", most=self.max_dscp)
         for name in ("rate_mbps", "start_rate_mbps"):
-            hold(name, most=row_mbps(row_at_most(cap_mbps or MAX_MBPS)))
+            clamp(name, most=row_mbps(row_at_most(cap_mbps or MAX_MBPS)))
         if not self.udpst_extensions:
             granted.update(ecn=0, ce_threshold=0, held_sub_intervals=0)
         if granted["ecn"] not in (1, 2):  # without ECT no router marks, and CE is not ours to set
             granted.update(ecn=0, ce_threshold=0)
-        if (
-            granted["held_sub_intervals"] * granted["sub_interval_ms"]
-            >= granted["duration_s"] * 1000
-        ):
+        held_ms = granted["held_sub_intervals"] * granted["sub_interval_ms"]
+        if held_ms >= granted["duration_s"] * 1000:
             granted["held_sub_intervals"] = 0
         if not may_fix_rate:
             for name, most in _CONSUMER_LIMITS.items():
-                hold(name, most=most)
-            hold("feedback_interval_ms", least=_CONSUMER_MIN_FEEDBACK_MS)
-            hold("bad_reports", most=_CONSUMER_CONFIRM_MS // granted["feedback_interval_ms"])
-        hold("feedback_interval_ms", most=int(self.timeout_s * 500))
-        hold("low_delay_ms", most=granted["upper_delay_ms"])
+                clamp(name, most=most)
+            clamp("feedback_interval_ms", least=_CONSUMER_MIN_FEEDBACK_MS)
+            clamp("bad_reports", most=_CONSUMER_CONFIRM_MS // granted["feedback_interval_ms"])
+        # Two reports fit into the timeout, so that one lost report does not end the test.
+        clamp("feedback_interval_ms", most=int(self.timeout_s * 500))
+        clamp("low_delay_ms", most=granted["upper_delay_ms"])
         # A Status PDU holds one sub-interval.
-        hold("feedback_interval_ms", most=granted["sub_interval_ms"])
+        clamp("feedback_interval_ms", most=granted["sub_interval_ms"])
         return Parameters(**granted)

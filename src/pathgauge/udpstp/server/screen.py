@@ -1,6 +1,6 @@
-"""Turns a flood of forged RFC 9946 Setup Requests away, at a fraction of a Channel's cost.
+"""Rejects a flood of forged RFC 9946 Setup Requests, at a fraction of a Channel's cost.
 
-It only ever rejects. What passes, a Channel still checks.
+It never accepts a request: a Channel still verifies each one that passes.
 """
 
 import hmac
@@ -29,7 +29,7 @@ def _label(datagram: bytes) -> bytes:
 
 
 class Screen:
-    """Belongs to one key table."""
+    """It caches keyed HMACs, so it must be replaced when the key table changes."""
 
     def __init__(self) -> None:
         self._suspects: dict[bytes, hmac.HMAC] = {}

@@ -18,9 +18,8 @@ def _activation_fields(activation: Activation) -> Fields:
 
 
 def _activation(fields: Fields) -> Activation:
-    message: Activation = _RFC_ACTIVATION.from_fields(
-        (*fields[:7], *fields[8:], 1000 * (fields[7] or 1))
-    )
+    rfc_fields = (*fields[:7], *fields[8:], 1000 * (fields[7] or 1))
+    message: Activation = _RFC_ACTIVATION.from_fields(rfc_fields)
     return message
 
 
@@ -47,7 +46,7 @@ class Version11Channel(Channel):
         self._first_unix_s = first.unix_s
 
     def seal(self, message: Message, unix_s: int) -> bytes:
-        """A Null Request does not exist here, and so is no bytes."""
+        """This version has no Null Request, so that message becomes empty bytes."""
         if isinstance(message, Null):
             return b""
         if isinstance(message, Setup) and not self._is_server:

@@ -138,9 +138,8 @@ def _write(value: Any, depth: int | None) -> str:
     """With a depth, indented by tabs."""
     inner = None if depth is None else depth + 1
     if isinstance(value, list):
-        return (
-            "[" + ("," if inner is None else ", ").join(_write(each, inner) for each in value) + "]"
-        )
+        comma = "," if inner is None else ", "
+        return "[" + comma.join(_write(each, inner) for each in value) + "]"
     if not isinstance(value, dict):
         return value if isinstance(value, _Digits) else json.dumps(value)
     if depth is None:

@@ -8,6 +8,7 @@ from pathgauge.capacity.analysis.sub_intervals import end_s
 from pathgauge.capacity.results import CapacityResult
 from pathgauge.capacity.server_events import ServerEvent
 from pathgauge.capacity.settings import Direction
+from pathgauge.cli.compat.flags import Flags
 from pathgauge.cli.compat.output.udpst_figures import Delays, Figures, Stretch, View, payload_bytes
 from pathgauge.errors import Failure
 from pathgauge.text import printable
@@ -15,9 +16,10 @@ from pathgauge.text import printable
 _WAYS = {"down": "Downstream", "up": "Upstream"}
 
 
-def banner(mode: str, is_ipv6: bool, traditional_mtu: bool, jumbo: bool) -> str:
-    _, usual_bytes, most_bytes = payload_bytes(is_ipv6, traditional_mtu, jumbo)
-    versions = "11-20" if mode == "Server" else "20"
+def banner(flags: Flags) -> str:
+    is_ipv6 = flags.ip_version == 6
+    _, usual_bytes, most_bytes = payload_bytes(is_ipv6, flags.traditional_mtu, not flags.no_jumbo)
+    mode, versions = ("Client", "20") if flags.direction else ("Server", "11-20")
     return (
         f"UDP Speed Test\nSoftware Ver: pathgauge-{__version__}, Protocol Ver: {versions}\n"
         f"Mode: {mode}, Payload Default[Max]: {usual_bytes}[{most_bytes}], Auth: Available, "
