@@ -2,77 +2,45 @@
 
 from importlib import import_module
 
-from pathgauge._version import __version__
+from pathgauge._version import __version__ as __version__
 
 TYPE_CHECKING = False  # importing typing would double the time of `pathgauge --version`
-if TYPE_CHECKING:
-    from pathgauge.capacity.results import (
-        CapacityProgress,
-        CapacityReport,
-        CapacityResult,
-        Flow,
-        Mode,
-        SubInterval,
-        Verification,
-    )
-    from pathgauge.capacity.server_events import ServerEvent
-    from pathgauge.capacity.settings import Settings
-    from pathgauge.errors import Failure, OptionError, PathgaugeError, UsageError
-    from pathgauge.keys.table import Key
-    from pathgauge.net.capacity.measure import measure_capacity, measure_capacity_async
-    from pathgauge.net.capacity.server import Server
-    from pathgauge.net.probes.dns import measure_dns, measure_dns_async
-    from pathgauge.net.probes.latency import measure_latency, measure_latency_async
-    from pathgauge.net.probes.reflector import Reflector
-    from pathgauge.registry.results import (
-        DnsReport,
-        LatencyReport,
-        Metric,
-        ProbeProgress,
-        ProbeStream,
-    )
-    from pathgauge.report import Caveat, MeasurementError, Report
-    from pathgauge.rtp.analysis import analyze_rtp
-    from pathgauge.rtp.results import RtpReport
+if TYPE_CHECKING:  # "as" marks a name as public for type checkers
+    from pathgauge.capacity.results import CapacityProgress as CapacityProgress
+    from pathgauge.capacity.results import CapacityReport as CapacityReport
+    from pathgauge.capacity.results import CapacityResult as CapacityResult
+    from pathgauge.capacity.results import Flow as Flow
+    from pathgauge.capacity.results import Mode as Mode
+    from pathgauge.capacity.results import SubInterval as SubInterval
+    from pathgauge.capacity.results import Verification as Verification
+    from pathgauge.capacity.server_events import ServerEvent as ServerEvent
+    from pathgauge.capacity.settings import Settings as Settings
+    from pathgauge.errors import Failure as Failure
+    from pathgauge.errors import OptionError as OptionError
+    from pathgauge.errors import PathgaugeError as PathgaugeError
+    from pathgauge.errors import UsageError as UsageError
+    from pathgauge.keys.table import Key as Key
+    from pathgauge.net.capacity.measure import measure_capacity as measure_capacity
+    from pathgauge.net.capacity.measure import measure_capacity_async as measure_capacity_async
+    from pathgauge.net.capacity.server import Server as Server
+    from pathgauge.net.probes.dns import measure_dns as measure_dns
+    from pathgauge.net.probes.dns import measure_dns_async as measure_dns_async
+    from pathgauge.net.probes.latency import measure_latency as measure_latency
+    from pathgauge.net.probes.latency import measure_latency_async as measure_latency_async
+    from pathgauge.net.probes.reflector import Reflector as Reflector
+    from pathgauge.registry.results import DnsReport as DnsReport
+    from pathgauge.registry.results import LatencyReport as LatencyReport
+    from pathgauge.registry.results import Metric as Metric
+    from pathgauge.registry.results import ProbeProgress as ProbeProgress
+    from pathgauge.registry.results import ProbeStream as ProbeStream
+    from pathgauge.report import Caveat as Caveat
+    from pathgauge.report import MeasurementError as MeasurementError
+    from pathgauge.report import Report as Report
+    from pathgauge.rtp.analysis import analyze_rtp as analyze_rtp
+    from pathgauge.rtp.results import RtpReport as RtpReport
 
-__all__ = [
-    "CapacityProgress",
-    "CapacityReport",
-    "CapacityResult",
-    "Caveat",
-    "DnsReport",
-    "Failure",
-    "Flow",
-    "Key",
-    "LatencyReport",
-    "MeasurementError",
-    "Metric",
-    "Mode",
-    "OptionError",
-    "PathgaugeError",
-    "ProbeProgress",
-    "ProbeStream",
-    "Reflector",
-    "Report",
-    "RtpReport",
-    "Server",
-    "ServerEvent",
-    "Settings",
-    "SubInterval",
-    "UsageError",
-    "Verification",
-    "__version__",
-    "analyze_rtp",
-    "measure_capacity",
-    "measure_capacity_async",
-    "measure_dns",
-    "measure_dns_async",
-    "measure_latency",
-    "measure_latency_async",
-]
-
-# Imported on first use, since start-up time counts.
-_HOMES = {
+# The public names by module. Each is imported on first use, to keep start-up fast.
+_NAMES_BY_MODULE = {
     "capacity.results": (
         "CapacityProgress CapacityReport CapacityResult Flow Mode SubInterval Verification"
     ),
@@ -92,11 +60,12 @@ _HOMES = {
 }
 
 if not TYPE_CHECKING:
+    __all__ = sorted(["__version__", *" ".join(_NAMES_BY_MODULE.values()).split()])
 
     def __getattr__(name: str) -> object:
-        for home, names in _HOMES.items():
+        for module, names in _NAMES_BY_MODULE.items():
             if name in names.split():
-                return getattr(import_module(f"pathgauge.{home}"), name)
+                return getattr(import_module(f"pathgauge.{module}"), name)
         raise AttributeError(f"module 'pathgauge' has no attribute {name!r}")
 
     def __dir__() -> list[str]:

@@ -22,7 +22,7 @@ def main() -> None:
             os.write(1, f"{VERSION_TEXT}\n".encode())
             return
         except OSError:
-            pass  # the usual way explains it
+            pass  # the full command line will report the error
     gc.disable()  # imports make no garbage; it is on again once the command is loaded
     _import_asyncio_without_tls()
     from pathgauge.cli.main import run_and_exit

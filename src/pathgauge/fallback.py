@@ -11,7 +11,7 @@ STAGGER_S = 0.2  # between later tries, which run side by side (RFC 8305 §5)
 DEAD_ENDS = ("port_closed", "unreachable")  # an ICMP error, or no route: waiting cannot help
 # From the least useful. Any other failure is an answer from the peer itself, and outranks these.
 _USEFULNESS = ("unreachable", "no_answer", "port_closed", "packet_loss", "data_port_blocked")
-_MOST_NAMED = 3  # addresses in one message
+_MAX_ADDRESSES_IN_MESSAGE = 3  # keeps the error message short
 
 
 def _usefulness(failure: Failure) -> int:
@@ -28,7 +28,7 @@ class Fallback:
         return index in self.failures and self.failures[index].code in DEAD_ENDS
 
     def advance(self) -> bool:
-        """Move to the next address that is no dead end. Returns whether there is one."""
+        """Move to the next address that may still work. Returns whether there is one."""
         turn = ((self.index + step) % self._count for step in range(1, self._count + 1))
         self.index = next((at for at in turn if not self.is_dead_end(at)), self.index)
         return not self.is_dead_end(self.index)
@@ -39,16 +39,17 @@ class Fallback:
 
     @property
     def failure(self) -> Failure:
-        """The most useful one. It also tells of silence elsewhere, which has other remedies."""
+        """The most useful failure.
+
+        It also names addresses that were silent, since those need a different remedy.
+        """
         best = self.failures[self.most_useful_index]
         if best.code not in ("port_closed", "no_answer"):
             return best
         silent = [each for each in self.failures.values() if each.code == "no_answer"]
-        told = list(dict.fromkeys([best, *silent]))[:_MOST_NAMED]
-        if len(told) == 1:
-            return best
+        reported = list(dict.fromkeys([best, *silent]))[:_MAX_ADDRESSES_IN_MESSAGE]
         return Failure(
             best.code,
-            " ".join(each.message for each in told),
-            " ".join(dict.fromkeys(each.hint for each in told)),
+            " ".join(each.message for each in reported),
+            " ".join(dict.fromkeys(each.hint for each in reported)),
         )

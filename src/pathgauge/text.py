@@ -6,20 +6,14 @@ from pathlib import Path
 
 from pathgauge.errors import UsageError
 
-# UTF-32 first: its little-endian mark begins with UTF-16's.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
 
 def encoding_of(start: bytes) -> str:
     """The encoding of a file that starts with these bytes."""
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return encoding
+    # UTF-32 is checked first, because its little-endian mark begins with that of UTF-16.
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
     if len(start) >= 2 and start[:2].count(0) == 1:
         return "utf-16-le" if start[0] else "utf-16-be"
     return "utf-8-sig"
@@ -46,7 +40,7 @@ def read_text(path: str | PathLike[str], max_bytes: int, code: str) -> str:
 
 
 def printable(text: str) -> str:
-    """The text with control characters spelled out, so it cannot steer a terminal or split a log."""
+    """Escape control characters, so that the text cannot control a terminal or split a log line."""
     if text.isprintable():
         return text
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)

@@ -13,7 +13,7 @@ from pathgauge.exporter.schedule import Scheduler
 from pathgauge.output.prometheus.probe_metrics import failure_of, probe_page
 from pathgauge.output.prometheus.service_metrics import exporter_page
 
-_MAX_PATIENCE_S = 300.0
+_MAX_WAIT_S = 300.0  # bounds a scrape that gives no timeout, or a very long one
 _MARGIN_S = 0.5  # for the answer to reach Prometheus
 _USAGE = f"Ask for /probe?target=NAME&module={'|'.join(MODULES)}, or for /metrics."
 
@@ -23,8 +23,8 @@ def patience_s(request: Request) -> float:
     with suppress(KeyError, ValueError):
         timeout_s = float(request.headers["x-prometheus-scrape-timeout-seconds"])
         if timeout_s > 0:
-            return min(max(timeout_s - _MARGIN_S, timeout_s / 2), _MAX_PATIENCE_S)
-    return _MAX_PATIENCE_S
+            return min(max(timeout_s - _MARGIN_S, timeout_s / 2), _MAX_WAIT_S)
+    return _MAX_WAIT_S
 
 
 class Exporter(HttpServer):

@@ -114,7 +114,7 @@ class Module:
     host_argument: str = "host"
     uses_key: bool = True
     is_usual: bool = True  # a target has it even without its table
-    fills_path: bool = False  # and so runs alone, and its load is counted
+    fills_path: bool = False  # if so, it runs alone and its load is counted
 
 
 MODULES = {

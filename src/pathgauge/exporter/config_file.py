@@ -17,10 +17,10 @@ from pathgauge.keys.key_file import load_keys
 from pathgauge.keys.table import key_to_send
 from pathgauge.text import read_text
 
-MAX_FILE_BYTES = 256 * 1024
+MAX_FILE_BYTES = 256 * 1024  # room for thousands of targets; a larger file is the wrong file
 _CODE = "bad_config"
-_MAX_NAME_CHARACTERS = 100
-_PROBE_REST_S = 1.0  # so that no caller can spin a run that fails at once
+_MAX_NAME_CHARACTERS = 100  # the name becomes a label, and appears in messages
+_MIN_PROBE_INTERVAL_S = 1.0  # so that scrapes cannot repeat a failing run in a tight loop
 _ROUTE = ("ip_version", "interface", "source_address")
 _EXAMPLE = 'Write a table such as [targets.office], and under it host = "192.0.2.1".'
 _KINDS = {
@@ -88,8 +88,8 @@ def _wanted(option: Option) -> str:
 def _advice(name: str, value: object, known: Iterable[str]) -> str:
     if name in ("key", "keys"):
         return "Keys are not kept in this file: name a key_file, or set PATHGAUGE_KEY."
-    if homes := [module for module in MODULES if name in MODULES[module].options]:
-        return f"It belongs under {' or '.join(f'[targets.NAME.{each}]' for each in homes)}."
+    if modules := [module for module in MODULES if name in MODULES[module].options]:
+        return f"It belongs under {' or '.join(f'[targets.NAME.{each}]' for each in modules)}."
     if name in TARGET_OPTIONS or name in MODULES:
         return "It belongs directly under [targets.NAME]."
     if near := get_close_matches(name.lower()[:40], list(known), n=1):
@@ -125,7 +125,10 @@ class _Reader:
     def _table(
         self, place: str, table: object, options: dict[str, Option], tables: Iterable[str] = ()
     ) -> dict[str, Any]:
-        """The sound values, over the defaults. Nested tables pass as they are."""
+        """The valid values, merged over the defaults.
+
+        Nested tables are passed through unchanged.
+        """
         values = {name: each.default for name, each in options.items() if each.default is not None}
         if not isinstance(table, dict):
             self._mistake(place, "this must be a table.", f"Put its options under [{place}].")
@@ -174,7 +177,7 @@ class _Reader:
                 continue
             own_port = values.pop("port", port)
             address = show((host, own_port)) if own_port else host
-            interval_s = values.pop("min_interval_s", _PROBE_REST_S)
+            interval_s = values.pop("min_interval_s", _MIN_PROBE_INTERVAL_S)
             values |= {kind.host_argument: address} | (keys if kind.uses_key else {})
             if further := values.pop("further_hosts", None):
                 with self._checking(inner):

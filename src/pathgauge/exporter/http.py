@@ -1,4 +1,4 @@
-"""Just enough HTTP for scrapes: one GET a connection, with a bound on all that a client can hold."""
+"""A minimal HTTP server for scrapes: one GET per connection, with limits on every resource."""
 
 import asyncio
 import errno
@@ -15,9 +15,11 @@ from pathgauge.errors import PathgaugeError
 from pathgauge.host.addresses import look_up, show
 from pathgauge.net.background import Hosted
 
-MAX_REQUEST_BYTES = 8192
-MAX_SLOW_CLIENTS = 256  # connections that we wait for; the oldest gives way to a new one
-MAX_WAITING_REQUESTS = 512  # requests that wait for us
+MAX_REQUEST_BYTES = 8192  # a usual limit in web servers; a scrape needs far less
+# These two limits together stay under the usual limit of 1024 open files. When too many clients are
+# slow to send or read, the oldest connection is closed.
+MAX_SLOW_CLIENTS = 256
+MAX_WAITING_REQUESTS = 512  # requests that wait for a measurement
 CLIENT_TIMEOUT_S = 5.0  # to send the whole request, and again to take the whole answer
 _REQUEST_LINE = re.compile(r"([A-Z]+) (/[^\s?]*)(?:\?(\S*))? HTTP/1\.[01]")
 _METRICS_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -71,7 +73,7 @@ async def _read_request(reader: asyncio.StreamReader) -> Request | Response:
 
 
 async def _until_closed(reader: asyncio.StreamReader) -> None:
-    """Or until the client has sent more than any request needs."""
+    """Read until the client closes, or has sent far more than any request needs."""
     left_bytes = 8 * MAX_REQUEST_BYTES
     with suppress(OSError):
         while left_bytes and (more := await reader.read(left_bytes)):
@@ -134,7 +136,7 @@ class HttpServer(Hosted):
             writer.transport.abort()
 
         self._wait_for_client(writer)
-        task = asyncio.create_task(self._converse(reader, writer))
+        task = asyncio.create_task(self._serve_connection(reader, writer))
         self._tasks.add(task)
         task.add_done_callback(forget)
 
@@ -146,7 +148,9 @@ class HttpServer(Hosted):
             del self._slow[oldest]
             oldest.transport.abort()
 
-    async def _converse(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+    async def _serve_connection(
+        self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter
+    ) -> None:
         with suppress(OSError):  # timeouts too
             async with asyncio.timeout(CLIENT_TIMEOUT_S):
                 request = await _read_request(reader)
@@ -164,7 +168,7 @@ class HttpServer(Hosted):
                 await _until_closed(reader)  # closing on unread bytes would reset the answer
 
     async def _answer(self, request: Request, reader: asyncio.StreamReader) -> Response:
-        """A client that hangs up gives its place back at once."""
+        """If the client disconnects, its request stops waiting at once."""
         if self._waiting_requests >= MAX_WAITING_REQUESTS:
             return plain(HTTPStatus.SERVICE_UNAVAILABLE, "Too many scrapes wait. Try again later.")
         self._waiting_requests += 1

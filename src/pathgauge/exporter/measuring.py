@@ -16,18 +16,17 @@ async def measure(job: Job) -> Report:
     try:
         function = getattr(pathgauge, f"measure_{job.module}_async")
         report: Report = await function(**job.arguments)
+        return report
     except MeasurementError as error:
         return error.report
     except PathgaugeError as error:  # such as a key file that has gone since the start
         failure = error.failure
     except OSError as error:
         failure = host_failure(error)
-    except Exception as error:  # a bug must not leave the result before it standing
+    except Exception as error:  # after a bug, the previous result must not be served
         message = f"pathgauge itself failed, with {type(error).__name__}."
         hint = "Run the same measurement from the command line, and report what it prints."
         failure = Failure(INTERNAL_ERROR, message, hint)
-    else:
-        return report
     return Report(ok=False, error=failure, started_at=started_at)
 
 

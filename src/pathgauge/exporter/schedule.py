@@ -12,9 +12,9 @@ from pathgauge.exporter.measuring import may_have_sent_load
 from pathgauge.exporter.turns import Turns
 from pathgauge.report import Report
 
-RETRY_S = 30.0  # after a failure that sent no load
-_LEAST_GRACE_S = 300.0
-_DRAIN_S = 0.5  # for the queues that a test has filled
+RETRY_S = 30.0  # a failure that sent no load is cheap, so it is retried sooner
+_MIN_GRACE_S = 300.0  # an old result is served at least this long: Prometheus's default lookback
+_DRAIN_S = 0.5  # lets the queues that a test has filled drain before the next run
 
 
 class Answer(NamedTuple):
@@ -55,7 +55,7 @@ class Scheduler:
         self._slots: dict[tuple[str, str], _Slot] = {}
         self._tasks: set[asyncio.Task[None]] = set()
 
-    async def answer(self, job: Job, patience_s: float) -> Answer:
+    async def answer(self, job: Job, timeout_s: float) -> Answer:
         slot = self._slots.setdefault((job.target, job.module), _Slot())
         if slot.ended is None and self._clock_s() >= slot.due_s:
             slot.ended = asyncio.Event()
@@ -64,12 +64,12 @@ class Scheduler:
             task.add_done_callback(self._tasks.discard)
         if slot.ended:
             with suppress(TimeoutError):
-                async with asyncio.timeout(patience_s):
+                async with asyncio.timeout(timeout_s):
                     await slot.ended.wait()
         age_s, running = self._clock_s() - slot.ended_s, slot.ended is not None
-        # An old result stands in while the next is under way, but not for ever. One that no
-        # scrape has had is given in any case, or scrapes far apart would never get a figure.
-        expired = age_s > job.min_interval_s + max(job.min_interval_s, _LEAST_GRACE_S)
+        # The previous result is served for a limited time while the next run is under way. A result
+        # that was never served does not expire, or infrequent scrapes would never get one.
+        expired = age_s > job.min_interval_s + max(job.min_interval_s, _MIN_GRACE_S)
         if slot.report is None or (expired and slot.delivered):
             return Answer(None, None, running)
         slot.delivered = True
@@ -85,10 +85,10 @@ class Scheduler:
         async with self._turns.alone() if job.kind.fills_path else self._turns.shared():
             report = await self._measure(job)
             loaded = may_have_sent_load(job, report)
-            rest_s = job.min_interval_s if report.ok or loaded else min(job.min_interval_s, RETRY_S)
+            wait_s = job.min_interval_s if report.ok or loaded else min(job.min_interval_s, RETRY_S)
             slot.report, slot.delivered, slot.ended = report, False, None
             slot.ended_s = self._clock_s()
-            slot.due_s = slot.ended_s + rest_s
+            slot.due_s = slot.ended_s + wait_s
             ended.set()
             self._on_report(job, report)
             if job.kind.fills_path and loaded:

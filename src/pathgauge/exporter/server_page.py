@@ -8,7 +8,7 @@ from pathgauge import Server, ServerEvent
 from pathgauge.exporter.http import HttpServer, Request, Response, plain
 from pathgauge.output.prometheus.service_metrics import server_page
 
-_PATIENCE_S = 3.0
+_COUNTS_TIMEOUT_S = 3.0  # well within Prometheus's default scrape timeout of 10 s
 
 
 class ServerPage(HttpServer):
@@ -18,7 +18,7 @@ class ServerPage(HttpServer):
         self._reflector_drops: Counter[str] = Counter()
 
     def on_reflector_event(self, event: ServerEvent) -> None:
-        """Its events are sums, so they add up exactly, if some seconds late."""
+        """The reflector reports drops as periodic counts, so the totals are exact but late."""
         if event.event == "dropped" and event.cause:
             self._reflector_drops[event.cause] += event.count
 
@@ -26,7 +26,7 @@ class ServerPage(HttpServer):
         if request.path != "/metrics":
             return plain(HTTPStatus.NOT_FOUND, "Ask for /metrics.")
         try:
-            async with asyncio.timeout(_PATIENCE_S):
+            async with asyncio.timeout(_COUNTS_TIMEOUT_S):
                 counts = await asyncio.wrap_future(self._server._ask_for_counts())
         except TimeoutError:
             text = "The server is starting, stopping or overloaded."

@@ -8,7 +8,7 @@ from contextlib import asynccontextmanager
 class Turns:
     """A capacity test runs alone, since anything beside it would measure its load.
 
-    Light runs share a turn, and those that wait go before the next capacity test.
+    Latency and DNS runs may overlap, and any that are waiting go before the next capacity test.
     """
 
     def __init__(self) -> None:

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 from pathgauge.errors import PathgaugeError, UsageError
 from pathgauge.text import to_ascii
 
-_LOOKUP_TIMEOUT_S = 4.0
-_MAX_TARGET_CHARACTERS = 300
+_LOOKUP_TIMEOUT_S = 4.0  # fails sooner than the usual resolver timeout of 5 s
+_MAX_TARGET_CHARACTERS = 300  # a DNS name has at most 253, which leaves room for a port
 FAMILIES = {None: socket.AF_UNSPEC, 4: socket.AF_INET, 6: socket.AF_INET6}
 
 

@@ -14,20 +14,26 @@ if sys.platform == "win32":
 else:
     fine_timers, wall_ns, monotonic_ns = nullcontext, time.time_ns, time.monotonic_ns
 
-_STEP_NS = 2 * NS_PER_MS
+_STEP_NS = 2 * NS_PER_MS  # a larger jump between the two clocks is a step, not slewing or jitter
+# Reading both clocks takes far less than this, unless the thread was preempted in between.
+_MAX_READ_NS = 20 * NS_PER_US
+_READ_ATTEMPTS = 10  # bounded, since a slow host may never read them fast enough
 
 
 def read_clocks() -> Now:
-    for _ in range(10):  # again, if we were preempted between the two
+    for _ in range(_READ_ATTEMPTS):
         before_ns = monotonic_ns()
         now = Now(wall_ns=wall_ns(), monotonic_ns=monotonic_ns())
-        if now.monotonic_ns - before_ns < 20 * NS_PER_US:
+        if now.monotonic_ns - before_ns < _MAX_READ_NS:
             break
     return now
 
 
 class ArrivalClock:
-    """A datagram that was queued before the wall clock stepped still has the old offset."""
+    """Converts kernel timestamps to monotonic time.
+
+    A datagram that was queued before the wall clock stepped needs the offset from before the step.
+    """
 
     def __init__(self, now: Now) -> None:
         self._offset_ns = self._offset_before_step_ns = now.wall_offset_ns

@@ -10,7 +10,7 @@ from pathgauge.host import clock
 from pathgauge.host.system import LINUX, SO, timestamp_ns, try_option
 
 MAX_DATAGRAM_BYTES = 65_536
-_CONTROL_BYTES = 256
+_CONTROL_BYTES = 256  # room for all the ancillary data that we ask for
 
 
 class Envelope(Struct):

@@ -77,7 +77,7 @@ def _interface_towards(
 def interfaces_towards(
     addresses: list[Address], interface: str | None, source_address: str | None
 ) -> set[str]:
-    """A peer on this host itself has none, and nor has any where the system does not say."""
+    """The outgoing interfaces. Local peers and peers with an unknown route add none."""
     return {
         name for each in addresses if (name := _interface_towards(each, interface, source_address))
     }

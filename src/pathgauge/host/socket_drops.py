@@ -1,7 +1,7 @@
 """Why this host's sockets drop datagrams.
 
-A socket has one counter for every cause. The system's own counters tell an overflow, which is this
-host's doing, from a bad checksum, which is the path's.
+A socket has one counter for every cause. The system's own counters separate buffer overflows,
+which this host causes, from bad checksums, which the path causes.
 """
 
 import socket
@@ -33,19 +33,19 @@ def _read_errors(family: int) -> UdpErrors | None:
 
 
 class DropCauses:
-    """The shares of each cause since this was made, among all UDP sockets of a family."""
+    """Apportions drops by the system's counters for all UDP sockets of a family, since creation."""
 
     def __init__(self, family: int) -> None:
         self._family = family
         self._before = _read_errors(family)
 
     def split(self, *drops: int) -> list[tuple[int, int]]:
-        """Of each count of drops: the overflows, and the bad checksums."""
+        """Split each count of drops into overflows and bad checksums."""
         now = _read_errors(self._family) if any(drops) else None
         if not now or not self._before or now.total <= self._before.total:
             return [(count, 0) for count in drops]
         total, overflows, bad = (new - old for new, old in zip(now, self._before, strict=True))
-        # One overflow can drop a whole batch, so any doubt goes against this host.
+        # One overflow can drop a whole batch, so overflows are rounded up.
         return [
             (-(-count * min(overflows, total) // total), count * bad // total) for count in drops
         ]

@@ -2,7 +2,8 @@
 
 import errno
 import socket
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 from pathgauge.capacity.analysis.caveats import WANTED_BUFFER_BYTES
 from pathgauge.capacity.load import IPV4_HEADER_BYTES, IPV6_HEADER_BYTES
@@ -21,6 +22,7 @@ _WINDOWS_DONT_FRAGMENT = (14, 14)  # from ws2ipdef.h
 _MACOS_DONT_FRAGMENT = (28, 62)  # from netinet/in.h and netinet6/in6.h
 
 _SEND_BUFFER_BYTES = 4 * 1024 * 1024  # room for a queue on this host to show as delay
+_MIN_BUFFER_BYTES = 65_536  # systems give about this much by default, so asking for less is useless
 
 
 def _ip_option(sock: socket.socket, options: tuple[int, int]) -> tuple[int, int]:
@@ -33,12 +35,20 @@ def header_bytes(family: int) -> int:
     return IPV6_HEADER_BYTES if family == socket.AF_INET6 else IPV4_HEADER_BYTES
 
 
+@contextmanager
+def closed_on_error(sock: socket.socket) -> Iterator[socket.socket]:
+    try:
+        yield sock
+    except BaseException:
+        sock.close()
+        raise
+
+
 def open_socket(
     family: int, hop_limit: int, interface: str | None = None, source_address: str | None = None
 ) -> socket.socket:
     """Non-blocking, with Don't Fragment (RFC 9946 §5), kernel timestamps and large buffers."""
-    sock = socket.socket(family, socket.SOCK_DGRAM)
-    try:
+    with closed_on_error(socket.socket(family, socket.SOCK_DGRAM)) as sock:
         sock.setblocking(False)
         if family == socket.AF_INET6:
             sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
@@ -50,13 +60,8 @@ def open_socket(
             try_option(sock, *_ip_option(sock, options), 1)
         ask_for_envelopes(sock)
         ask_for_buffers(sock)
-        if interface is not None:
-            bind_interface(sock, interface)
-        if source_address is not None:
-            bind_source(sock, source_address)
-    except BaseException:
-        sock.close()
-        raise
+        bind_interface(sock, interface)
+        bind_source(sock, source_address)
     return sock
 
 
@@ -75,7 +80,7 @@ def ask_for_buffers(sock: socket.socket) -> None:
 
 
 def set_buffers(sock: socket.socket, size_bytes: int) -> None:
-    """In place of our own sizes, within the system's limit. 0 means the system's default."""
+    """Override our buffer sizes, within the system's limit. 0 means the system's default."""
     with suppress(OSError), socket.socket(sock.family, socket.SOCK_DGRAM) as fresh:
         for option, receiving in ((socket.SO_RCVBUF, True), (socket.SO_SNDBUF, False)):
             sock.setsockopt(socket.SOL_SOCKET, option, size_bytes or buffer_bytes(fresh, receiving))
@@ -85,11 +90,15 @@ def _ask_for_buffer(sock: socket.socket, option: int, forced_option: int, size_b
     if LINUX and try_option(sock, socket.SOL_SOCKET, forced_option, size_bytes):
         return  # with CAP_NET_ADMIN, which may pass the system's limit
     # Linux cuts the size to its limit; other systems refuse it.
-    while size_bytes > 65_536 and not try_option(sock, socket.SOL_SOCKET, option, size_bytes):
+    while size_bytes > _MIN_BUFFER_BYTES and not try_option(
+        sock, socket.SOL_SOCKET, option, size_bytes
+    ):
         size_bytes //= 2
 
 
-def bind_interface(sock: socket.socket, interface: str) -> None:
+def bind_interface(sock: socket.socket, interface: str | None) -> None:
+    if interface is None:
+        return
     try:
         socket.if_nametoindex(interface)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, interface.encode())
@@ -99,7 +108,11 @@ def bind_interface(sock: socket.socket, interface: str) -> None:
         raise OptionError("interface", f"cannot be {interface!r}", hint) from None
 
 
-def bind_source(sock: socket.socket, source_address: str, port: int = 0) -> None:
+def bind_source(sock: socket.socket, source_address: str | None, port: int = 0) -> None:
+    if source_address is None:
+        if port:
+            sock.bind(("", port))
+        return
     try:
         version = 6 if sock.family == socket.AF_INET6 else 4
         sock.bind(look_up(source_address, port, version, socket.AI_NUMERICHOST)[0].sockaddr)
@@ -107,7 +120,7 @@ def bind_source(sock: socket.socket, source_address: str, port: int = 0) -> None
             raise OSError
     except (OSError, PathgaugeError) as error:
         if getattr(error, "errno", None) in (errno.EADDRINUSE, errno.EACCES):
-            raise  # the port's fault
+            raise  # the port is the problem, not the address
         hint = "Give one of this host's own addresses, of the same family as the peer's."
         raise OptionError("source_address", f"cannot be {source_address!r}", hint) from None
 

@@ -12,8 +12,8 @@ import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import ExitStack, asynccontextmanager, suppress
 
-MAX_WAIT_S = 120  # any local user can hold a name, so the test then goes ahead without its turn
-_POLL_S = 0.05
+MAX_WAIT_S = 120  # any local user can hold the name, so after this wait the test runs anyway
+_POLL_S = 0.05  # adds little to the wait
 
 
 def _is_taken(holder: socket.socket, interface: str) -> bool:
@@ -31,7 +31,7 @@ async def turn_on(
 ) -> AsyncIterator[None]:
     until_s = time.monotonic() + MAX_WAIT_S
     with ExitStack() as held:
-        for interface in sorted(interfaces):  # in one order, so that no two wait for each other
+        for interface in sorted(interfaces):  # a fixed order prevents deadlock
             holder = None
             with suppress(OSError):  # a sandbox may forbid the address family
                 holder = held.enter_context(socket.socket(socket.AF_UNIX, socket.SOCK_STREAM))

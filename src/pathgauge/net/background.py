@@ -16,7 +16,7 @@ from pathgauge.units import NS_PER_S
 
 T = TypeVar("T")
 
-_CTRL_C_POLL_S = 0.1 if WINDOWS else None  # Ctrl-C ends no wait there
+_CTRL_C_POLL_S = 0.1 if WINDOWS else None  # on Windows, Ctrl-C does not interrupt a wait
 
 
 class _PreciseLoop(asyncio.SelectorEventLoop):
@@ -78,7 +78,7 @@ class Background(Generic[T]):
 class Hosted:
     """A service that runs inside an `async with` block, or on a thread inside a `with` block."""
 
-    _callers_loop: asyncio.AbstractEventLoop | None = None  # where the service cannot run on it
+    _callers_loop: asyncio.AbstractEventLoop | None = None  # set if the service needs its own loop
 
     def _start(self, stack: AsyncExitStack) -> None:
         raise NotImplementedError

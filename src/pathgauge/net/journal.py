@@ -1,11 +1,9 @@
-"""Counts what a server does, and passes it to the operator at a rate that junk cannot raise."""
+"""Counts server events and reports them, rate-limited so that a flood cannot fill the log."""
 
 import asyncio
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
-
-from msgspec import Struct
 
 from pathgauge.capacity.server_events import ServerEvent
 from pathgauge.host.addresses import show
@@ -13,28 +11,28 @@ from pathgauge.host.clock import read_clocks
 from pathgauge.throttle import Throttle
 from pathgauge.units import to_datetime
 
-_SUMMARY_S = 10.0
-
-
-class _Drops(Struct):
-    latest_sender: str | tuple[Any, ...]
-    unreported: int = 0
+_SUMMARY_S = 10.0  # a flood then logs only a few lines a minute for each cause
+# Refusals beyond this rate are logged as counts. The burst fits most multi-connection tests.
+_REFUSALS_PER_S, _REFUSAL_BURST = 20, 200
 
 
 class Journal:
     def __init__(self, on_event: Callable[[ServerEvent], object] | None) -> None:
         self._on_event = on_event
-        # By cause, before any limit on the rate of events.
+        # Totals by cause. The rate limit does not apply to them.
         self.refusals: Counter[str] = Counter()
         self.drops: Counter[str] = Counter()
-        self._refusal_lines = Throttle(per_s=20, burst=200)
-        self._drops: dict[str, _Drops] = {}
+        self._refusal_lines = Throttle(_REFUSALS_PER_S, _REFUSAL_BURST)
+        # By cause, for the current summary period.
+        self._latest_senders: dict[str, str | tuple[Any, ...]] = {}
+        self._unreported: Counter[str] = Counter()
         self._timer: asyncio.TimerHandle | None = None
 
     def tell(self, **fields: Any) -> None:
         if self._on_event:
             event = ServerEvent(time=to_datetime(read_clocks().wall_ns), **fields)
-            # On its own turn of the loop, so that a callback that fails leaves our books whole.
+            # Called later, so that an exception in the callback cannot leave the server half
+            # updated.
             asyncio.get_running_loop().call_soon(self._on_event, event)
 
     def refused(self, client: str, cause: str, detail: str) -> None:
@@ -42,31 +40,31 @@ class Journal:
         if self._refusal_lines.allows(read_clocks().monotonic_ns):
             self.tell(event="refused", client=client, cause=cause, detail=detail)
         else:
-            self._sum_up(client, cause)
+            self._aggregate(client, cause)
 
     def dropped(self, sender: str | tuple[Any, ...], cause: str) -> None:
         self.drops[cause] += 1
-        self._sum_up(sender, cause)
+        self._aggregate(sender, cause)
 
-    def _sum_up(self, sender: str | tuple[Any, ...], cause: str) -> None:
-        """The first of each cause is told at once, and the rest as a count every few seconds."""
-        if (drops := self._drops.get(cause)) is not None:
-            drops.latest_sender = sender
-            drops.unreported += 1
+    def _aggregate(self, sender: str | tuple[Any, ...], cause: str) -> None:
+        """Report the first drop of each cause at once, and later ones as a periodic count."""
+        is_repeat = cause in self._latest_senders
+        self._latest_senders[cause] = sender
+        if is_repeat:
+            self._unreported[cause] += 1
             return
-        self._drops[cause] = _Drops(sender)
-        self._tell_drops(cause, 1)
+        self._report_drops(cause, 1)
         self._timer = self._timer or asyncio.get_running_loop().call_later(_SUMMARY_S, self.flush)
 
     def flush(self) -> None:
         if self._timer:
             self._timer.cancel()
-        for cause, drops in self._drops.items():
-            if drops.unreported:
-                self._tell_drops(cause, drops.unreported)
-        self._timer, self._drops = None, {}
+        for cause in self._latest_senders:
+            if count := self._unreported.pop(cause, 0):
+                self._report_drops(cause, count)
+        self._timer, self._latest_senders = None, {}
 
-    def _tell_drops(self, cause: str, count: int) -> None:
-        sender = self._drops[cause].latest_sender
+    def _report_drops(self, cause: str, count: int) -> None:
+        sender = self._latest_senders[cause]
         client = sender if isinstance(sender, str) else show(sender)
         self.tell(event="dropped", client=client, cause=cause, count=count)

@@ -6,22 +6,23 @@ import socket
 import struct
 import sys
 from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
 
 from msgspec import Struct
 
 from pathgauge.errors import PathgaugeError
 from pathgauge.host.addresses import Address, look_up, with_port
-from pathgauge.host.sockets import open_socket
+from pathgauge.host.sockets import closed_on_error, open_socket
 from pathgauge.host.system import LINUX, SO, try_option
 
 _IP_PKTINFO = 8  # on Linux, whatever the processor
 _IN_PKTINFO = struct.Struct("@i4s4s")  # interface, local address, the header's destination
 _MAX_DATAGRAM_BYTES = 9216  # a longer one is cut short, and so fails every length check
-_CONTROL_BYTES = 256
+_CONTROL_BYTES = 256  # room for all the ancillary data that we ask for
 _READS_PER_TURN = 64  # then timers and running tests get their turn
-# About 5,000 requests. A server that falls behind must lose some, which fresh attempts make up for:
-# behind a longer queue, every answer would come after its client had given up.
+# Holds about 5,000 requests. A server that falls behind should drop some, since clients retry.
+# With a longer queue, every answer would come after its client had given up.
 _BUFFER_BYTES = 2 * 1024 * 1024
 
 
@@ -39,7 +40,7 @@ class Listener:
         self.socket = sock
         self._handle = handle
         self._last_info = b""
-        self._last_way: list[Item] | None = None
+        self._last_reply_items: list[Item] | None = None
         self._bound: tuple[Any, ...] = sock.getsockname()
         self._is_ipv6 = sock.family == socket.AF_INET6
         self._loop = asyncio.get_running_loop()
@@ -49,14 +50,12 @@ class Listener:
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _BUFFER_BYTES)
             for unused in (SO.timestampns, SO.rxq_ovfl):
                 try_option(sock, socket.SOL_SOCKET, unused, 0)
-            self._info = (
-                (socket.IPPROTO_IPV6, socket.IPV6_PKTINFO)
-                if self._is_ipv6
-                else (socket.IPPROTO_IP, _IP_PKTINFO)
-            )
-            sock.setsockopt(
-                self._info[0], socket.IPV6_RECVPKTINFO if self._is_ipv6 else _IP_PKTINFO, 1
-            )
+            if self._is_ipv6:
+                self._info = socket.IPPROTO_IPV6, socket.IPV6_PKTINFO
+                sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, 1)
+            else:
+                self._info = socket.IPPROTO_IP, _IP_PKTINFO
+                sock.setsockopt(*self._info, 1)
         self._loop.add_reader(sock, self._read)
 
     def close(self) -> None:
@@ -65,7 +64,7 @@ class Listener:
 
     def destination(self, arrival: Arrival) -> tuple[Any, ...] | None:
         """Our address that the peer asked for, or None if it was a broadcast or multicast one."""
-        if arrival.items != self._last_items:  # they seldom change, and junk must stay cheap
+        if arrival.items != self._last_items:  # cached, so that a flood costs little
             self._last_items = arrival.items
             self._last_destination = self._parse_destination(self._packet_info(arrival))
         return self._last_destination
@@ -81,8 +80,11 @@ class Listener:
         host = socket.inet_ntop(socket.AF_INET6, info[:16])
         return None if info[0] == 0xFF else (host, self._bound[1], 0, scope)
 
-    def way_back(self, arrival: Arrival) -> list[Item] | None:
-        """What makes a reply leave from the address asked for, or None if no reply may."""
+    def reply_items(self, arrival: Arrival) -> list[Item] | None:
+        """Ancillary data that sends a reply from the address that the peer used.
+
+        It is None if that address was a broadcast or multicast one.
+        """
         info = self._packet_info(arrival)
         if info is None:
             return []
@@ -90,8 +92,8 @@ class Listener:
             # Without the interface, so that routing picks the way back.
             source = info[:16] + bytes(4) if self._is_ipv6 else bytes(4) + info[4:]
             self._last_info = info
-            self._last_way = [(*self._info, source)] if self.destination(arrival) else None
-        return self._last_way
+            self._last_reply_items = [(*self._info, source)] if self.destination(arrival) else None
+        return self._last_reply_items
 
     def send(self, datagram: bytes | bytearray, items: list[Item], peer: tuple[Any, ...]) -> None:
         try:
@@ -103,7 +105,7 @@ class Listener:
             pass  # as if it were lost on the way
 
     def reply(self, arrival: Arrival, datagram: bytes) -> None:
-        self.send(datagram, self.way_back(arrival) or [], arrival.source)
+        self.send(datagram, self.reply_items(arrival) or [], arrival.source)
 
     def _packet_info(self, arrival: Arrival) -> bytes | None:
         for level, kind, value in arrival.items:
@@ -134,29 +136,23 @@ def bind_port(
     else:
         addresses = look_up(bind.strip("[]"), port, None)
     sockets: list[socket.socket] = []
-    try:
+    with ExitStack() as on_error:
         for address in addresses:
             wanted = Address(address.family, with_port(address.sockaddr, port))
             if sock := _bind(wanted, hop_limit, interface, optional=bool(sockets)):
-                sockets.append(sock)
+                sockets.append(on_error.enter_context(sock))
                 port = sock.getsockname()[1]
-    except BaseException:
-        for sock in sockets:
-            sock.close()
-        raise
+        on_error.pop_all()
     return sockets
 
 
 def _bind(
     address: Address, hop_limit: int, interface: str | None, optional: bool
 ) -> socket.socket | None:
-    sock = None
     try:
-        sock = open_socket(address.family, hop_limit, interface)
-        sock.bind(address.sockaddr)
+        with closed_on_error(open_socket(address.family, hop_limit, interface)) as sock:
+            sock.bind(address.sockaddr)
     except OSError as error:
-        if sock:
-            sock.close()
         if optional and error.errno in (errno.EAFNOSUPPORT, errno.EADDRNOTAVAIL):
             return None  # a host without IPv6
         hint = {

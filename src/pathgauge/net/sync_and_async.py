@@ -14,7 +14,7 @@ R = TypeVar("R")
 T = TypeVar("T")
 
 StopEvent = threading.Event | asyncio.Event
-STOP_POLL_S = 0.05
+STOP_POLL_S = 0.05  # short enough that a stop feels immediate
 
 
 def sync_and_async(
@@ -39,7 +39,10 @@ def sync_and_async(
 
 
 async def outcome(work: Coroutine[Any, Any, object], stop: StopEvent | None) -> Failure | None:
-    """Why the work failed, if it did, or was ended by `stop`. Either way it has cleaned up."""
+    """Run the work until it ends or `stop` is set.
+
+    Returns its failure, if any, after it has cleaned up.
+    """
     task = asyncio.ensure_future(work)
     try:
         while not task.done() and not (stop and stop.is_set()):

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import click
 
-_MOST_POINTS = 78
+_MAX_POINTS = 78  # fits a terminal of 80 columns
 _GRAPH_ROWS = 3
 _BLOCKS, _ASCII_BLOCKS = " ▁▂▃▄▅▆▇█", "  ..::++#"
-_WIDEST_POINT = 6
+_MAX_BAR_COLUMNS = 6  # keeps the bars of a short run narrow
 
 
 class Frame(NamedTuple):
@@ -32,7 +32,7 @@ class LiveView:
         self._coloured = coloured
         self._blocks = _BLOCKS if unicode else _ASCII_BLOCKS
         self._bar = "━─" if unicode else "=-"
-        self._points: deque[float] = deque(maxlen=_MOST_POINTS)
+        self._points: deque[float] = deque(maxlen=_MAX_POINTS)
         self._number = 0
 
     def lines(self, frame: Frame, width: int) -> list[str]:
@@ -57,7 +57,7 @@ class LiveView:
 
     def _graph(self, width: int, planned: float | None) -> list[str]:
         """Bars from zero, scaled to the highest in view."""
-        each = max(1, min(int(width // (planned or width or 1)), _WIDEST_POINT))
+        each = max(1, min(int(width // (planned or width or 1)), _MAX_BAR_COLUMNS))
         points = list(self._points)[-max(1, width // each) :]
         steps = len(self._blocks) - 1
         heights = [round(point / (max(points) or 1) * steps * _GRAPH_ROWS) for point in points]

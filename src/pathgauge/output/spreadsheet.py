@@ -1,4 +1,4 @@
-"""Results as CSV, in which text stays text."""
+"""Results as CSV, safe to open in a spreadsheet."""
 
 import csv
 from collections.abc import Iterable
@@ -13,7 +13,7 @@ _FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")
 
 
 def _cell(value: object) -> object:
-    """Text stays text: with a leading apostrophe, no spreadsheet takes it for a formula."""
+    """A leading apostrophe stops a spreadsheet from running text as a formula."""
     if isinstance(value, datetime):
         return value.isoformat(timespec="microseconds")
     if isinstance(value, float):

@@ -88,6 +88,5 @@ def context_lines(report: Report) -> list[str]:
     line = line_name(getattr(report, "interface", None), getattr(report, "source_address", None))
     lines = paragraph(line, "line: ") if line else []
     lines += paragraph(report.note, "note: ") if report.note else []
-    return lines + (
-        ["masked: leave this result out of further processing"] if report.masked else []
-    )
+    lines += ["masked: leave this result out of further processing"] if report.masked else []
+    return lines

@@ -24,9 +24,9 @@ class IcmpCodec:
     """RFC 8912 §9.2.2. The payload is random, and the same all through a test."""
 
     def __init__(
-        self, payload_bytes: int, chance: Random, is_ipv6: bool, identifier: int, is_raw: bool
+        self, payload_bytes: int, rng: Random, is_ipv6: bool, identifier: int, is_raw: bool
     ) -> None:
-        self._payload = chance.randbytes(payload_bytes)
+        self._payload = rng.randbytes(payload_bytes)
         self._request_type, self._reply_type = (128, 129) if is_ipv6 else (8, 0)
         self._identifier = identifier
         self._has_ip_header = is_raw and not is_ipv6

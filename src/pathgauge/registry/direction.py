@@ -10,18 +10,18 @@ def lost_at_end(probes: Sequence[Probe]) -> int:
 
 
 class LossDirection:
-    """Carries over from one sample to the next."""
+    """Keeps the reflector's count from one sample to the next."""
 
     def __init__(self, stateful: bool | None) -> None:
-        self.stateful = stateful  # None while its numbers could be copies of ours
-        self._sequence = self._number = -1  # the highest of ours, and of its own, in a reply
-        self._charged = 0  # lost since that reply, and counted as forward already
+        self.stateful = stateful  # None while the reflector's numbers could be copies of ours
+        self._sequence = self._number = -1  # our highest number, and the reflector's, in a reply
+        self._carried = 0  # lost since that reply, and counted as forward already
 
     def observe(self, probes: Sequence[Probe]) -> None:
         numbers = (
             (probe.sequence, probe.reflection.number) for probe in probes if probe.reflection
         )
-        if self.stateful is None and any(ours != its for ours, its in numbers):
+        if self.stateful is None and any(ours != theirs for ours, theirs in numbers):
             self.stateful = True
 
     def forward_lost(
@@ -32,19 +32,19 @@ class LossDirection:
         lost, at_end = sum(probe.reply is None for probe in probes), lost_at_end(probes)
         numbers = [probe.reflection.number for probe in probes if probe.reflection]
         if not numbers:
-            self._charged += lost
+            self._carried += lost
             return lost if self.stateful or not lost else None
         sequence, number = probes[-1 - at_end].sequence, max(numbers)
         never_arrived = (sequence - self._sequence) - (number - self._number)
-        charged, self._charged = self._charged, at_end
+        carried, self._carried = self._carried, at_end
         self._sequence, self._number = sequence, number
         if not lost:
             return 0
         # Forward duplicates, or a reflector that has restarted, make its count useless.
-        if miscounted or not self.stateful or not 0 <= never_arrived <= lost - at_end + charged:
+        if miscounted or not self.stateful or not 0 <= never_arrived <= lost - at_end + carried:
             return None
         # The others are in `never_arrived` or `at_end` already, or belong to an earlier sample.
         late = sum(
             probes[0].sequence <= ours < sequence and its < number for ours, its in reached_late
         )
-        return min(lost, max(0, never_arrived - charged) + at_end + late)
+        return min(lost, max(0, never_arrived - carried) + at_end + late)

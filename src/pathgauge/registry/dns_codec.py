@@ -14,8 +14,8 @@ from pathgauge.errors import OptionError
 from pathgauge.registry.probing import Reply
 from pathgauge.text import to_ascii
 
-_MAX_NAME_CHARACTERS = 1024
-_HELD_IDS = 32_768  # an id is not used again while a reply to it may still come
+_MAX_NAME_CHARACTERS = 1024  # bounds the input; a valid name is far shorter
+_HELD_IDS = 32_768  # half of all ids are kept out of use, since replies to them may still come
 
 
 def question(name: str, record_type: str) -> dns.message.Message:
@@ -36,15 +36,15 @@ def question(name: str, record_type: str) -> dns.message.Message:
 
 
 class DnsCodec:
-    def __init__(self, query: dns.message.Message, chance: Random) -> None:
+    def __init__(self, query: dns.message.Message, rng: Random) -> None:
         self._question = query.question
         self._after_id = query.to_wire()[2:]
-        self._chance = chance
+        self._rng = rng
         self._order: deque[int] = deque()
         self._held: set[int] = set()
 
     def request(self, sequence: int, wall_ns: int) -> tuple[int, bytes]:
-        while (query_id := self._chance.getrandbits(16)) in self._held:
+        while (query_id := self._rng.getrandbits(16)) in self._held:
             pass
         self._held.add(query_id)
         self._order.append(query_id)

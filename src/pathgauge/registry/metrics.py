@@ -12,20 +12,26 @@ from pathgauge.registry.streams import optional_s, success_ns
 from pathgauge.report import Caveat
 from pathgauge.units import NS_PER_MS, to_datetime
 
+# Any host may send a few probes late. Above this share, the stream is not the registered one.
+_MAX_OFF_SCHEDULE_SHARE = 0.05
+# A smaller change of clock offset can be timestamp noise. A larger one distorts one-way delay.
+_MAX_CLOCK_CHANGE_NS = NS_PER_MS
+
 _UNSYNCHRONISED = Caveat(
     "clocks_not_synchronised",
     "One-way delay is unreliable: the two ends do not both report synchronised clocks, so it "
-    "includes the offset between them, and can be negative. Round trips and variation hold.",
+    "includes the offset between them, and can be negative. Round-trip times and delay variation "
+    "are not affected.",
 )
 _CLOCKS_WRONG = Caveat(
     "clocks_disagree",
     "One-way delay is unreliable: both ends claim synchronised clocks, yet it is negative or longer "
-    "than the round trip. The clocks are further apart than the path is long.",
+    "than the round trip. The offset between the clocks is larger than the delay of the path.",
 )
 _CLOCK_MOVED = Caveat(
     "clock_step",
     "A clock stepped or drifted during the run, so one-way delay and its variation are unreliable. "
-    "Round trips hold.",
+    "Round-trip times are not affected.",
 )
 _NO_DIRECTION = Caveat(
     "loss_direction_unknown",
@@ -56,29 +62,32 @@ def identity(entry: RegistryEntry, deviations: list[str]) -> dict[str, Any]:
 
 def _pairs_ns(probes: Sequence[Probe]) -> list[tuple[int, int]]:
     pairs = ((probe.one_way_ns, probe.round_trip_ns) for probe in probes)
-    return [(there, both) for there, both in pairs if there is not None and both is not None]
+    return [(one_way, rtt) for one_way, rtt in pairs if one_way is not None and rtt is not None]
 
 
 def _clock_moved(probes: Sequence[Probe]) -> bool:
-    """Each probe puts the clocks' offset within one round trip. A steady offset fits them all."""
+    """Whether a clock stepped or drifted.
+
+    Each probe bounds the offset between the two clocks to within its round trip, and a constant
+    offset fits all of those bounds.
+    """
     own_offsets_ns = [probe.wall_ns - probe.sent_ns for probe in probes] or [0]
-    if max(own_offsets_ns) - min(own_offsets_ns) > NS_PER_MS:
+    if max(own_offsets_ns) - min(own_offsets_ns) > _MAX_CLOCK_CHANGE_NS:
         return True
     pairs = _pairs_ns(probes)
-    least_ns = min((there for there, _ in pairs), default=0)
-    return any(there - both > least_ns + NS_PER_MS for there, both in pairs)
+    least_ns = min((one_way for one_way, _ in pairs), default=0)
+    return any(one_way - rtt > least_ns + _MAX_CLOCK_CHANGE_NS for one_way, rtt in pairs)
 
 
-def _one_way_doubt(stream: ProbeStream, probes: Sequence[Probe]) -> Caveat | None:
+def _one_way_warning(stream: ProbeStream, probes: Sequence[Probe]) -> Caveat | None:
     if None in (stream.timing.own_clock_error_s, stream.timing.peer_clock_error_s):
         return _UNSYNCHRONISED
-    return (
-        _CLOCKS_WRONG if any(not 0 <= there <= both for there, both in _pairs_ns(probes)) else None
-    )
+    is_possible = all(0 <= one_way <= round_trip for one_way, round_trip in _pairs_ns(probes))
+    return None if is_possible else _CLOCKS_WRONG
 
 
 def _timing_error_s(stream: ProbeStream, is_one_way: bool) -> float | None:
-    """Calibrated, or else this host's own lag in sending, as a guide to the reflector's."""
+    """The calibrated error, or else this host's send lag as an estimate of it."""
     timing, measured = stream.timing, stream.calibration
     host_s = measured.systematic_s + measured.random_high_s if measured else timing.send_lag_s
     parts = [host_s, *((timing.own_clock_error_s, timing.peer_clock_error_s) if is_one_way else ())]
@@ -108,8 +117,8 @@ def _delay(entry: RegistryEntry, stream: ProbeStream, probes: Sequence[Probe]) -
         values_ns, delays = [probe.round_trip_ns for probe in probes], stream.round_trip
     else:
         values_ns, delays = [probe.one_way_ns for probe in probes], stream.one_way
-        doubted = entry.quantity == "one_way" and _one_way_doubt(stream, probes)
-        fields["reliable"] = not doubted and not _clock_moved(probes)
+        is_unreliable = entry.quantity == "one_way" and _one_way_warning(stream, probes)
+        fields["reliable"] = not is_unreliable and not _clock_moved(probes)
     if entry.quantity == "variation" and delays:  # RFC 5481 §4.2: above the least of the run
         least_ns = min(value for value in values_ns if value is not None)
         fields["minimum_at"] = to_datetime(probes[values_ns.index(least_ns)].wall_ns)
@@ -123,21 +132,18 @@ def _delay(entry: RegistryEntry, stream: ProbeStream, probes: Sequence[Probe]) -
     return fields | {"value": value, "samples": delays.samples if delays else 0}
 
 
-def _lapses(stream: ProbeStream) -> list[str]:
-    """A stream that this host could not keep to is not the entry's either."""
+def _schedule_deviations(stream: ProbeStream) -> list[str]:
+    """A stream that this host could not send on schedule deviates from the registry entry."""
     missed = stream.timing.off_schedule
-    return (
-        [f"{missed} probes were off schedule, since this host stalled"]
-        if missed > 0.05 * stream.sent
-        else []
-    )
+    deviation = f"{missed} probes were off schedule, since this host stalled"
+    return [deviation] if missed > _MAX_OFF_SCHEDULE_SHARE * stream.sent else []
 
 
 def evaluate(planned: Planned, index: int, stream: ProbeStream, probes: Sequence[Probe]) -> Metric:
     entry = planned.entry
     measure = _delay if entry.unit == "s" else _loss
     return Metric(
-        **identity(entry, planned.deviations + _lapses(stream)),
+        **identity(entry, planned.deviations + _schedule_deviations(stream)),
         **measure(entry, stream, probes),
         stream=index,
     )
@@ -151,8 +157,8 @@ def doubts(
     reflected = [probe for probe in probes if probe.reflection]
     if not probes:
         yield NO_PROBES
-    if reflected and "one_way" in quantities and (doubt := _one_way_doubt(stream, probes)):
-        yield doubt
+    if reflected and "one_way" in quantities and (warning := _one_way_warning(stream, probes)):
+        yield warning
     if quantities & {"one_way", "variation"} and _clock_moved(probes):
         yield _CLOCK_MOVED
     if stream.probes.protocol == "stamp" and stream.lost_forward is None:
@@ -162,7 +168,9 @@ def doubts(
     if any(probe.reflection and not probe.reflection.same_size for probe in probes):
         yield _UNEQUAL
     if errors := sum(probe.reply is not None and success_ns(probe) is None for probe in probes):
-        message = f"{errors} answers had an error code. They are timed apart, and are no loss."
+        message = (
+            f"{errors} answers had an error code. They are timed separately, and are not loss."
+        )
         yield Caveat("error_codes", message)
     if stream.truncated:
         message = (

@@ -13,8 +13,10 @@ from pathgauge.registry.entries import Probes
 from pathgauge.units import NS_PER_S, Now, to_ns
 
 _MAX_LATENESS_NS = NS_PER_S  # after a longer stall, catching up would be a burst
-_LEAST_SILENCE_NS = NS_PER_S // 4  # on top of two round trips, before replies count as stopped
-_REMEMBERED = 4096  # finished probes, to tell a late reply from a duplicate
+# Replies count as stopped after two round trips plus this margin for jitter.
+_MIN_SILENCE_NS = NS_PER_S // 4
+# Finished probes are kept to tell a late reply from a duplicate. This bounds their memory.
+_MAX_FINISHED_PROBES = 4096
 
 
 class Reflection(Struct, frozen=True, gc=False):
@@ -58,7 +60,7 @@ class Probe(Struct, gc=False):
 
     @property
     def holding_ns(self) -> int | None:
-        """None too where the reflector's figure cannot be true."""
+        """The reflector's holding time, or None if it is unknown or impossible."""
         if self.reflection is None or self.elapsed_ns is None:
             return None
         holding_ns = self.reflection.holding_ns
@@ -85,9 +87,9 @@ class Sample(Struct, kw_only=True):
     duplicates: int = 0
     unmatched: int = 0
     skipped: int = 0  # due so long ago that they were not sent
-    miscounted: bool = False  # the reflector's count took in a duplicate, or a later sample's probe
+    miscounted: bool = False  # the reflector also counted a duplicate, or a later sample's probe
     ends: tuple[str, str] | None = None  # the source and the destination, once they have moved
-    changes: list[str] = field(default_factory=list)  # of an address, in sentences
+    changes: list[str] = field(default_factory=list)  # a sentence for each address change
     error: OSError | None = None  # the latest from ICMP, or from sending
 
 
@@ -102,7 +104,7 @@ class Stream:
         self,
         probes: Probes,
         codec: Codec,
-        chance: Random,
+        rng: Random,
         now: Now,
         duration_s: float,
         endless: bool = False,
@@ -110,15 +112,15 @@ class Stream:
     ) -> None:
         self.probes = probes
         self.sent = self.received = self.lost = 0
-        self.latest: Probe | None = None  # that was answered
-        self._codec = codec
+        self.latest: Probe | None = None  # the latest probe that was answered
+        self.codec = codec
         self._timeout_ns = to_ns(probes.timeout_s)
         self._length_ns = to_ns(duration_s)
         self._endless, self._count = endless, count
-        self._offsets_ns = offsets_ns(probes, chance)
-        self._start_ns = now.monotonic_ns + start_delay_ns(probes, chance)
+        self._offsets_ns = offsets_ns(probes, rng)
+        self._start_ns = now.monotonic_ns + start_delay_ns(probes, rng)
         self._due_ns = self._start_ns + next(self._offsets_ns)
-        self._edge_ns = self._start_ns
+        self._sample_end_ns = self._start_ns
         self._samples: deque[Sample] = deque()
         self._waiting: OrderedDict[int, Probe] = OrderedDict()
         self._finished: OrderedDict[int, Probe] = OrderedDict()
@@ -136,14 +138,14 @@ class Stream:
         times_ns = [self._due_ns] if self._may_send() else []
         if self._waiting:
             times_ns.append(next(iter(self._waiting.values())).sent_ns + self._timeout_ns)
-        if self._endless and self._due_ns >= self._edge_ns:
-            times_ns.append(self._edge_ns)
+        if self._endless and self._due_ns >= self._sample_end_ns:
+            times_ns.append(self._sample_end_ns)
         return min(times_ns, default=0)
 
     def take_due(self, now: Now) -> bytes | None:
         """The next probe, if it is due. The caller sends it at once."""
         while True:
-            while self._endless and min(now.monotonic_ns, self._due_ns) >= self._edge_ns:
+            while self._endless and min(now.monotonic_ns, self._due_ns) >= self._sample_end_ns:
                 self._open_sample(now)
             if not self._may_send() or now.monotonic_ns < self._due_ns:
                 return None
@@ -153,7 +155,7 @@ class Stream:
             self._samples[-1].skipped += 1
             self._due_ns = self._start_ns + next(self._offsets_ns)
         probe = Probe(self.sent, now.monotonic_ns - self._due_ns, now.monotonic_ns, now.wall_ns)
-        key, datagram = self._codec.request(self.sent, now.wall_ns)
+        key, datagram = self.codec.request(self.sent, now.wall_ns)
         self._waiting[key] = self._newest = probe
         self._unanswered = self._unanswered or probe
         self._samples[-1].probes.append(probe)
@@ -175,7 +177,7 @@ class Stream:
 
     def on_datagram(self, datagram: bytes, arrival_ns: int, wall_ns: int) -> None:
         self.expire(arrival_ns)
-        reply, sample = self._codec.reply(datagram, wall_ns), self._samples[0]
+        reply, sample = self.codec.reply(datagram, wall_ns), self._samples[0]
         if reply and (probe := self._waiting.get(reply.key)):
             probe.reply, probe.elapsed_ns = reply, max(0, arrival_ns - probe.sent_ns)
             self.received, self.latest, self._unanswered = self.received + 1, probe, None
@@ -194,9 +196,9 @@ class Stream:
 
     def silent_since_ns(self, now_ns: int) -> int | None:
         """When replies stopped, if they have. That shows long before a probe counts as lost."""
-        patience_ns = _LEAST_SILENCE_NS + 2 * ((self.latest.elapsed_ns or 0) if self.latest else 0)
+        silence_ns = _MIN_SILENCE_NS + 2 * ((self.latest.elapsed_ns or 0) if self.latest else 0)
         first = self._unanswered
-        return first.sent_ns if first and now_ns - first.sent_ns > patience_ns else None
+        return first.sent_ns if first and now_ns - first.sent_ns > silence_ns else None
 
     def on_error(self, error: OSError) -> None:
         if self._samples:
@@ -206,16 +208,16 @@ class Stream:
         """An address has changed, which concerns every sample since replies stopped."""
         since = self._unanswered.sequence if self._unanswered else self.sent
         for sample in self._samples:
-            is_hit = (
+            is_affected = (
                 sample is self._samples[-1] or sample.first_sequence + len(sample.probes) > since
             )
-            if is_hit and change not in sample.changes:
+            if is_affected and change not in sample.changes:
                 sample.changes.append(change)
                 sample.miscounted = True
 
     def move(self, ends: tuple[str, str], codec: Codec | None) -> None:
         """From now on the probes leave by another socket."""
-        self._ends, self._codec, self._unanswered = ends, codec or self._codec, None
+        self._ends, self.codec, self._unanswered = ends, codec or self.codec, None
         if self._samples:
             self._samples[-1].ends = ends
 
@@ -235,12 +237,8 @@ class Stream:
             return None
         oldest, is_last = self._samples[0], len(self._samples) == 1
         if not interrupted:
-            first_waiting = next(iter(self._waiting.values()), None)
-            if (
-                first_waiting
-                and oldest.probes
-                and first_waiting.sequence <= oldest.probes[-1].sequence
-            ):
+            waiting = next(iter(self._waiting.values()), None)
+            if waiting and oldest.probes and waiting.sequence <= oldest.probes[-1].sequence:
                 return None
             if is_last and (self._endless or self._may_send()):
                 return None
@@ -256,12 +254,12 @@ class Stream:
     def _may_send(self) -> bool:
         if self._waiting and self.probes.schedule == "send_on_receive":
             return False
-        return self.sent < self._count if self._count else self._due_ns < self._edge_ns
+        return self.sent < self._count if self._count else self._due_ns < self._sample_end_ns
 
     def _open_sample(self, now: Now) -> None:
         from_ns = self._samples[-1].to_wall_ns if self._samples else None
-        self._edge_ns += self._length_ns
-        to_wall_ns = self._edge_ns + now.wall_offset_ns
+        self._sample_end_ns += self._length_ns
+        to_wall_ns = self._sample_end_ns + now.wall_offset_ns
         self._samples.append(
             Sample(
                 from_wall_ns=from_ns or to_wall_ns - self._length_ns,
@@ -274,24 +272,24 @@ class Stream:
     def _finish(self, key: int, at_ns: int) -> None:
         self._finished.pop(key, None)
         self._finished[key] = self._waiting.pop(key)
-        if len(self._finished) > _REMEMBERED:
+        if len(self._finished) > _MAX_FINISHED_PROBES:
             self._finished.popitem(last=False)
         if self.probes.schedule == "send_on_receive":  # RFC 8912 §9.2.2
             self._due_ns = max(self._due_ns, at_ns)
 
 
-def start_delay_ns(probes: Probes, chance: Random) -> int:
+def start_delay_ns(probes: Probes, rng: Random) -> int:
     """RFC 3432 §3: a periodic stream starts at a random moment of its window."""
-    return to_ns(chance.random() * (probes.start_window_s or 0))
+    return to_ns(rng.random() * (probes.start_window_s or 0))
 
 
-def offsets_ns(probes: Probes, chance: Random) -> Iterator[int]:
+def offsets_ns(probes: Probes, rng: Random) -> Iterator[int]:
     """When the probes are due, from T0. Each time is absolute, so no schedule drifts."""
     if probes.schedule != "poisson":
         yield from count(0, to_ns(probes.interval_s))
         return
     offset_ns = 0
     while True:  # RFC 2330 §11.1.3, method 3. A long gap is clipped, not drawn again.
-        gap_s = -probes.interval_s * log(1 - chance.random())
+        gap_s = -probes.interval_s * log(1 - rng.random())
         offset_ns += to_ns(min(gap_s, probes.gap_limit_s or gap_s))
         yield offset_ns

@@ -19,8 +19,8 @@ from pathgauge.registry.results import (
 from pathgauge.registry.statistics import describe, to_s
 from pathgauge.units import NS_PER_S, ClockState, to_datetime, to_ns
 
-_MOST_SLICES = 100
-_OFF_SCHEDULE_NS = NS_PER_S // 10
+_MAX_SLICES = 100  # enough for a plot, and keeps the report of a long run small
+_OFF_SCHEDULE_NS = NS_PER_S // 10  # far above normal timer jitter, so only a stall exceeds it
 # RFC 1035 §4.1.1 and RFC 2136 §2.2.
 _RCODES = (
     "NOERROR FORMERR SERVFAIL NXDOMAIN NOTIMP REFUSED YXDOMAIN YXRRSET NXRRSET NOTAUTH NOTZONE"
@@ -39,7 +39,10 @@ class Context(Struct, kw_only=True):
 
 
 def resolved(sample: Sample) -> list[Probe]:
-    """Up to the first that is still on its way: to keep later answers would hide loss."""
+    """The probes before the first one that is still in flight.
+
+    Keeping later replies would hide loss.
+    """
     waiting = (at for at, each in enumerate(sample.probes) if not (each.reply or each.expired))
     return sample.probes[: next(waiting, None)]
 
@@ -49,7 +52,7 @@ def optional_s(value_ns: int | None) -> float | None:
 
 
 def success_ns(probe: Probe) -> int | None:
-    """An answer with an error code is no loss, but its time stands apart (RFC 8912 §6.3.1)."""
+    """An answer with an error code is not lost, but is timed separately (RFC 8912 §6.3.1)."""
     return None if probe.reply and probe.reply.rcode else probe.round_trip_ns
 
 
@@ -69,7 +72,7 @@ def _singleton(probe: Probe) -> Singleton:
 def _slices(probes: Sequence[Probe]) -> list[Slice]:
     groups: defaultdict[int, list[Probe]] = defaultdict(list)
     span_ns = probes[-1].sent_ns - probes[0].sent_ns if probes else 0
-    length_ns = (span_ns // (_MOST_SLICES * NS_PER_S) + 1) * NS_PER_S
+    length_ns = (span_ns // (_MAX_SLICES * NS_PER_S) + 1) * NS_PER_S
     for probe in probes:
         groups[(probe.sent_ns - probes[0].sent_ns) // length_ns].append(probe)
     return [
@@ -115,7 +118,10 @@ def _timing(probes: Sequence[Probe], skipped: int, clock: ClockState) -> Timing:
 
 
 def _reached_late(sample: Sample, timeout_ns: int, clock: ClockState) -> list[tuple[int, int]]:
-    """Without synchronised clocks, a late reply counts against the way there."""
+    """Probes that reached the reflector too late.
+
+    Without synchronised clocks, every late reply counts as late in the forward direction.
+    """
     return [
         (probe.sequence, seen.number)
         for probe, reply in sample.late

@@ -16,6 +16,7 @@ _STATIC_HZ = {  # RFC 3551 §6
     **dict.fromkeys((14, 25, 26, 28, 31, 32, 33, 34), VIDEO_HZ),
 }
 _USUAL_HZ = (8000, 11_025, 12_000, 16_000, 22_050, 24_000, 32_000, 44_100, 48_000, VIDEO_HZ, 96_000)
+# With fewer packets or a shorter span, jitter hides the clock rate.
 _LEAST_PACKETS = 20
 _LEAST_SPAN_NS = 2 * NS_PER_S
 _PARTS = 8

@@ -8,10 +8,11 @@ from pathgauge.rtp.settings import Settings
 from pathgauge.rtp.stream import NEAR_PACKETS, Key, Stream
 from pathgauge.units import NS_PER_S
 
+# These three limits bound the memory that a capture can take.
 MAX_STREAMS = 2000
 MAX_CANDIDATES = 10_000
 _HELD_PACKETS = 16
-_STEPS_NEEDED = 3
+_STEPS_NEEDED = 3  # other UDP seldom imitates this many consecutive sequence numbers
 
 
 def _is_rtp(packets: list[Packet]) -> bool:
@@ -41,7 +42,7 @@ class Finder:
             self._candidates[key] = held
             if len(self._candidates) > MAX_CANDIDATES:
                 _, oldest = self._candidates.popitem(last=False)
-                # One that has been quiet for a second was no stream about to show itself.
+                # A candidate that has been quiet for a second was probably not an RTP stream.
                 self.has_too_many_candidates |= packet.arrival_ns - oldest[-1].arrival_ns < NS_PER_S
         elif len(self.streams) == MAX_STREAMS:
             self.has_too_many_streams = True

@@ -16,7 +16,7 @@ _SPELL_NS, _SPELL_PACKETS = 2 * NS_PER_S, 10
 
 
 class _Centring:
-    """Notices a spell of discards in which even the quickest packet was far behind schedule."""
+    """Detects a period of discards in which even the fastest packet was far behind schedule."""
 
     def __init__(self, limit_ns: int) -> None:
         self._limit_ns = limit_ns
@@ -114,7 +114,7 @@ class Playout:
         return True
 
     def _count_silence(self, step_ticks: int, step_packets: int) -> None:
-        """RFC 3611 §4.7.2: silence counts as the packets that it saved."""
+        """RFC 3611 §4.7.2: suppressed silence counts as the packets that would have been sent."""
         if step_packets == 1:
             is_steady = step_ticks == self._last_step_ticks or not self._packet_ticks
             if is_steady and 0 < step_ticks <= _MAX_PACKET_TIME_S * self._rate_hz:

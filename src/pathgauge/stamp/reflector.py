@@ -1,6 +1,6 @@
-"""The Session-Reflector (RFC 8762 §4.3): stateful, and safe to leave open to strangers.
+"""The Session-Reflector (RFC 8762 §4.3): stateful, and safe to expose to untrusted senders.
 
-For open probes, engine/c/reflection.c is its twin.
+engine/c/reflection.c does the same for unauthenticated probes. Keep the two in step.
 """
 
 from collections import OrderedDict
@@ -18,11 +18,15 @@ from pathgauge.stamp.packets import AUTHENTICATED, OPEN, STAMP_PORT, TLV, Layout
 from pathgauge.throttle import Throttle
 from pathgauge.units import NS_PER_S, ClockState
 
-MAX_REMEMBERED = 16_384  # each of sessions, sources and echoed packets
+MAX_REMEMBERED = 16_384  # entries in each table, so that forged sources cannot fill memory
 _SHORTEST_BYTES = 14  # TWAMP-Light's header
 _MUST_BE_ZERO = bytes(28)
+# A packet that carries our own timestamp from within this time is our reply coming back. This is
+# longer than any real round trip, and too short for random padding to match often.
 _LOOP_WINDOW_S = 120
-_MOST_TLVS = 16
+_MAX_TLVS = 16  # bounds the work that one packet can cause
+_KEY_SEARCHES_PER_S = 100  # each costs an HMAC for every key, and a real sender needs only one
+_FIRST_USER_PORT = 1024  # RFC 6335 §6
 
 
 class Answer(Struct, gc=False):
@@ -55,8 +59,8 @@ def _remember(table: "OrderedDict[Any, Any]", key: object, value: object) -> Non
 
 
 def _mark_tlvs(packet: bytearray, at: int) -> None:
-    """RFC 8972 §4: say which we know. That is Extra Padding alone."""
-    for _ in range(_MOST_TLVS):
+    """RFC 8972 §4: flag each TLV as recognised or not. Only Extra Padding is recognised."""
+    for _ in range(_MAX_TLVS):
         if at + TLV.size > len(packet) or not packet[at + 1]:  # type 0 is plain zero padding
             return
         _, kind, length = TLV.unpack_from(packet, at)
@@ -78,7 +82,7 @@ class Responder:
         self._sources: OrderedDict[str, bytes] = OrderedDict()
         self._keys_by_host: OrderedDict[str, Key] = OrderedDict()
         self._echoed: OrderedDict[bytes, None] = OrderedDict()
-        self._key_searches = Throttle(per_s=100, burst=100)
+        self._key_searches = Throttle(_KEY_SEARCHES_PER_S, burst=_KEY_SEARCHES_PER_S)
 
     def set_keys(self, keys: Iterable[Key]) -> None:
         self._keys, self._keys_by_host = list(keys), OrderedDict()
@@ -92,7 +96,7 @@ class Responder:
         """The answer, or why there is none. `wall_ns` is the arrival; `now_ns` is monotonic."""
         host, port = source[:2]
         # Services such as chargen and DNS answer anything, and so would keep a loop going.
-        if (port < 1024 and port != STAMP_PORT) or not (group := self._group(host)):
+        if (port < _FIRST_USER_PORT and port != STAMP_PORT) or not (group := self._group(host)):
             return "bad_source"
         if len(datagram) < _SHORTEST_BYTES:
             return "too_short"
@@ -116,12 +120,18 @@ class Responder:
         """An IPv4 address or an IPv6 /64. Empty for one that no reply may go to."""
         if (group := self._sources.get(host)) is None:
             address = ip_address(host)
-            unfit = address.is_multicast or address.is_unspecified or host == "255.255.255.255"
-            _remember(self._sources, host, group := b"" if unfit else address.packed[:8])
+            is_not_unicast = (
+                address.is_multicast or address.is_unspecified or host == "255.255.255.255"
+            )
+            _remember(self._sources, host, group := b"" if is_not_unicast else address.packed[:8])
         return group
 
     def _secret(self, datagram: bytes, host: str, wall_ns: int, now_ns: int) -> bytes | None:
-        """STAMP has no key id. Trying a whole table is rationed, so junk cannot spend our CPU."""
+        """Find the key that signed the probe.
+
+        STAMP has no key id, so every key may have to be tried. That search is rate-limited, so that
+        a flood cannot use up the CPU.
+        """
         if len(datagram) < AUTHENTICATED.base_bytes:
             return None
         for at, key in enumerate([self._keys_by_host.get(host) or self._keys[0], *self._keys]):
@@ -145,7 +155,8 @@ class Responder:
         # §4.6: a short TWAMP-Light request gets the base packet, the only reply that is longer.
         packet = bytearray(datagram.ljust(layout.base_bytes, b"\0"))
         received = to_ntp(wall_ns)
-        # Where a request has zeros or random padding, our own reply, come back, has our own time.
+        # A request has zeros or random padding in these fields. If they hold our current time, the
+        # packet is one of our own replies.
         for seconds in layout.reflected_seconds.unpack_from(packet):
             if seconds and ((received >> 32) - seconds + 1) % 2**32 <= _LOOP_WINDOW_S:
                 return "loop"
@@ -161,7 +172,7 @@ class Responder:
 
     def _next_number(self, identity: object, sequence: int, timestamp: int) -> int:
         session = self._sessions.get(identity)
-        # A sender that starts again, as opposed to a first probe that was overtaken or doubled.
+        # Sequence 0 with a newer timestamp is a restart, not a reordered or duplicated probe.
         if session is None or (not sequence and timestamp > session.first_timestamp):
             _remember(self._sessions, identity, session := _Session(timestamp))
         self._sessions.move_to_end(identity)

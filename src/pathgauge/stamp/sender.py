@@ -21,21 +21,21 @@ class StampCodec:
         self,
         payload_bytes: int,
         secret: bytes | None,
-        chance: Random,
+        rng: Random,
         clock: ClockState,
         require_session_id: bool = False,
     ) -> None:
         self._secret = secret
         self._layout = AUTHENTICATED if secret else OPEN
         self._payload_bytes = payload_bytes
-        self._session_id = chance.randrange(1, 0x10000)  # RFC 8972 §3
+        self._session_id = rng.randrange(1, 0x10000)  # RFC 8972 §3
         # An older reflector returns 0.
         self._accepted_ids = (self._session_id,) if require_session_id else (self._session_id, 0)
         self._estimate = packets.error_estimate(clock)
         room = payload_bytes - self._layout.base_bytes
         self._padding = bytes(room)
         if room >= TLV.size:  # RFC 8972 §4.1
-            value = chance.randbytes(room - TLV.size)
+            value = rng.randbytes(room - TLV.size)
             self._padding = TLV.pack(UNRECOGNISED, EXTRA_PADDING, len(value)) + value
 
     def set_clock(self, clock: ClockState) -> None:

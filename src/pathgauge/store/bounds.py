@@ -12,6 +12,9 @@ from msgspec import NODEFAULT, Meta, Struct, field
 from msgspec.structs import FieldInfo, fields
 
 _NEVER_NEGATIVE = re.compile(r"mbps$|bytes$|^(from_s|duration_s|sent|received|samples)$")
+_MAX_SECONDS = 10**10  # about 300 years: one-way delay includes any offset between two clocks
+_MAX_NUMBER = 10**18  # fits a 64-bit integer, and sums stay far from a float's limit
+_YEARS = range(1900, 9001)  # leaves room for plot margins inside the years that datetime allows
 
 
 def bounded(kind: Any, name: str = "") -> Any:
@@ -21,7 +24,7 @@ def bounded(kind: Any, name: str = "") -> Any:
     overflows. msgspec checks them several times as fast as a walk in Python.
     """
     if kind in (int, float):
-        most = 1 if name == "loss_ratio" else 10**10 if name.endswith("_s") else 10**18
+        most = 1 if name == "loss_ratio" else _MAX_SECONDS if name.endswith("_s") else _MAX_NUMBER
         return Annotated[kind, Meta(ge=0 if _NEVER_NEGATIVE.search(name) else -most, le=most)]
     if get_origin(kind) is list:
         return GenericAlias(list, bounded(get_args(kind)[0], name))
@@ -59,5 +62,5 @@ def _check_times(part: Struct, names: list[str]) -> None:
             continue
         if time.tzinfo is None:
             raise ValueError(f"its {name} has no time zone (add Z for UTC)")
-        if not 1900 <= time.year <= 9000:
+        if time.year not in _YEARS:
             raise ValueError(f"its {name} cannot be in the year {time.year}")

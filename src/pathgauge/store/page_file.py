@@ -1,4 +1,4 @@
-"""Writes the page whole or not at all, and never over results."""
+"""Writes the HTML page atomically, and never overwrites a file of results."""
 
 import os
 import secrets
@@ -17,7 +17,7 @@ class PageFile:
     """`-` is standard output."""
 
     def __init__(self, path: str, inputs: Iterable[str]) -> None:
-        """Fails now, before the inputs are read, if the place will not do."""
+        """Fails at once, before the inputs are read, if the path cannot be used."""
         self._name = path
         self._path = Path(os.path.realpath(path))  # so that a link stays a link
         if path == "-":

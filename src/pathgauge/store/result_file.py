@@ -1,4 +1,4 @@
-"""Appends results to a file, one whole line each, whatever crashes and whoever else writes."""
+"""Appends each result to a file as one whole line, even after a crash or with other writers."""
 
 import io
 import os
@@ -14,7 +14,7 @@ from pathgauge.text import encoding_of
 
 class ResultFile:
     def __init__(self, path: str) -> None:
-        """Fails now, before a measurement has been spent, if the file will not do."""
+        """Fails at once, before any measurement, if the file cannot be used."""
         self._path = Path(path)
         try:
             with self._open() as file:
@@ -35,7 +35,7 @@ class ResultFile:
     def append(self, report: Report) -> None:
         line = to_json(report).encode() + b"\n"
         try:
-            with self._open() as file:  # anew each time, so that the file can be rotated
+            with self._open() as file:  # reopened each time, so that it can be rotated
                 _append(file, line)
         except OSError as error:
             message = f"The result was not added to {self._path}: {error.strerror}."
@@ -52,6 +52,6 @@ def _append(file: io.FileIO, line: bytes) -> None:
 
             fcntl.flock(file, fcntl.LOCK_EX)
         file.seek(max(0, file.seek(0, os.SEEK_END) - 1))
-        if file.read(1) not in (b"", b"\n"):  # a crash tore the last line: ours starts a new one
+        if file.read(1) not in (b"", b"\n"):  # a crash left the last line incomplete
             line = b"\n" + line
     write_whole(file, line, durable=True)

@@ -18,9 +18,10 @@ from pathgauge.store.bounds import bounded
 from pathgauge.text import encoding_of
 
 STDIN = "-"
+# These two limits bound the time and memory that a report can take.
 MAX_INPUT_MIB = 1024
 MAX_RESULTS = 100_000
-_MOST_WARNINGS = 10
+_MAX_WARNINGS = 10  # later ones are only counted, so that they do not flood the terminal
 _MAX_CONSECUTIVE_DAMAGED_DOCUMENTS = 100  # each one costs a pass over its block
 _BLOCK_BYTES = 1 << 20
 _DECODING_ERRORS = (msgspec.DecodeError, ValueError, OverflowError, RecursionError)
@@ -55,8 +56,8 @@ class SavedResults:
                 if (count := count + 1) > MAX_RESULTS:
                     raise _too_large(f"{MAX_RESULTS:,} results")
                 yield report
-        if self._warnings > _MOST_WARNINGS:
-            self._warn(f"There are {self._warnings - _MOST_WARNINGS:,} more such warnings.")
+        if self._warnings > _MAX_WARNINGS:
+            self._warn(f"There are {self._warnings - _MAX_WARNINGS:,} more such warnings.")
         if not count:
             names = ", ".join(map(_name, self._paths))
             message = f"There is no usable result in {names}{self._first_skip}."
@@ -81,9 +82,11 @@ class SavedResults:
 
     def _reports(self, block: str, name: str, line: int) -> Iterator[Report]:
         if (at := block.find("\ufffd")) >= 0:
-            spoilt = line + block.count("\n", 0, at)
-            self._warn_sparingly(f"{name}, line {spoilt}: some text is not UTF-8, and is lost.")
-        with suppress(*_DECODING_ERRORS):  # nearly every block is one sound result
+            damaged_line = line + block.count("\n", 0, at)
+            self._warn_up_to_limit(
+                f"{name}, line {damaged_line}: some text is not UTF-8, and is lost."
+            )
+        with suppress(*_DECODING_ERRORS):  # fast path: most blocks are one valid result
             if (whole := self._decoder.decode(block)).schema <= SCHEMA_VERSION:
                 yield whole
                 return
@@ -96,7 +99,7 @@ class SavedResults:
             except _Unusable as reason:
                 self.skipped += 1
                 self._first_skip = self._first_skip or f": at line {line}, {reason}"
-                self._warn_sparingly(f"{name}, line {line}: skipped, because {reason}.")
+                self._warn_up_to_limit(f"{name}, line {line}: skipped, because {reason}.")
 
     def _convert(self, document: dict[str, Any] | None, place: str) -> Report:
         if document is None:
@@ -111,9 +114,9 @@ class SavedResults:
         _check_schema(report.schema, place)
         return report
 
-    def _warn_sparingly(self, message: str) -> None:
+    def _warn_up_to_limit(self, message: str) -> None:
         self._warnings += 1
-        if self._warnings <= _MOST_WARNINGS:
+        if self._warnings <= _MAX_WARNINGS:
             self._warn(message)
 
 

@@ -4,6 +4,7 @@ import asyncio
 import secrets
 from collections.abc import Callable
 from contextlib import suppress
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
@@ -29,11 +30,11 @@ from pathgauge.udpstp.tracking_request import without_tracking
 from pathgauge.udpstp.wires import CHANNELS
 from pathgauge.units import NS_PER_S
 
-_LEAST_SLEEP_S = 0.005  # connections that start closer together than this need no alignment
+_MIN_SLEEP_S = 0.005  # connections that start closer together than this need no alignment
 
 
 class Peer:
-    """One server, and what earlier attempts have taught about reaching it."""
+    """One server, and what earlier attempts have shown about how to reach it."""
 
     def __init__(self, addresses: list[Address], settings: Settings) -> None:
         self.addresses = addresses
@@ -42,6 +43,15 @@ class Peer:
     @property
     def address(self) -> Address:
         return self.addresses[self.route.fallback.index]
+
+
+class Client(NamedTuple):
+    """What all the tests of one measurement share."""
+
+    request: CapacityRequest
+    peers: list[Peer]
+    key: Key | None
+    engine: Engine
 
 
 def share_out(settings: Settings, count: int) -> list[Settings]:
@@ -86,39 +96,25 @@ class Connections:
         for machine, link in self.links.items():
             link.carry_out(machine.stop_waiting_for_setup())
 
-    def abort(self, failure: Failure | None = None) -> None:
-        for link in self.links.values():
-            link.abort(failure)
-
     async def close(self, failure: Failure | None = None) -> None:
         try:
             for link in self.links.values():
                 link.stop(failure)
             await self.until(lambda: self.are_all(State.CLOSED))
         finally:
-            self.abort(failure)
+            for link in self.links.values():
+                link.abort(failure)
 
 
 class ClientSetup:
-    def __init__(
-        self,
-        request: CapacityRequest,
-        peers: list[Peer],
-        key: Key | None,
-        engine: Engine,
-        direction: Direction,
-        settings: Settings,
-    ) -> None:
-        self._request = request
-        self._peers = peers
-        self._key = key
-        self._engine = engine
+    def __init__(self, client: Client, direction: Direction, settings: Settings) -> None:
+        self._request, self._peers, self._key, self._engine = client
         self._direction = direction
         self._settings = self.asked = settings
         self._changed = asyncio.Event()
-        self._attempts = Attempts(settings, [peer.route for peer in peers], monotonic_ns())
+        self._attempts = Attempts(settings, [peer.route for peer in self._peers], monotonic_ns())
         self._open: list[Connections] = []  # oldest first; all but the newest are unanswered
-        self._failed_route = peers[0].route
+        self._failed_route = self._peers[0].route
 
     async def run(self) -> Connections | Failure:
         for peer in self._peers:
@@ -132,11 +128,11 @@ class ClientSetup:
                 if await self._activate(attempt):
                     self._open.remove(attempt)
                     return attempt
-                if not await self._give_up(attempt):
+                if not await self._abandon(attempt):
                     return self._failed_route.fallback.failure
             for attempt in list(self._open):
                 attempt.stop_waiting()
-                self._learn(attempt)
+                self._record_failures(attempt)
             return self._failed_route.fallback.failure
         finally:
             for attempt in self._open:
@@ -169,11 +165,11 @@ class ClientSetup:
         return None
 
     async def _activate(self, attempt: Connections) -> bool:
-        """The farthest server first, so that every connection's load starts together."""
+        """Activate the farthest server first, so that all connections start their load together."""
         self._note_round_trips(attempt)
-        # A server that only wants another Setup bit is worth a fresh attempt in any case.
-        wants_flip = any(each.wants_other_bits for each in attempt.links)
-        if attempt.are_too_few or (wants_flip and not self._request.pins_size_bits):
+        # If a server refused only the packet-size bits, always try again with other bits.
+        wants_other_bits = any(each.wants_other_bits for each in attempt.links)
+        if attempt.are_too_few or (wants_other_bits and not self._request.pins_size_bits):
             return False
         ready = sorted(attempt.links, key=lambda each: -(each.record.control_round_trip_ns or 0))
         lead_ns, started_ns = ready[0].record.control_round_trip_ns or 0, monotonic_ns()
@@ -181,7 +177,7 @@ class ClientSetup:
         for machine in ready:
             machine.record.settings = for_round_trip(machine.record.settings, lead_ns)
             due_ns = started_ns + lead_ns - (machine.record.control_round_trip_ns or lead_ns)
-            if (wait_s := (due_ns - monotonic_ns()) / NS_PER_S) > _LEAST_SLEEP_S:
+            if (wait_s := (due_ns - monotonic_ns()) / NS_PER_S) > _MIN_SLEEP_S:
                 await asyncio.sleep(wait_s)
             actions = machine.activate(read_clocks(), self._attempts.activation_wait_ns)
             attempt.links[machine].carry_out(actions)
@@ -198,35 +194,35 @@ class ClientSetup:
             if (round_trip_ns := machine.record.control_round_trip_ns) is not None:
                 self._peers[at % len(self._peers)].route.note_round_trip(round_trip_ns)
 
-    async def _give_up(self, attempt: Connections) -> bool:
-        """Returns whether another attempt could go better."""
+    async def _abandon(self, attempt: Connections) -> bool:
+        """Close a failed attempt. Returns whether another attempt could succeed."""
         machines = list(attempt.links)
         codes = {each.failure.code for each in machines if each.failure}
-        has_hope = self._learn(attempt)
+        may_retry = self._record_failures(attempt)
         await attempt.close()
         self._open.remove(attempt)
         if any(each.has_asked_to_start for each in machines):
             self._attempts.note_failed_activation(any(each.role for each in machines))
         elif not codes <= {"port_closed", "unreachable", "packet_sizes_refused"}:
             self._attempts.note_failed_setup(any(each.test_port for each in machines))
-        if has_hope and any(each.was_turned_back for each in machines):
-            # A refusal comes at once, and the next attempt must not.
+        if may_retry and any(each.was_turned_back for each in machines):
+            # A refusal arrives at once, so wait here to avoid a tight retry loop.
             wait_ns = max(self._attempts.setup_wait_ns, self._attempts.activation_wait_ns)
             await asyncio.sleep(min(wait_ns, self._attempts.until_ns - monotonic_ns()) / NS_PER_S)
-        return has_hope
+        return may_retry
 
-    def _learn(self, attempt: Connections) -> bool:
-        hopes, may_flip = [], not self._request.pins_size_bits
+    def _record_failures(self, attempt: Connections) -> bool:
+        may_still_connect, may_change_bits = [], not self._request.pins_size_bits
         for at, peer in reversed(list(enumerate(self._peers))):
             machines = list(attempt.links)[at :: len(self._peers)]
-            hope = peer.route.learn(attempt.address_indexes[at], machines, may_flip)
+            may_connect = peer.route.learn(attempt.address_indexes[at], machines, may_change_bits)
             codes = {each.failure.code for each in machines if each.failure}
             if codes:
-                hopes.append(hope)
+                may_still_connect.append(may_connect)
                 self._failed_route = peer.route
             if codes & {"no_answer", "data_port_blocked"}:
                 peer.route.fallback.advance()
-        return any(hopes)
+        return any(may_still_connect)
 
     def _start(self) -> None:
         request, key, count = self._request, self._key, self._request.connection_count
@@ -259,8 +255,8 @@ class ClientSetup:
             record = FlowRecord(
                 settings=part, header_bytes=header_bytes, server=str(address), trials=[]
             )
-            patience_ns = self._attempts.until_ns - now.monotonic_ns + NS_PER_S
-            machine = ClientConnection(record, channel, self._direction, setup, patience_ns)
+            timeout_ns = self._attempts.until_ns - now.monotonic_ns + NS_PER_S
+            machine = ClientConnection(record, channel, self._direction, setup, timeout_ns)
             sock = sockets.open_socket(
                 address.family, part.hop_limit, request.interface, request.source_address
             )

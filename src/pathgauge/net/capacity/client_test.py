@@ -7,25 +7,17 @@ from contextlib import contextmanager
 from pathgauge.capacity.analysis.sharing import other_traffic_mbps
 from pathgauge.capacity.record import FlowRecord
 from pathgauge.capacity.settings import Direction, Settings
-from pathgauge.engine.interface import Engine
 from pathgauge.errors import INTERRUPTED, Failure
 from pathgauge.host.clock import monotonic_ns
 from pathgauge.host.interfaces import interfaces_towards, read_carried
-from pathgauge.keys.table import Key
-from pathgauge.net.capacity.client_setup import ClientSetup, Peer
-from pathgauge.net.capacity.request import CapacityRequest
+from pathgauge.net.capacity.client_setup import Client, ClientSetup
 from pathgauge.udpstp.client.connection import ClientConnection
 from pathgauge.udpstp.connection import State
 
 
 class ClientTest:
-    def __init__(
-        self, request: CapacityRequest, peers: list[Peer], key: Key | None, engine: Engine
-    ) -> None:
-        self._request = request
-        self._peers = peers
-        self._key = key
-        self._engine = engine
+    def __init__(self, client: Client) -> None:
+        self._client = client
         self._machines: list[ClientConnection] = []
         self.failure: Failure | None = None
         self.asked: Settings | None = None
@@ -33,7 +25,7 @@ class ClientTest:
 
     @property
     def other_traffic_mbps(self) -> float | None:
-        """On this host's interfaces to the servers, where the system counts it."""
+        """Traffic other than the test on the interfaces to the servers, if the system counts it."""
         return other_traffic_mbps(self.records, *self._carried) if self._carried else None
 
     @property
@@ -43,17 +35,15 @@ class ClientTest:
     async def run(
         self, direction: Direction, settings: Settings, watch: Callable[[], bool]
     ) -> None:
-        """`watch` is called as the test goes, and ends it early, in good order, by returning True."""
-        setup = ClientSetup(
-            self._request, self._peers, self._key, self._engine, direction, settings
-        )
+        """`watch` is called after every event. If it returns True, the test stops cleanly."""
+        setup = ClientSetup(self._client, direction, settings)
         test = await setup.run()
         if isinstance(test, Failure):
             self.failure = test
             return
         self._machines, self.asked = list(test.links), setup.asked
         try:
-            with self._metering(direction):
+            with self._counting_interface_traffic(direction):
                 await test.until(lambda: watch() or test.are_too_few or test.are_all(State.CLOSED))
             if test.are_too_few:
                 self.failure = next(each.failure for each in self._machines if each.failure)
@@ -64,11 +54,9 @@ class ClientTest:
             await test.close(self.failure)
 
     @contextmanager
-    def _metering(self, direction: Direction) -> Iterator[None]:
-        in_use = [peer.address for peer in self._peers]
-        interfaces = interfaces_towards(
-            in_use, self._request.interface, self._request.source_address
-        )
+    def _counting_interface_traffic(self, direction: Direction) -> Iterator[None]:
+        request, in_use = self._client.request, [peer.address for peer in self._client.peers]
+        interfaces = interfaces_towards(in_use, request.interface, request.source_address)
         before, began_ns = read_carried(interfaces, direction), monotonic_ns()
         yield
         after, ended_ns = read_carried(interfaces, direction), monotonic_ns()

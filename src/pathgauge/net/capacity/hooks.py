@@ -14,9 +14,9 @@ class Hooks(Protocol):
     rows: RowChoice
 
     def on_socket(self, sock: socket.socket) -> None:
-        """Before any load."""
+        """Called before any load is sent."""
 
     def on_change(self, machine: Connection) -> None:
-        """After every event, the last time once closed."""
+        """Called after every event. The last call comes after the connection has closed."""
 
     def on_rows(self, machine: Connection, rows: Rows) -> None: ...

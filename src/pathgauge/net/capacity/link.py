@@ -23,7 +23,7 @@ from pathgauge.udpstp.actions import Action, Connect, Mark, ReadPathMtu, Send
 from pathgauge.udpstp.connection import Connection, State
 from pathgauge.units import NS_PER_S
 
-_READS_PER_TURN = 32
+_READS_PER_TURN = 32  # limits how long one busy socket can delay the others
 _MAX_DISCARDS = 50_000  # more than a socket buffer holds
 
 
@@ -41,7 +41,7 @@ class Link:
     ) -> None:
         self.machine = machine
         self.closed = False
-        self.timer_grid_ns = 1  # links that share a coarser one share their wake-ups
+        self.timer_step_ns = 1  # links with the same coarser step wake up together
         self._socket = sock
         self._peer = self._last_source = peer
         self._connected = False
@@ -69,11 +69,11 @@ class Link:
         if self.machine.state is State.CLOSED:
             self._release()
         elif self._timer is None or self.machine.deadline_ns < self._timer_ns:
-            # A deadline that moves away, as most do, leaves the timer to fire early: it is cheaper.
+            # Most deadlines move later. It is cheaper to let the timer fire early than to reset it.
             if self._timer:
                 self._timer.cancel()
             self._timer_ns = self.machine.deadline_ns
-            due_ns = self._timer_ns + -self._timer_ns % self.timer_grid_ns
+            due_ns = self._timer_ns + -self._timer_ns % self.timer_step_ns
             self._timer = self._loop.call_later(
                 (due_ns - monotonic_ns()) / NS_PER_S, self._on_timer
             )
@@ -126,7 +126,8 @@ class Link:
         self._socket.connect(peer)
         self._peer, self._connected = peer, True
         self.machine.on_connected(show(self._socket.getsockname()), show(peer))
-        # What strangers queued before now must not reach the engine, which trusts the socket.
+        # Discard datagrams that other hosts sent before the connect: the engine does not check the
+        # source.
         with suppress(BlockingIOError):
             for _ in range(_MAX_DISCARDS):
                 with suppress(ConnectionError):
@@ -137,8 +138,8 @@ class Link:
             port_closed = error.errno in (errno.ECONNREFUSED, errno.ECONNRESET)
             self.machine.on_unreachable(port_closed, error.strerror or "network error")
 
-    def _read(self, most_datagrams: int) -> None:
-        for _ in range(most_datagrams):
+    def _read(self, max_datagrams: int) -> None:
+        for _ in range(max_datagrams):
             if self.closed or self._receiver:
                 return
             try:
@@ -160,7 +161,7 @@ class Link:
         now_ns = monotonic_ns()
         if not self._receiver and now_ns >= self.machine.deadline_ns:
             fired = self._timer
-            self._read(_READS_PER_TURN)  # no timeout is judged on unread datagrams
+            self._read(_READS_PER_TURN)  # read what has arrived before declaring a timeout
             if self._timer and self._timer is not fired:
                 self._timer.cancel()
         self._timer = None
@@ -175,7 +176,7 @@ class Link:
         self._pass_rows()
 
     def _keep_only_overflows(self, reading: ReceiverReading) -> None:
-        """What the socket dropped for another reason is the path's loss."""
+        """Count only buffer overflows as local drops. Other socket drops are loss on the path."""
         counts = [reading.trial, *(interval.counts for interval in reading.intervals)]
         causes = self._drop_causes.split(*(each.local_drops for each in counts))
         self.machine.record.damaged_datagrams += causes[0][1]

@@ -19,7 +19,7 @@ from pathgauge.host.interfaces import interfaces_towards
 from pathgauge.host.turn import turn_on
 from pathgauge.keys.key_file import load_keys
 from pathgauge.keys.table import key_to_send
-from pathgauge.net.capacity.client_setup import Peer
+from pathgauge.net.capacity.client_setup import Client, Peer
 from pathgauge.net.capacity.client_test import ClientTest
 from pathgauge.net.capacity.request import CapacityRequest
 from pathgauge.net.sync_and_async import outcome, sync_and_async
@@ -41,7 +41,7 @@ class _Measurement:
         self._engine = choose_engine(request.engine)
         self._peers: list[Peer] = []
         self._may_fix_rate = True  # until a server refuses
-        self._fitting_bytes: int | None = None  # to which the server had to cut its packets
+        self._fitting_bytes: int | None = None  # the packet size that the server reduced to
         self.results: list[CapacityResult] = []
         self.ip_bytes = 0
 
@@ -56,7 +56,11 @@ class _Measurement:
             await self._directions()
 
     def _interfaces_to_fill(self) -> set[str]:
-        """A test with a rate or a limit of its own is sized by its user to run beside others."""
+        """The interfaces to reserve.
+
+        A test with its own rate or limit reserves none, because the user has sized it to run beside
+        other tests.
+        """
         request = self._request
         if not request.wait_for_turn or request.rate_mbps or request.max_bandwidth_mbps:
             return set()
@@ -64,7 +68,7 @@ class _Measurement:
         return interfaces_towards(addresses, request.interface, request.source_address)
 
     async def _directions(self) -> None:
-        """In turn: RFC 9097 §8.3 allows one test of a path at a time."""
+        """Test one direction after the other: RFC 9097 §8.3 allows one test at a time."""
         request = self._request
         for direction in ("down", "up"):
             if request.direction in (direction, "both"):
@@ -109,7 +113,7 @@ class _Measurement:
     ) -> CapacityResult:
         if direction == "up" and self._fitting_bytes and not settings.packet_bytes:
             settings = replace(settings, packet_bytes=self._fitting_bytes)
-        test = ClientTest(self._request, self._peers, self._key, self._engine)
+        test = ClientTest(Client(self._request, self._peers, self._key, self._engine))
         on_progress = self._request.on_progress if reported else None
         phase: Phase = "verify" if target else "search"
         finished = 0
@@ -156,7 +160,7 @@ class _Measurement:
 
 
 def _preamble(settings: Settings) -> Settings:
-    """A light test of its own, so that a link that is slow to wake does not steer the search."""
+    """A low-rate warm-up test, so that a link that wakes slowly does not skew the search."""
     return replace(
         settings,
         duration_s=settings.preamble_s,

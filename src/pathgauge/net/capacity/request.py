@@ -71,8 +71,8 @@ class CapacityRequest(_Options, frozen=True):
         if self.algorithm == "tracking" and self.rate_mbps:  # there is no search at a fixed rate
             values["algorithm"] = "b"
         # A request that names a starting rate has no way to ask for an adaptive threshold.
-        is_free = self.sequence_errors is None and self.start_rate_mbps is None
-        values["adaptive_sequence_errors"] &= is_free and values["algorithm"] == "tracking"
+        may_adapt = self.sequence_errors is None and self.start_rate_mbps is None
+        values["adaptive_sequence_errors"] &= may_adapt and values["algorithm"] == "tracking"
         if self.sequence_errors is None:
             del values["sequence_errors"]
         values["auth_mode"] *= key is not None
@@ -82,11 +82,8 @@ class CapacityRequest(_Options, frozen=True):
         values["traditional_mtu"] |= DEFAULT_PACKET_BYTES < (self.packet_bytes or 0) <= 1500
         values["quick"], values["wire"] = quick, wire_named("wire", self.wire)
         settings = Settings(**values)
-        return (
-            quick_settings(settings, CHANNELS[settings.wire].sub_interval_step_ms)
-            if quick
-            else settings
-        )
+        step_ms = CHANNELS[settings.wire].sub_interval_step_ms
+        return quick_settings(settings, step_ms) if quick else settings
 
     def __post_init__(self) -> None:
         for name, limits in RANGES.items():
@@ -117,9 +114,7 @@ class CapacityRequest(_Options, frozen=True):
             raise OptionError("sub_interval_ms", f"cannot be {self.sub_interval_ms:g} ms", hint)
 
     def _check_together(self) -> None:
-        if self.rate_mbps and self.start_rate_mbps:
-            raise OptionError("start_rate_mbps", "has no use at a fixed rate", "Give only one.")
-        for name in ("quick", "verify"):
+        for name in ("start_rate_mbps", "quick", "verify"):
             if self.rate_mbps and getattr(self, name):
                 raise OptionError(name, "has no use at a fixed rate", "Give only one.")
         if self.quick and self.duration_s > MAX_DURATION_S:
@@ -138,8 +133,5 @@ class CapacityRequest(_Options, frozen=True):
             problem = f"cannot be {self.feedback_interval_ms:g} ms"
             raise OptionError("feedback_interval_ms", problem, hint)
         if self.auth_mode > 1 and self.key is None and self.key_file is None:
-            raise OptionError(
-                "auth_mode",
-                f"{self.auth_mode} needs a key",
-                "Give --key-file or set PATHGAUGE_KEY.",
-            )
+            hint = "Give --key-file or set PATHGAUGE_KEY."
+            raise OptionError("auth_mode", f"{self.auth_mode} needs a key", hint)

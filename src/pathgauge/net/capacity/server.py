@@ -1,4 +1,4 @@
-"""`Server`: the public face of a UDPSTP server."""
+"""`Server`: the public API of a UDPSTP server."""
 
 import asyncio
 from collections.abc import Callable
@@ -29,7 +29,7 @@ from pathgauge.udpstp.wires import CHANNELS
 class Server(Policy, Hosted):
     """Serves capacity tests inside a `with` block (on a thread) or an `async with` block.
 
-    Leaving the block ends running tests in good order. Once entered, `port` is the port in use,
+    Leaving the block stops running tests cleanly. Once entered, `port` is the port in use,
     `addresses` lists the sockets, and `engine` is "native" or "portable".
     """
 
@@ -78,7 +78,7 @@ class Server(Policy, Hosted):
         return len({key.secret for key in keys})
 
     def _ask_for_counts(self) -> Future[ServerCounts]:
-        """From any thread. They are read on the server's own, where no test is half booked.
+        """Callable from any thread. The server's thread reads the counts, so they are consistent.
 
         The answer never comes unless the server runs, so wait for it with a timeout.
         """
@@ -96,7 +96,7 @@ class Server(Policy, Hosted):
         service = Service(
             self, self._gate, engine, journal, self.ports, self.interface, self._hooks
         )
-        stack.push_async_callback(asyncio.sleep, 0)  # lets the last events out
+        stack.push_async_callback(asyncio.sleep, 0)  # delivers the last events
         stack.callback(journal.flush)
         stack.push_async_callback(service.close)
         bound = bind_port(self.bind, self.port, self.hop_limit, self.interface)

@@ -27,14 +27,14 @@ from pathgauge.udpstp.server.gate import Drop, Gate, Refusal
 from pathgauge.udpstp.server.policy import Policy
 from pathgauge.units import NS_PER_MS
 
-# On a busy server, waking the interpreter costs more than the work that it then does.
-_CROWD = 32
-_CROWD_GRID_NS = 10 * NS_PER_MS
-
-# Of refusals that wait, because the same client's last test may turn out to have ended.
+# Above this many connections, timers are rounded up so that they fire together: on a busy server,
+# waking the interpreter costs more than the work. The step is small beside a feedback interval.
+_BUSY_CONNECTIONS = 32
+_BUSY_TIMER_STEP_NS = 10 * NS_PER_MS
+# A refusal is held back and checked again this often, because the same client's previous test may
+# be just ending. The number of held refusals is limited so that a flood cannot fill memory.
 _RECONSIDER_S = 0.025
 _MAX_HELD = 64
-
 _MAX_WINDOWS_CONNECTIONS = 500  # select() watches 512 sockets there
 
 
@@ -149,17 +149,15 @@ class Service:
         sock = sockets.open_socket(family, self._policy.hop_limit, self._interface)
         ports = range(self._ports[0], self._ports[1] + 1) if self._ports else range(1)
         first = random.SystemRandom().randrange(len(ports))
-        for step in range(len(ports)):
-            try:
-                sock.bind(with_port(destination, ports[(first + step) % len(ports)]))
-            except OSError as error:
-                if error.errno != errno.EADDRINUSE:
-                    sock.close()
-                    raise
-            else:
-                return sock
-        sock.close()
-        raise OSError(errno.EADDRINUSE, "every one is in use")
+        with sockets.closed_on_error(sock):
+            for step in range(len(ports)):
+                try:
+                    sock.bind(with_port(destination, ports[(first + step) % len(ports)]))
+                    return sock
+                except OSError as error:
+                    if error.errno != errno.EADDRINUSE:
+                        raise
+            raise OSError(errno.EADDRINUSE, "every one is in use")
 
     def _accept(
         self, ticket: Ticket, sock: socket.socket, listener: Listener, arrival: Arrival
@@ -171,8 +169,8 @@ class Service:
         link = self._links[ticket] = Link(
             machine, sock, arrival.source, self._engine, on_change, self._hooks
         )
-        if len(self._links) > _CROWD:
-            link.timer_grid_ns = _CROWD_GRID_NS
+        if len(self._links) > _BUSY_CONNECTIONS:
+            link.timer_step_ns = _BUSY_TIMER_STEP_NS
         response, null_request = machine.greeting(local[1], now)
         listener.reply(arrival, response)
         link.carry_out([Send(null_request)] if null_request else [])
@@ -196,9 +194,7 @@ class Service:
 
     def _log(self, ticket: Ticket, machines: list[ServerConnection]) -> None:
         started = [machine for machine in machines if machine.direction]
-        failure = next(
-            (machine.failure for machine in started or machines if machine.failure), None
-        )
+        failure = next((each.failure for each in started or machines if each.failure), None)
         client = machines[0].record.client
         detail = f"{failure.message} {failure.hint}".strip() if failure else ""
         if not started or started[0].direction is None:

@@ -25,9 +25,9 @@ from pathgauge.registry.results import LatencyReport
 from pathgauge.stamp.packets import AUTHENTICATED, MAX_PAYLOAD_BYTES, OPEN, STAMP_PORT
 from pathgauge.stamp.sender import StampCodec
 
-_LEAST_INTERVAL_S = 0.0001
+_MIN_INTERVAL_S = 0.0001  # each probe is sent from Python, which limits the rate
 _CALIBRATION = ProbeOptions(duration_s=2.0)
-_CALIBRATION_INTERVAL_S = 0.02
+_CALIBRATION_INTERVAL_S = 0.02  # 100 probes in 2 s: enough for percentiles
 
 
 def plan_latency(request: LatencyRequest, has_key: bool) -> list[Planned]:
@@ -44,12 +44,11 @@ def plan_latency(request: LatencyRequest, has_key: bool) -> list[Planned]:
         if size_bytes and entry.probes.protocol == "echo":
             raise OptionError("payload_bytes", f"cannot be set for {entry.key}", "It is always 16.")
         if entry.probes.protocol != "icmp":
-            check_range("interval_s", request.interval_s, _LEAST_INTERVAL_S, 3600.0, "s")
-        plan.append(
-            plan_entry(entry, changes | ({"payload_bytes": size_bytes} if size_bytes else {}))
-        )
+            check_range("interval_s", request.interval_s, _MIN_INTERVAL_S, 3600.0, "s")
+        changes |= {"payload_bytes": size_bytes} if size_bytes else {}
+        plan.append(plan_entry(entry, changes))
         if not (request.count and entry.probes.protocol == "icmp"):
-            request.check_size(max(plan[-1].probes.interval_s, _LEAST_INTERVAL_S))
+            request.check_size(max(plan[-1].probes.interval_s, _MIN_INTERVAL_S))
     if not plan:
         raise OptionError("metrics", "is empty", "`pathgauge registry` lists the ids and names.")
     if request.count and all(planned.probes.protocol != "icmp" for planned in plan):
@@ -80,14 +79,14 @@ class _Measurement:
         await self.run.run(partial(resolve, host, port, *route), on_sample)
 
     async def _calibrate(self) -> None:
-        """The same packets, often enough to give percentiles in a short time."""
+        """Send the same packets on loopback, fast enough to give percentiles in a short time."""
         streams = streams_of(self._plan)
-        brisk = {"interval_s": _CALIBRATION_INTERVAL_S, "start_window_s": None}
-        plan = [Planned(self._plan[0].entry, replace(each, **brisk), []) for each in streams]
+        faster = {"interval_s": _CALIBRATION_INTERVAL_S, "start_window_s": None}
+        plan = [Planned(self._plan[0].entry, replace(each, **faster), []) for each in streams]
         run = ProbeRun(_CALIBRATION, plan, self._codec)
         await self._on_loopback(run, None)
         found = {stream.probes: stream.calibration for stream in run.take_fields()["streams"]}
-        self.run.calibrations = {each: found[replace(each, **brisk)] for each in streams}
+        self.run.calibrations = {each: found[replace(each, **faster)] for each in streams}
 
     async def _on_loopback(self, run: ProbeRun, on_sample: OnSample) -> None:
         run.is_calibration = True
@@ -100,17 +99,17 @@ class _Measurement:
             await run.run(partial(resolve, host, reflector.port, None), on_sample)
 
     def _codec(self, probes: Probes, sock: socket.socket) -> Codec:
-        chance, size_bytes = SystemRandom(), probes.payload_bytes or 0
+        rng, size_bytes = SystemRandom(), probes.payload_bytes or 0
         if probes.protocol == "echo":
             return EchoCodec()
         if probes.protocol == "stamp":
             secret = self._key.secret.encode() if self._key else None
             strict = self._request.require_session_id
-            return StampCodec(size_bytes, secret, chance, read_clock_state(), strict)
+            return StampCodec(size_bytes, secret, rng, read_clock_state(), strict)
         is_raw = sock.type == socket.SOCK_RAW or not LINUX
         # Only Linux's ping socket takes off the IP header, and writes its port over the identifier.
-        identifier = chance.getrandbits(16) if is_raw else sock.getsockname()[1]
-        return IcmpCodec(size_bytes, chance, sock.family == socket.AF_INET6, identifier, is_raw)
+        identifier = rng.getrandbits(16) if is_raw else sock.getsockname()[1]
+        return IcmpCodec(size_bytes, rng, sock.family == socket.AF_INET6, identifier, is_raw)
 
 
 async def _measure(request: LatencyRequest) -> LatencyReport:

@@ -4,12 +4,13 @@ import asyncio
 import socket
 from collections.abc import Awaitable, Callable
 from contextlib import ExitStack, suppress
+from functools import partial
 from random import SystemRandom
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from pathgauge.errors import Failure, PathgaugeError, as_error
+from pathgauge.errors import PathgaugeError, as_error
 from pathgauge.fallback import HEAD_START_S, STAGGER_S, Fallback
 from pathgauge.host import sockets
 from pathgauge.host.addresses import Address
@@ -27,14 +28,17 @@ CodecMaker = Callable[[Probes, socket.socket], Codec]
 Mover = Callable[[str, bool], bool]
 AddressFinder = Callable[[], Awaitable[list[Address]]]
 
-_TRIAL_INTERVAL_S = 0.1  # of the probes that try an address. They are in no result.
-_TRIAL_S = 2.0  # after the last address has been started
-_POLL_S = 0.01
-_CHECK_S = 0.2  # how often a run looks whether replies have stopped
-_LOOK_UP_RANGE_S = (0.5, 10.0)  # between look-ups while they have: half a window, within this
+# Trial probes test whether an address answers. They are not part of any result.
+_TRIAL_INTERVAL_S = 0.1  # several probes for each address, so that one loss does not decide
+_TRIAL_S = 2.0  # the wait after the last address is tried: longer than a satellite's round trip
+_POLL_S = 0.01  # for trial replies: adds little to the start of a run
+_CHECK_S = 0.2  # between checks for missing replies: short, so that few probes are lost
+# While replies are missing, the name is looked up every half window. These limits spare the
+# resolver in short windows, and keep recovery quick in long ones.
+_LOOK_UP_RANGE_S = (0.5, 10.0)
 
 
-class OwnEnd(NamedTuple):
+class LocalEnd(NamedTuple):
     address: str
     interface_index: int | None  # only of an interface that the user named
 
@@ -56,7 +60,10 @@ class ProbePath:
         self._find = find
 
     async def choose(self, must_answer: bool) -> Address:
-        """The first address that answers. A run on a silent one measures its loss."""
+        """The first address that answers.
+
+        If none does, the run goes ahead and measures the loss.
+        """
         addresses = await self._find()
         self.address = addresses[0]
         if len(addresses) > 1:
@@ -64,35 +71,35 @@ class ProbePath:
             self.address = addresses[fallback.index]
             if fallback.is_dead_end(fallback.index) and must_answer:
                 raise as_error(fallback.failure)
-        self._own_end = self._find_own_end()
+        self._local_end = self._find_local_end()
         return self.address
 
     async def follow(self, is_silent: Callable[[], bool], move: Mover) -> None:
         """Runs until it is cancelled."""
         await asyncio.gather(
-            self._follow_own_end(is_silent, move), self._follow_far_end(is_silent, move)
+            self._follow_local_end(is_silent, move), self._follow_remote_end(is_silent, move)
         )
 
-    async def _follow_own_end(self, is_silent: Callable[[], bool], move: Mover) -> None:
+    async def _follow_local_end(self, is_silent: Callable[[], bool], move: Mover) -> None:
         while True:
             await asyncio.sleep(_CHECK_S)
             if not is_silent():
                 continue
-            before, now = self._own_end, self._find_own_end()
+            before, now = self._local_end, self._find_local_end()
             if now is None:
                 lost = f"its address {before.address}, or " if before else ""
                 move(f"This host has lost {lost}its route to {self.address.sockaddr[0]}.", False)
             elif now != before:
-                self._own_end = now if move(self._describe(before, now), True) else None
+                self._local_end = now if move(self._describe(before, now), True) else None
 
-    def _describe(self, before: OwnEnd | None, now: OwnEnd) -> str:
+    def _describe(self, before: LocalEnd | None, now: LocalEnd) -> str:
         if before is None:
             return f"This host now sends from {now.address}."
         if before.address == now.address:
-            return f"This host's interface {self._options.interface} was made anew."
+            return f"This host's interface {self._options.interface} was re-created."
         return f"This host's address changed from {before.address} to {now.address}."
 
-    async def _follow_far_end(self, is_silent: Callable[[], bool], move: Mover) -> None:
+    async def _follow_remote_end(self, is_silent: Callable[[], bool], move: Mover) -> None:
         least_s, most_s = _LOOK_UP_RANGE_S
         while True:
             await asyncio.sleep(_CHECK_S)
@@ -103,7 +110,7 @@ class ProbePath:
                     old, new = self.address.sockaddr[0], found.sockaddr[0]
                     self.address = found
                     has_moved = move(f"The far end's address changed from {old} to {new}.", True)
-                    self._own_end = self._find_own_end() if has_moved else None
+                    self._local_end = self._find_local_end() if has_moved else None
             await asyncio.sleep(max(least_s, min(self._options.duration_s / 2, most_s)) - _CHECK_S)
 
     async def _other_address(self) -> Address | None:
@@ -117,26 +124,29 @@ class ProbePath:
         await asyncio.sleep(_CHECK_S)  # if an outage has just ended, the old address answers too
         return others[fallback.index]
 
-    def _find_own_end(self) -> OwnEnd | None:
+    def _find_local_end(self) -> LocalEnd | None:
         """Where a new socket would send from. Connecting one sends nothing."""
         interface, source_address = self._options.interface, self._options.source_address
         with (
             suppress(OSError, PathgaugeError),
             socket.socket(self.address.family, socket.SOCK_DGRAM) as sock,
         ):
-            if interface is not None:
-                sockets.bind_interface(sock, interface)
-            if source_address is not None:
-                sockets.bind_source(sock, source_address)
+            sockets.bind_interface(sock, interface)
+            sockets.bind_source(sock, source_address)
             sock.connect(self.address.sockaddr)
             index = None if interface is None else socket.if_nametoindex(interface)
-            return OwnEnd(sock.getsockname()[0], index)
+            return LocalEnd(sock.getsockname()[0], index)
         return None
 
     async def _race(self, addresses: list[Address]) -> Fallback:
-        """Its index is the address that answered, or else the one with the most useful failure."""
+        """Try the addresses side by side.
+
+        The index of the result is the address that answered, or else the one with the most useful
+        failure.
+        """
         fallback, probers = Fallback(len(addresses)), dict[int, Prober]()
         started, next_ns = 0, 0
+        unreachable = partial(failures.unreachable, self._trial)
         with ExitStack() as stack:
             while True:
                 for index, prober in probers.items():
@@ -145,7 +155,7 @@ class ProbePath:
                         fallback.failures.pop(index, None)
                         return fallback
                     if prober.error:
-                        fallback.failures[index] = self._failure(addresses[index], prober.error)
+                        fallback.failures[index] = unreachable(str(addresses[index]), prober.error)
                 if len(fallback.failures) < started and monotonic_ns() < next_ns:
                     await asyncio.sleep(_POLL_S)
                     continue
@@ -155,7 +165,7 @@ class ProbePath:
                     probers[started] = self._try(addresses[started])
                     stack.callback(probers[started].close)
                 except OSError as error:
-                    fallback.failures[started] = self._failure(addresses[started], error)
+                    fallback.failures[started] = unreachable(str(addresses[started]), error)
                 started += 1
                 wait_s = HEAD_START_S if started == 1 else STAGGER_S
                 next_ns = monotonic_ns() + to_ns(_TRIAL_S if started == len(addresses) else wait_s)
@@ -171,6 +181,3 @@ class ProbePath:
         codec = self._new_codec(trial, sock)
         stream = Stream(trial, codec, SystemRandom(), read_clocks(), _TRIAL_S, endless=True)
         return Prober(sock, stream, lambda: None)
-
-    def _failure(self, address: Address, error: OSError) -> Failure:
-        return failures.unreachable(self._trial, str(address), error)

@@ -45,19 +45,12 @@ def _icmp_socket(family: int) -> socket.socket:
     raise PathgaugeError("icmp_not_permitted", "This user may not send ICMP.", hint)
 
 
-def _bind_source_port(sock: socket.socket, source_address: str | None, port: int) -> None:
-    if source_address is not None:
-        sockets.bind_source(sock, source_address, port)
-    elif port:
-        sock.bind(("", port))
-
-
 def open_probe_socket(
     probes: Probes, peer: Address, interface: str | None, source_address: str | None
 ) -> socket.socket:
     is_icmp = probes.protocol == "icmp"
     sock = _icmp_socket(peer.family) if is_icmp else socket.socket(peer.family, socket.SOCK_DGRAM)
-    try:
+    with sockets.closed_on_error(sock):
         sock.setblocking(False)
         sockets.set_probe_headers(sock, probes.hop_limit)
         sockets.mark(sock, probes.dscp << 2)
@@ -66,19 +59,15 @@ def open_probe_socket(
         if LINUX:
             wanted = _TX_SCHED | _SOFTWARE | _OPT_TSONLY
             try_option(sock, socket.SOL_SOCKET, SO.timestamping, wanted)
-        if interface is not None:
-            sockets.bind_interface(sock, interface)
+        sockets.bind_interface(sock, interface)
         try:
-            _bind_source_port(sock, source_address, probes.source_port or 0)
+            sockets.bind_source(sock, source_address, probes.source_port or 0)
         except OSError as error:
             taken = error.errno == errno.EADDRINUSE
             hint = "Give --source an address on which it is free." if taken else "Run as root."
             message = f"Cannot send from port {probes.source_port}: {error.strerror}."
             raise PathgaugeError("cannot_listen", message, hint) from None
         sock.connect(with_port(peer.sockaddr, 0) if is_icmp else peer.sockaddr)
-    except BaseException:
-        sock.close()
-        raise
     return sock
 
 

@@ -12,13 +12,12 @@ from pathgauge.net.probes.probe_socket import departures_ns
 from pathgauge.registry.probing import Sample, Stream
 from pathgauge.units import NS_PER_S
 
+# Limits for one pass of the event loop, so that other streams are not starved. Reads get far more,
+# since loss is judged only once the socket is empty.
 _SENDS_PER_TURN = 64
 _READS_PER_TURN = 4096
-_PASSING = (
-    errno.EWOULDBLOCK,
-    errno.ENOBUFS,
-    errno.EMSGSIZE,
-)  # after the last, the kernel fragments
+# These do not mean that the peer is unreachable. After EMSGSIZE, the kernel fragments.
+_TRANSIENT_ERRORS = (errno.EWOULDBLOCK, errno.ENOBUFS, errno.EMSGSIZE)
 
 
 class Prober:
@@ -49,7 +48,7 @@ class Prober:
             self.samples.append(sample)
 
     def reopen(self, open_socket: Callable[[], socket.socket]) -> socket.socket:
-        """The old socket goes first, since the new one may need its port.
+        """Replace the socket. The old one is closed first, since the new one may need its port.
 
         If opening fails, a socket that cannot send takes the place, and the probes are lost.
         """
@@ -66,7 +65,7 @@ class Prober:
 
     def _serve(self) -> None:
         stream, now = self.stream, read_clocks()
-        if self._read():  # no loss is judged on unread replies
+        if self._read():  # read all replies before declaring a probe lost
             stream.expire(now.monotonic_ns)
         for _ in range(_SENDS_PER_TURN):
             if (datagram := stream.take_due(read_clocks())) is None:
@@ -83,13 +82,13 @@ class Prober:
             self._timer = self._loop.call_later(wait_s, self._serve)
 
     def _send(self, datagram: bytes) -> None:
-        """A probe that cannot be sent is lost: to its user, the path is down."""
+        """A probe that cannot be sent counts as lost, since an application would see the same."""
         for _ in range(2):  # a pending ICMP error fails one send, and is then gone
             try:
                 self._socket.send(datagram)
                 break
             except OSError as error:
-                self._note(error)
+                self._record_error(error)
         self._read_departures()
 
     def _read_departures(self) -> None:
@@ -106,7 +105,7 @@ class Prober:
                 self._clock.forget_step()
                 return True
             except OSError as error:
-                self._note(error)
+                self._record_error(error)
                 continue
             self.socket_drops = self._earlier_drops + envelope.kernel_drops
             if not self.stream.done:
@@ -114,8 +113,8 @@ class Prober:
                 self.stream.on_datagram(envelope.datagram, arrival_ns, envelope.wall_ns)
         return False
 
-    def _note(self, error: OSError) -> None:
-        if error.errno not in _PASSING:
+    def _record_error(self, error: OSError) -> None:
+        if error.errno not in _TRANSIENT_ERRORS:
             self.error = error
             self.stream.on_error(error)
             self._on_change()

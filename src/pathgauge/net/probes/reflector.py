@@ -25,7 +25,7 @@ from pathgauge.stamp.packets import STAMP_PORT
 from pathgauge.stamp.reflector import Responder
 from pathgauge.units import NS_PER_S
 
-MAX_PROBES_PER_S = 1_000_000
+MAX_PROBES_PER_S = 1_000_000  # the highest limit that can be set: in effect, no limit
 _HOP_LIMIT = 255  # of replies, and reported where an arrival's cannot be read (RFC 5357 §4.2.1)
 _IP_RECVTTL = 12  # from Linux's headers
 _STAMP = socket.SOL_SOCKET, SO.timestampns
@@ -70,7 +70,7 @@ class Reflector(Hosted):
 
     def _start(self, stack: AsyncExitStack) -> None:
         self._journal = Journal(self._on_callers_loop(self.on_event))
-        stack.push_async_callback(asyncio.sleep, 0)  # lets the last events out
+        stack.push_async_callback(asyncio.sleep, 0)  # delivers the last events
         stack.callback(self._journal.flush)
         bound = bind_port(self.bind, self.port, _HOP_LIMIT, self.interface)
         for sock in bound:
@@ -111,7 +111,7 @@ class Reflector(Hosted):
     def _on_arrival(self, listener: Listener, arrival: Arrival) -> None:
         now_ns, wall_ns, hop_limit = clock.monotonic_ns(), 0, _HOP_LIMIT
         self._follow_clock(now_ns)
-        if (items := listener.way_back(arrival)) is None:
+        if (items := listener.reply_items(arrival)) is None:
             self._journal.dropped(arrival.source, "bad_destination")
             return
         for level, kind, value in arrival.items:

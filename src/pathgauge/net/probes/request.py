@@ -18,7 +18,7 @@ MAX_PROBES = 1_000_000  # of one stream in one report, which holds them all in m
 
 
 class ProbeOptions(Struct, frozen=True, kw_only=True):
-    """None keeps what the entry says. Any other value may make a metric custom."""
+    """An option left as None keeps the entry's value. Any other value may make a metric custom."""
 
     duration_s: float = 10.0  # with `watch`, of each summary
     interval_s: float | None = None  # between probes; of a Poisson stream, the mean
@@ -96,6 +96,6 @@ class DnsRequest(_DnsOptions, frozen=True):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        # With a longer timeout or a shorter gap, 16-bit ids would run out.
+        # With a shorter interval, the 16-bit query ids would run out within the longest timeout.
         check_range("interval_s", self.interval_s, 0.002, 3600.0, "s")
         check_range("source_port", self.source_port, 1, 65_535)

@@ -1,4 +1,4 @@
-"""The one runner behind `measure_latency` and `measure_dns`: a plan's streams, side by side."""
+"""Runs the streams of a plan side by side, for `measure_latency` and `measure_dns`."""
 
 import asyncio
 import socket
@@ -25,7 +25,7 @@ from pathgauge.registry.direction import LossDirection
 from pathgauge.registry.entries import Probes
 from pathgauge.registry.metrics import NO_PROBES, doubts, evaluate
 from pathgauge.registry.plan import Planned, streams_of
-from pathgauge.registry.probing import Codec, Probe, Stream
+from pathgauge.registry.probing import Probe, Stream
 from pathgauge.registry.results import Calibration, ProbeProgress, ProbeReport, ProbeStream
 from pathgauge.registry.statistics import calibrate
 from pathgauge.registry.streams import Context, optional_s, resolved, summarize_stream
@@ -35,7 +35,10 @@ from pathgauge.units import NS_PER_S, to_datetime
 
 R = TypeVar("R", bound=ProbeReport)
 OnSample = Callable[[dict[str, Any]], object] | None
-_FAR_SEQUENCE = 0x4000_0000
+# The probes that check whether a reflector is stateful.
+_CHECK_FIRST_SEQUENCE = 0x4000_0000  # far above the count of a new session
+_CHECK_INTERVAL_S, _CHECK_DURATION_S = 0.01, 0.05  # five probes, since the path is losing some
+_CHECK_MARGIN_S = 0.1  # added to twice the longest round trip, to allow for scheduling delay
 
 
 class ProbeRun:
@@ -49,17 +52,16 @@ class ProbeRun:
         self._new_codec = new_codec
         self._probers: list[Prober] = []
         self._contexts: list[Context] = []
-        self._codecs: list[Codec] = []
         self._changed = asyncio.Event()
-        self._told_drops = 0
+        self._reported_drops = 0
 
-    async def run(
-        self, find: AddressFinder, on_sample: Callable[[dict[str, Any]], object] | None = None
-    ) -> None:
+    async def run(self, find: AddressFinder, on_sample: OnSample = None) -> None:
         """With `on_sample` it runs on until it is cancelled."""
         streams = streams_of(self._plan)
-        telling = min(streams, key=lambda each: each.protocol == "icmp")  # it needs the service
-        self._path = ProbePath(self._options, telling, self._new_codec, find)
+        # Choose the address by a UDP stream if there is one: ICMP does not show that the service
+        # runs.
+        trial = min(streams, key=lambda each: each.protocol == "icmp")
+        self._path = ProbePath(self._options, trial, self._new_codec, find)
         address = await self._path.choose(must_answer=on_sample is None)
         self._drop_causes = DropCauses(address.family)
         following = asyncio.create_task(self._path.follow(self._is_silent, self._move))
@@ -92,7 +94,7 @@ class ProbeRun:
             }
             for at, planned in served.items():
                 metrics[at] = evaluate(planned, len(streams), stream, probes)
-                if sample.changes and metrics[at].unit != "s":  # the loss is not the path's
+                if sample.changes and metrics[at].unit != "s":  # the address change caused the loss
                     metrics[at] = replace(metrics[at], reliable=False)
             warnings += map(_address_changed, sample.changes)
             failure = failure or failures.silence(stream, sample)
@@ -115,9 +117,12 @@ class ProbeRun:
         return any(prober.samples for prober in self._probers)
 
     def _drop_warnings(self) -> Iterator[Caveat]:
-        told, self._told_drops = self._told_drops, sum(e.socket_drops for e in self._probers)
-        if self._told_drops > told:
-            [(overflows, damaged)] = self._drop_causes.split(self._told_drops - told)
+        before, self._reported_drops = (
+            self._reported_drops,
+            sum(e.socket_drops for e in self._probers),
+        )
+        if self._reported_drops > before:
+            [(overflows, damaged)] = self._drop_causes.split(self._reported_drops - before)
             if overflows:
                 message = f"This host's own socket dropped {overflows} replies: they count as lost."
                 yield Caveat("local_drops", message)
@@ -131,7 +136,6 @@ class ProbeRun:
         duration_s = self._options.duration_s
         stream = Stream(probes, codec, SystemRandom(), read_clocks(), duration_s, endless, count)
         source, destination = self._ends(probes, sock)
-        self._codecs.append(codec)
         self._probers.append(Prober(sock, stream, self._changed.set))
         self._contexts.append(
             Context(
@@ -158,13 +162,12 @@ class ProbeRun:
     def _is_silent(self) -> bool:
         """One stream has had no reply for a while, and no other shows that the path works."""
         streams = [prober.stream for prober in self._probers]
-        since_ns = min(
-            filter(None, (e.silent_since_ns(monotonic_ns()) for e in streams)), default=0
-        )
+        silent_since = (stream.silent_since_ns(monotonic_ns()) for stream in streams)
+        since_ns = min(filter(None, silent_since), default=0)
         return bool(since_ns) and not any(e.latest and e.latest.sent_ns > since_ns for e in streams)
 
     def _move(self, change: str, reopen: bool) -> bool:
-        """Sequence numbers and windows go on as they were, on the new sockets."""
+        """Record an address change. Sequence numbers and windows continue on the new sockets."""
         for prober in self._probers:
             prober.stream.on_change(change)
         for prober in self._probers if reopen else []:
@@ -177,14 +180,14 @@ class ProbeRun:
             prober.stream.move(self._ends(probes, sock), codec)
         return reopen
 
-    async def _run(self, on_sample: Callable[[dict[str, Any]], object] | None) -> None:
+    async def _run(self, on_sample: OnSample) -> None:
         began_ns, ticks = monotonic_ns(), 0
         while True:
             self._changed.clear()
             if on_sample is None:
-                self._give_up_on_a_dead_end()
+                self._fail_if_unreachable()
             if all(prober.samples for prober in self._probers):
-                await self._learn_whether_it_counts()
+                await self._detect_stateful_reflector()
                 if on_sample is None:
                     return
                 on_sample(self.take_fields())
@@ -197,8 +200,8 @@ class ProbeRun:
                 async with asyncio.timeout(ticks + 1 - elapsed_s):
                     await self._changed.wait()
 
-    def _give_up_on_a_dead_end(self) -> None:
-        """ICMP errors before any reply: a wrong address, rather than a path that loses packets."""
+    def _fail_if_unreachable(self) -> None:
+        """An ICMP error before any reply means a wrong address, not a lossy path."""
         if any(prober.stream.received for prober in self._probers):
             return
         for prober, context in zip(self._probers, self._contexts, strict=True):
@@ -207,12 +210,11 @@ class ProbeRun:
                 raise as_error(failure)
 
     def _each_second(self, elapsed_s: int, is_bounded: bool) -> None:
-        clock = read_clock_state()
-        for codec in self._codecs:
-            if isinstance(codec, StampCodec):
-                codec.set_clock(clock)
+        clock, streams = read_clock_state(), [prober.stream for prober in self._probers]
+        for stream in streams:
+            if isinstance(stream.codec, StampCodec):
+                stream.codec.set_clock(clock)
         if on_progress := self._options.on_progress:
-            streams = [prober.stream for prober in self._probers]
             latest = next((stream.latest for stream in streams if stream.latest), None)
             on_progress(
                 ProbeProgress(
@@ -225,9 +227,11 @@ class ProbeRun:
                 )
             )
 
-    async def _learn_whether_it_counts(self) -> None:
-        """Replies that only repeat our numbers leave a loss's direction open. One probe with a far
-        number, from another port, settles it: a stateless reflector repeats that too.
+    async def _detect_stateful_reflector(self) -> None:
+        """Find out whether the reflector counts packets, which gives the direction of a loss.
+
+        So far its sequence numbers may be copies of ours. Send probes with very high numbers from
+        another port: only a stateless reflector copies those too.
         """
         for prober, context in zip(self._probers, self._contexts, strict=True):
             probes, direction = prober.samples[0].probes, context.direction
@@ -235,22 +239,25 @@ class ProbeRun:
             has_loss = any(probe.expired for probe in probes)
             if direction.stateful is None and has_loss and any(each.reflection for each in probes):
                 with suppress(PathgaugeError):
-                    direction.stateful = await self._counts(context.probes, probes)
+                    direction.stateful = await self._is_stateful(context.probes, probes)
 
-    async def _counts(self, probes: Probes, sent: list[Probe]) -> bool | None:
-        patience_s = 0.1 + 2 * max(probe.elapsed_ns or 0 for probe in sent) / NS_PER_S
-        few = replace(probes, schedule="periodic", interval_s=0.01, start_window_s=None)
-        few = replace(few, timeout_s=min(patience_s, probes.timeout_s))
-        sock, finished = self._socket(few), asyncio.Event()
-        stream = Stream(few, self._new_codec(few, sock), SystemRandom(), read_clocks(), 0.05)
-        stream.sent = _FAR_SEQUENCE
+    async def _is_stateful(self, probes: Probes, sent: list[Probe]) -> bool | None:
+        timeout_s = _CHECK_MARGIN_S + 2 * max(probe.elapsed_ns or 0 for probe in sent) / NS_PER_S
+        check = replace(
+            probes, schedule="periodic", interval_s=_CHECK_INTERVAL_S, start_window_s=None
+        )
+        check = replace(check, timeout_s=min(timeout_s, probes.timeout_s))
+        sock, finished = self._socket(check), asyncio.Event()
+        codec = self._new_codec(check, sock)
+        stream = Stream(check, codec, SystemRandom(), read_clocks(), _CHECK_DURATION_S)
+        stream.sent = _CHECK_FIRST_SEQUENCE
         prober = Prober(sock, stream, finished.set)
         try:
             await finished.wait()
         finally:
             prober.close()
         numbers = [each.reflection.number for each in prober.samples[0].probes if each.reflection]
-        return max(numbers) < _FAR_SEQUENCE if numbers else None
+        return max(numbers) < _CHECK_FIRST_SEQUENCE if numbers else None
 
 
 def _address_changed(change: str) -> Caveat:
@@ -264,7 +271,7 @@ async def report_on(
     new_report: Callable[..., R],
     watch: Callable[[R], object] | None,
 ) -> R:
-    """Carries a run of probes through to its report, however it ends."""
+    """Run the probes and build the report, however the run ends."""
     started_at = to_datetime(read_clocks().wall_ns)
 
     def report(fields: dict[str, Any], failure: Failure | None = None) -> R:

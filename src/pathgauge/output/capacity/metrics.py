@@ -33,9 +33,8 @@ def add_metrics(page: Page, report: CapacityReport) -> Failure | None:
         _add_capacity(page, result)
     for direction, tried in {each.direction: each.verification for each in report.results}.items():
         if tried:
-            page.add(
-                "pathgauge_capacity_verify_info", 1, direction=direction, outcome=tried.outcome
-            )
+            name = "pathgauge_capacity_verify_info"
+            page.add(name, 1, direction=direction, outcome=tried.outcome)
         if tried and tried.outcome == "passed":
             name = "pathgauge_capacity_verified_bytes_per_second"
             page.add(name, bytes_per_s(tried.rate_mbps), direction=direction)

@@ -113,10 +113,8 @@ def _remarks(report: CapacityReport, measured: list[CapacityResult]) -> Iterator
         if label == "missed":
             yield _missed(report.min_capacity_mbps, measured)
         else:
-            is_warning = label.startswith("warning")
-            yield Remark(
-                NAMES.get(label, label.capitalize()), sentence, "warning" if is_warning else "plain"
-            )
+            title = NAMES.get(label, label.capitalize())
+            yield Remark(title, sentence, "warning" if label.startswith("warning") else "plain")
 
 
 def _missed(least_mbps: float | None, measured: list[CapacityResult]) -> Remark:

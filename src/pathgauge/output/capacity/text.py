@@ -14,7 +14,7 @@ from pathgauge.output.live import Frame
 
 
 def headline(result: CapacityResult) -> str:
-    """Only a figure that the path itself set, in a test that ran to its end, stands alone."""
+    """The capacity, marked if it is invalid or only a lower bound."""
     figure = words.rate(result.capacity_mbps)
     if result.capacity_mbps is None:
         return figure
@@ -55,9 +55,8 @@ def search_name(result: CapacityResult) -> str:
     granted = result.granted
     if granted.rate_mbps is not None:
         return "fixed rate"
-    return (
-        "tracking" if granted.algorithm == "tracking" else f"algorithm {granted.algorithm.upper()}"
-    )
+    name = granted.algorithm
+    return name if name == "tracking" else f"algorithm {name.upper()}"
 
 
 def _findings(result: CapacityResult, was_verified: bool) -> Iterator[str]:
@@ -77,17 +76,15 @@ def remarks(report: CapacityReport) -> Iterator[tuple[str, str]]:
     for result in report.results:
         for finding in _findings(result, result.direction in verified):
             yield result.direction, finding
-    # A verify phase fills the path on purpose only when it fails, and then says so itself.
+    # Only the warnings of searches are shown. A failed verify phase gives its own reason.
     every = [(each, result.direction) for result in searches(report) for each in result.warnings]
     for warning in dict.fromkeys(each for each, _ in every):
         ways = [way for each, way in every if each == warning]
         where = "" if len(ways) == len(searches(report)) else f" ({ways[0]})"
         yield ("note" if warning.code == "quick" else "warning") + where, warning.message
     if report.threshold_met is False:
-        yield (
-            "missed",
-            f"The figure is under the minimum, {words.rate(report.min_capacity_mbps)}.",
-        )
+        minimum = words.rate(report.min_capacity_mbps)
+        yield "missed", f"The figure is under the minimum, {minimum}."
 
 
 def summary_lines(report: CapacityReport, verbose: bool = False) -> list[str]:

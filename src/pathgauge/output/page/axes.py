@@ -6,7 +6,7 @@ from math import ceil, floor, log10
 from msgspec import Struct
 
 DAY_S = 86_400
-_MOST_STEPS = 5
+_MAX_STEPS = 5  # more tick labels would overlap on a phone's screen
 _CLOCK_STEPS_S = (1, 2, 5, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10_800, 21_600, 43_200)
 _DAY_STEPS_S = tuple(days * DAY_S for days in (1, 2, 4, 7, 14, 21))
 
@@ -27,7 +27,7 @@ def linear(least: float, most: float, title: str) -> Axis:
     least, most = min(least, 0), max(most, 0)
     if most - least < 1e-6:
         least, most = 0, 1
-    rough = (most - least) / _MOST_STEPS
+    rough = (most - least) / _MAX_STEPS
     unit = 10.0 ** floor(log10(rough))
     step = next(unit * factor for factor in (1, 2, 5, 10) if unit * factor >= rough * 0.999)
     values = [step * at for at in range(floor(least / step), ceil(most / step - 1e-9) + 1)]
@@ -43,7 +43,7 @@ def dates(first_s: float, last_s: float) -> Axis:
     margin_s = max((last_s - first_s) / 50, 1)
     first_s, last_s = first_s - margin_s, last_s + margin_s
     first, last = datetime.fromtimestamp(first_s, UTC), datetime.fromtimestamp(last_s, UTC)
-    rough_s = (last_s - first_s) / _MOST_STEPS
+    rough_s = (last_s - first_s) / _MAX_STEPS
     step_s = next((each for each in _CLOCK_STEPS_S + _DAY_STEPS_S if each >= rough_s), None)
     if step_s is None:
         return Axis(first_s, last_s, _months(first, last), "Date (UTC)", DAY_S)
@@ -58,7 +58,7 @@ def dates(first_s: float, last_s: float) -> Axis:
 
 def _months(first: datetime, last: datetime) -> list[tuple[float, str]]:
     months = range(first.year * 12 + first.month, last.year * 12 + last.month)
-    rough = len(months) / (_MOST_STEPS - 1)
+    rough = len(months) / (_MAX_STEPS - 1)
     step = next((each for each in (1, 2, 3, 6) if each >= rough), 12 * ceil(rough / 12))
     starts = (datetime(at // 12, at % 12 + 1, 1, tzinfo=UTC) for at in months if at % step == 0)
     return [(start.timestamp(), f"{start:%b %Y}") for start in starts]

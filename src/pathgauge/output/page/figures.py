@@ -8,7 +8,7 @@ from msgspec import Struct
 
 from pathgauge.output import words
 
-_NEAR = 1.01
+_BOUND_TOLERANCE = 1.01  # a quantile that could be only 1 % higher is not shown as "at least"
 
 
 class Figure(Struct, frozen=True, gc=False):
@@ -20,11 +20,14 @@ class Figure(Struct, frozen=True, gc=False):
 
 
 def quantile(figures: Sequence[Figure], share: float) -> Figure:
-    """One of the figures. It is a bound if the true values behind the bounds could raise it."""
+    """The figure at that quantile.
+
+    It is a lower bound if the true values behind the lower bounds could raise it.
+    """
     rank = int(share * (len(figures) - 1))
     least = sorted(each.value for each in figures)[rank]
     most = sorted(inf if each.at_least else each.value for each in figures)[rank]
-    return Figure(least, most > max(least, least * _NEAR))
+    return Figure(least, most > max(least, least * _BOUND_TOLERANCE))
 
 
 def delay(value_ms: float) -> str:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from datetime import datetime
+from operator import attrgetter
 from typing import TypeVar
 
 from msgspec import Struct, field
@@ -47,7 +48,7 @@ class History(Struct, kw_only=True):
 
 
 def gather(reports: Iterable[Report]) -> History:
-    """There must be at least one."""
+    """Group the reports by subject. There must be at least one report."""
     parts: defaultdict[str, dict[str | None, Subject]] = defaultdict(dict)  # by title and network
     seen: set[tuple[str, Run]] = set()
     repeated = 0
@@ -61,13 +62,15 @@ def gather(reports: Iterable[Report]) -> History:
         _merge(parts[title], run.network, single)
     subjects: dict[str, Subject] = {}
     for title, by_network in parts.items():
-        runs = sorted((run for each in by_network.values() for run in each.runs), key=_time)
+        runs = sorted(
+            (run for each in by_network.values() for run in each.runs), key=attrgetter("at")
+        )
         names = name_lines([run.network for run in runs])
         for network, part in by_network.items():
             part.title = ", ".join(filter(None, (title, names.get(network, names[None]))))
             _merge(subjects, part.title, part)
     for subject in subjects.values():
-        subject.runs.sort(key=_time)
+        subject.runs.sort(key=attrgetter("at"))
     return History(
         subjects=sorted(subjects.values(), key=lambda subject: -len(subject.runs)),
         count=len(seen),
@@ -76,10 +79,6 @@ def gather(reports: Iterable[Report]) -> History:
         first_at=min(run.at for _, run in seen),
         last_at=max(run.at for _, run in seen),
     )
-
-
-def _time(run: Run) -> datetime:
-    return run.at
 
 
 def _merge(subjects: dict[K, Subject], key: K, part: Subject) -> None:

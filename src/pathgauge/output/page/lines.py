@@ -1,11 +1,12 @@
-"""Tells apart the lines of results that were not given an interface or a source address."""
+"""Sorts results by access line, where no interface or source address was given."""
 
 from collections.abc import Sequence
 from ipaddress import ip_interface
 from itertools import groupby, pairwise
 
-# Of the changes of address. A provider's pool gives the same change twice only by rare chance.
-_LEAST_REPEATED_SHARE = 0.25
+# If this share of the address changes are repeats, the results come from several lines. A
+# provider's address pool seldom produces the same change twice.
+_MIN_REPEATED_SHARE = 0.25
 
 
 def network_of(end: str) -> str | None:
@@ -18,11 +19,11 @@ def network_of(end: str) -> str | None:
         return None
 
 
-def _take_turns(networks: Sequence[str]) -> bool:
+def _alternate(networks: Sequence[str]) -> bool:
     """A line that gets a new address does not go back and forth. Two lines in use together do."""
     changes = list(pairwise(network for network, _ in groupby(networks)))
     repeats = len(changes) - len(set(changes))
-    return repeats >= max(1, _LEAST_REPEATED_SHARE * len(changes))
+    return repeats >= max(1, _MIN_REPEATED_SHARE * len(changes))
 
 
 def name_lines(networks: Sequence[str | None]) -> dict[str | None, str]:
@@ -36,6 +37,6 @@ def name_lines(networks: Sequence[str | None]) -> dict[str | None, str]:
     names: dict[str | None, str] = {}
     for version, found in by_version.items():
         usual = f"over IPv{version}" if len(by_version) > 1 else ""
-        are_apart = _take_turns(found)
+        are_apart = _alternate(found)
         names |= {each: f"from {each}" if are_apart else usual for each in found}
     return names | {None: "on a line that is not recorded" if any(names.values()) else ""}

@@ -16,9 +16,9 @@ Point = tuple[float, float]
 Tone = Literal["first", "second", "quiet"]
 
 MOST_POINTS = 120  # in a line: this bounds the page's size, whatever the input's
-_MOST_DOTS = 40
-_MOST_MARKS = 60
-_GAP_FACTOR = 4
+_MAX_DOTS = 40  # more dots would hide a line on a narrow screen
+_MAX_MARKS = 60  # lower-bound marks across a plot; more would overlap
+_GAP_FACTOR = 4  # a gap this many times the usual one breaks the line; one missed run does not
 
 
 class Series(Struct, frozen=True):
@@ -64,7 +64,7 @@ def draw(
     caption: str = "",
     wide: bool = False,
 ) -> list[Plot]:
-    """A list, which is empty if there is nothing to draw."""
+    """One plot in a list, or an empty list if there is nothing to draw."""
     series = [each for each in series if _values(each)]
     if not series:
         return []
@@ -124,7 +124,7 @@ def _path(points: Sequence[Point]) -> str:
 
 def _trace(series: Series, x: Axis, y: Axis) -> Trace:
     pieces = list(_pieces(_columns(series.points, x)))
-    is_sparse = sum(map(len, pieces)) <= _MOST_DOTS
+    is_sparse = sum(map(len, pieces)) <= _MAX_DOTS
     line, band, dots = "", "", []
     for piece in pieces:
         middles = [_place(x, y, each.x, each.middle) for each in piece]
@@ -134,9 +134,9 @@ def _trace(series: Series, x: Axis, y: Axis) -> Trace:
             edge = [(each.x, each.high) for each in piece]
             edge += [(each.x, each.low) for each in reversed(piece)]
             band += _path([_place(x, y, *corner) for corner in edge]) + "Z"
-    # Where marks would pile up, the lowest stands for them: it is true of them all.
+    # Where marks would overlap, draw only the lowest: that lower bound holds for all of them.
     lowest = {
-        int(x.percent(at) * _MOST_MARKS / 100): _place(x, y, at, value)
+        int(x.percent(at) * _MAX_MARKS / 100): _place(x, y, at, value)
         for at, value in sorted(series.bounds, key=lambda bound: -bound[1])
     }
     bounds = sorted(lowest.values())
@@ -147,7 +147,8 @@ def _columns(points: Sequence[tuple[float, float | None]], x: Axis) -> list[_Col
     """Past MOST_POINTS, neighbours merge. Their extremes stay, so that no dip is smoothed away."""
     groups: defaultdict[int, list[tuple[float, float | None]]] = defaultdict(list)
     width = (x.most - x.least) / MOST_POINTS
-    if x.cycle and width > x.cycle / 8:  # parts of days would beat against a daily pattern
+    # Merge whole days: parts of days would alias with a daily pattern.
+    if x.cycle and width > x.cycle / 8:
         width = x.cycle * ceil(width / x.cycle)
     for index, point in enumerate(sorted(points, key=lambda point: point[0])):
         groups[int(point[0] // width) if len(points) > MOST_POINTS else index].append(point)

@@ -20,11 +20,13 @@ from pathgauge.text import printable
 if TYPE_CHECKING:
     from jinja2 import Template
 
+# These limits bound the size of the page, whatever the input.
 MOST_SUBJECTS = 20
-_MOST_REMARKS = 30
-_MOST_ROWS = 200
+_MAX_REMARKS = 30
+_MAX_ROWS = 200
 _FIGURE = re.compile(r"(\d[\d.]{0,9} (?:[MG]bit/s|ms|%))")  # never split over two lines
-_MOST_CHARACTERS = 2 * MAX_NOTE_CHARACTERS
+# Of any one text: the longest note fits with room to spare.
+_MAX_CHARACTERS = 2 * MAX_NOTE_CHARACTERS
 
 
 def render(history: History, skipped: int = 0) -> str:
@@ -39,8 +41,8 @@ def render(history: History, skipped: int = 0) -> str:
         omissions=list(_omissions(history, skipped)),
         sections=[(subject.title, _parts(subject)) for subject in subjects],
         terms={k: v for e in subjects for k, v in kind_of(e.shown).page.TERMS.items()},
-        most_remarks=_MOST_REMARKS,
-        most_rows=_MOST_ROWS,
+        most_remarks=_MAX_REMARKS,
+        most_rows=_MAX_ROWS,
         version=__version__,
     )
 
@@ -66,11 +68,11 @@ def _template() -> "Template":
 
 
 def _as_text(value: object) -> object:
-    """Escaping stops markup, but not a character that reverses the figures after it."""
+    """Escape control characters too: HTML escaping leaves bidirectional overrides in place."""
     if type(value) is not str:  # numbers, and the templates' own markup
         return value
-    text = re.sub(r"\s", " ", value[:_MOST_CHARACTERS])  # a pasted no-break space is harmless
-    return printable(text) + "…" * (len(value) > _MOST_CHARACTERS)
+    text = re.sub(r"\s", " ", value[:_MAX_CHARACTERS])  # a pasted no-break space is harmless
+    return printable(text) + "…" * (len(value) > _MAX_CHARACTERS)
 
 
 def _omissions(history: History, skipped: int) -> Iterator[str]:

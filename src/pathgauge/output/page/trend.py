@@ -14,7 +14,7 @@ from pathgauge.output.page.plot import Plot, Series, Tone
 Line = tuple[str, Tone, Key]
 Column = tuple[str, Key, Callable[[float], str]]
 
-_RECENT_RUNS = 8
+_RECENT_RUNS = 8  # keeps the table of the latest runs short
 _SHARES = {
     "Lowest": 0,
     "5th percentile": 0.05,
@@ -22,8 +22,8 @@ _SHARES = {
     "95th percentile": 0.95,
     "Highest": 1,
 }
-_LEAST_FOR_PERCENTILES = 20
-_LEAST_FOR_HOURS = 48
+_MIN_RUNS_FOR_PERCENTILES = 20  # with fewer, 5 % is less than one run
+_MIN_RUNS_FOR_HOURS = 48  # two days of hourly runs, the least that can show a daily pattern
 
 
 class Trend:
@@ -59,8 +59,11 @@ class Trend:
         )
 
     def hourly(self, key: Key) -> dict[int, Figure]:
-        """Congestion that comes back each evening is lost in a plot of weeks."""
-        if len(self.runs) < _LEAST_FOR_HOURS or self.x.most - self.x.least < 2 * axes.DAY_S:
+        """The median for each hour of the day.
+
+        It shows evening congestion, which a plot of several weeks would hide.
+        """
+        if len(self.runs) < _MIN_RUNS_FOR_HOURS or self.x.most - self.x.least < 2 * axes.DAY_S:
             return {}
         groups = defaultdict(list)
         for at_s, figure in self.values.get(key, []):
@@ -86,7 +89,7 @@ class Trend:
         ranges = [
             [label, *(self.at(key, share).text(show) for _, key, show in columns)]
             for label, share in _SHARES.items()
-            if share in (0, 0.5, 1) or len(self.runs) >= _LEAST_FOR_PERCENTILES
+            if share in (0, 0.5, 1) or len(self.runs) >= _MIN_RUNS_FOR_PERCENTILES
         ]
         ranges.append(["Runs", *(f"{len(self.values[key]):,}" for _, key, _ in columns)])
         recent = [_row(run, columns) for run in reversed(self.runs[-_RECENT_RUNS:])]
@@ -121,7 +124,7 @@ def _row(run: Run, columns: list[Column]) -> list[str]:
 
 
 def _remarks(runs: list[Run]) -> Iterator[Remark]:
-    """One for each code, in the words of its latest case."""
+    """One remark for each failure or warning code, with its latest message."""
     failed = {run.failure.code: (run, run.failure) for run in runs if run.failure}
     counts = Counter(run.failure.code for run in runs if run.failure)
     for code, count in counts.most_common():

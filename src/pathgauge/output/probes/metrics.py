@@ -41,7 +41,7 @@ def add_metrics(page: Page, report: ProbeReport) -> Failure | None:
         for metric in report.metrics:
             _add_entry(page, _LATENCY_NAMES[metric.quantity], metric)
         return None
-    if stream.round_trip is None:  # the run ended well, but that must not pass for health
+    if stream.round_trip is None:  # only error answers came, which is not a success
         return _ONLY_ERRORS
     page.add("pathgauge_dns_loss_ratio", stream.lost / stream.sent)
     page.add("pathgauge_dns_truncated_responses", stream.truncated)

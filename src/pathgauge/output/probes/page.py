@@ -89,8 +89,8 @@ def _plots(stream: ProbeStream, suffix: str) -> Iterator[Plot]:
     yield from plot.draw(f"Delay{suffix}", "Round trip (ms)", x, delays, wide=True)
     losses = [(each.from_s, 100 * each.lost / each.sent if each.sent else None) for each in slices]
     yield from plot.draw(f"Loss{suffix}", "% of probes", x, [Series("", "first", losses)])
-    if stream.round_trip and 1 < len(ladder_s := stream.round_trip.percentiles_s) <= 101:
-        points = [(1000 * s, 100 * at / (len(ladder_s) - 1)) for at, s in enumerate(ladder_s)]
+    if stream.round_trip and 1 < len(ranks_s := stream.round_trip.percentiles_s) <= 101:
+        points = [(1000 * s, 100 * at / (len(ranks_s) - 1)) for at, s in enumerate(ranks_s)]
         yield from plot.cumulative(
             f"Delay distribution{suffix}",
             "answers",
@@ -100,7 +100,7 @@ def _plots(stream: ProbeStream, suffix: str) -> Iterator[Plot]:
 
 
 def stream_names(report: ProbeReport) -> list[str]:
-    """Each is distinct, so that two streams never share a line."""
+    """A distinct name for each stream, so that no two share a line in a plot."""
     names, seen = [], Counter[str]()
     for stream in report.streams:
         dscp = stream.probes.dscp
@@ -112,12 +112,12 @@ def stream_names(report: ProbeReport) -> list[str]:
 
 def stream_figures(report: ProbeReport, index: int) -> dict[str, Figure]:
     stream, figures = report.streams[index], {}
-    doubted = {
+    unreliable = {
         each.quantity for each in report.metrics if each.stream == index and not each.reliable
     }
-    if (delays := stream.round_trip) and "round_trip" not in doubted:
+    if (delays := stream.round_trip) and "round_trip" not in unreliable:
         figures = {"median": Figure(1000 * delays.median_s), "p95": Figure(1000 * delays.p95_s)}
-    if stream.sent and "round_trip_loss" not in doubted:
+    if stream.sent and "round_trip_loss" not in unreliable:
         figures["loss"] = Figure(100 * stream.lost / stream.sent)
     return figures
 
