@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard src/pathgauge/engine/c/*)
 
-.PHONY: demo test test-all test-windows test-musl test-wheels wheels lint accuracy method survey bench fuzz soak clean
+.PHONY: demo test test-all test-windows test-musl test-wheels test-deploy wheels lint accuracy method survey bench fuzz soak clean
 
 demo: .venv/installed
 	$(BIN)/pathgauge selftest
@@ -14,7 +14,7 @@ test: .venv/installed-dev
 test-all: .venv/installed-dev
 	PYTEST=$(BIN)/pytest tests/run 'exhaustive or not exhaustive'
 
-# These three need root, an x86-64 Debian and micromamba. docs/machines.md lists their packages.
+# These four need root, an x86-64 Debian and micromamba. docs/machines.md lists their packages.
 test-windows: .venv/installed-dev build/windows/ready
 	$(BIN)/pytest tests/machines/test_windows.py
 
@@ -23,6 +23,9 @@ test-musl: .venv/installed-dev build/musl/ready
 
 test-wheels: .venv/installed-dev wheels
 	$(BIN)/pytest tests/machines/test_wheels.py
+
+test-deploy: .venv/installed-dev
+	$(BIN)/pytest tests/machines/test_deployed.py
 
 # One wheel for every Python from 3.11 on this processor, and one without the native engine.
 wheels: .venv/installed-dev
