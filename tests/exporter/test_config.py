@@ -143,3 +143,15 @@ def test_the_command_names_all_mistakes_at_once_and_exits_with_2(local, tmp_path
     (tmp_path / "c.toml").write_text("[targets.a]\nhots = 'h'\ncapacity.connections = 0")
     done = local.pathgauge("exporter", "--config", tmp_path / "c.toml", "--listen", "127.0.0.1:0")
     assert (done.code, done.stderr.count("error:")) == (2, 3)
+
+
+def test_any_option_of_a_command_reaches_the_measurement(tmp_path):
+    (path := tmp_path / "exporter.toml").write_text(
+        '[targets.a]\nhost = "192.0.2.1:25000"\n'
+        'capacity = { packet_bytes = 1000, verify = true, further_hosts = ["192.0.2.2"] }\n'
+        "latency = { dscp = 46, interval_s = 0.5 }\n"
+    )
+    capacity, latency = (job.arguments for job in read_config(path, None))
+    assert capacity["host"] == ["192.0.2.1:25000", "192.0.2.2:25000"]
+    assert (capacity["packet_bytes"], capacity["verify"]) == (1000, True)
+    assert (latency["dscp"], latency["interval_s"]) == (46, 0.5)

@@ -146,5 +146,9 @@ def test_latency_is_in_base_units_and_an_unreliable_figure_is_left_out(as_page, 
     assert page("pathgauge_entry_reliable", entry="13") == [0]
     assert lint(page.text) == (0, "")
 
-    nothing_sent = replace(report, streams=[replace(each, sent=0) for each in report.streams])
+    with pytest.raises(pathgauge.MeasurementError) as failed:
+        pathgauge.measure_latency(
+            reflector.addresses[0], metrics=[6], interval_s=3600, duration_s=0.01
+        )
+    nothing_sent = failed.value.report
     assert as_page(probe_page(nothing_sent, 0, False))("pathgauge_failure_info", cause="no_samples")

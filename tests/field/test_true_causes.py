@@ -52,7 +52,7 @@ def damage_one_in_50(lab):
     for host in (lab.client, lab.server):
         host.shell("ethtool -K eth0 tx off rx off")
     lab.router.shell("ethtool -K down tx off rx off; ethtool -K up tx off rx off")
-    lab.filter('oifname "down" meta length gt 140 numgen inc mod 50 7 @nh,1000,8 set 0x55')
+    lab.filter('oifname "down" meta length gt 140 numgen inc mod 50 7 @th,800,8 set 0x55')
 
 
 @pytest.mark.parametrize("address", [SERVER, SERVER6])
