@@ -1,11 +1,13 @@
 """Builds the native engine where it can be built. All other metadata is in pyproject.toml."""
 
 import os
+import re
 import sys
 import sysconfig
 from pathlib import Path
 
 from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
 
 SOURCES = Path("src/pathgauge/engine/c")
 # One wheel serves every Python from 3.11 on, but for free-threaded ones, which have no stable ABI.
@@ -22,8 +24,17 @@ native_engine = Extension(
     optional=True,  # without a compiler, the portable engine takes over
 )
 
+
+class BuildForEveryPython(build_ext):
+    """Python 3.15 puts the platform into the file's name, and older ones do not look for that."""
+
+    def get_ext_filename(self, fullname: str) -> str:
+        return re.sub(r"\.abi3-[^.]+", ".abi3", super().get_ext_filename(fullname))
+
+
 is_portable = sys.platform != "linux" or os.environ.get("PATHGAUGE_PORTABLE")
 setup(
+    cmdclass={"build_ext": BuildForEveryPython},
     ext_modules=[] if is_portable else [native_engine],
     options={"bdist_wheel": {"py_limited_api": "cp311"}} if STABLE_ABI and not is_portable else {},
 )

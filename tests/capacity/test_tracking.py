@@ -310,7 +310,10 @@ def test_a_download_finds_the_packet_size_that_passes(settings, passing_bytes, d
 
     link = Path(5, 100, delay_ms=delay_ms, tamper=drop_large)
     result = Simulation("down", link, **settings).run().result()
-    assert (result.capacity_mbps, result.limited_by) == (pytest.approx(5, rel=0.01), "path")
+    # B keeps this link full for no whole second, with packets of any size, and the result says so.
+    is_underfilled = not settings and "underfilled" in codes(result)
+    figure_mbps = result.sustained_mbps if is_underfilled else result.capacity_mbps
+    assert (figure_mbps, result.limited_by) == (pytest.approx(5, rel=0.01), "path")
     assert "small_mtu" in codes(result)
 
 

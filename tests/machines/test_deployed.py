@@ -20,6 +20,7 @@ ROOT = Path(__file__).parents[2]
 CACHE = ROOT / "build/deploy"
 PYTHON = "python3-venv,python3-dev,python-is-python3,ca-certificates"
 TRUSTED = f"{ssl.get_default_verify_paths().cafile}:/etc/ssl/certs/ca-certificates.crt"
+PODMAN = ("podman", "--runtime=runc")  # crun does not support a host with hybrid cgroups
 IMAGE = "localhost/pathgauge-under-test"
 TARGETS = f"""
 [targets.office]
@@ -94,15 +95,15 @@ def clone(tmp_path):
 @pytest.fixture
 def image(clone):
     base = f"{IMAGE}-base"
-    run("podman", "import", "--quiet", debian("base", PYTHON), base)
+    run(*PODMAN, "import", "--quiet", debian("base", PYTHON), base)
     try:
         run(
-            *("podman", "build", "--network=host", "--layers=false", f"--volume={TRUSTED}:ro"),
+            *(*PODMAN, "build", "--network=host", "--layers=false", f"--volume={TRUSTED}:ro"),
             *(f"--build-arg=BASE={base}", "-f", clone / "deploy/Containerfile", "-t", IMAGE, clone),
         )
         yield IMAGE
     finally:
-        run("podman", "rmi", "--force", "--ignore", IMAGE, base)  # and their containers
+        run(*PODMAN, "rmi", "--force", "--ignore", IMAGE, base)  # and their containers
 
 
 def test_the_image_serves_and_exports_as_the_manifests_run_it(lab, image, tmp_path):
@@ -114,8 +115,8 @@ def test_the_image_serves_and_exports_as_the_manifests_run_it(lab, image, tmp_pa
         (files / name).chmod(0o440)
         shutil.chown(files / name, group=65532)
     confined = (
-        *("podman", "run", f"--network=ns:/run/netns/{lab.server.namespace}", "--timeout=120"),
-        *("--read-only", "--read-only-tmpfs=false", "--cap-drop=all", "--cgroups=disabled"),
+        *(*PODMAN, "run", f"--network=ns:/run/netns/{lab.server.namespace}", "--timeout=120"),
+        *("--read-only", "--read-only-tmpfs=false", "--cap-drop=all", "--ulimit=host"),
         *("--security-opt=no-new-privileges", f"--volume={files}:/etc/pathgauge:ro"),
     )
 
@@ -126,13 +127,13 @@ def test_the_image_serves_and_exports_as_the_manifests_run_it(lab, image, tmp_pa
 
     run(*confined, "--entrypoint=python", image, "-c", QUIET_NEEDS)
     server, exporter = start("server"), start("exporter")
-    wait_for(lambda: '"native"' in run("podman", "logs", server), what="the native engine")
+    wait_for(lambda: '"native"' in run(*PODMAN, "logs", server), what="the native engine")
     check_server(lab, 8620)
     assert "pathgauge_server_tests_total" in fetch(lab, f"{SERVER}:9947/metrics")
     check_exporter(lab, SERVER)  # a Service may reach it by either family
     fetch(lab, "[::1]:9946/metrics")
-    run("podman", "stop", server, exporter)
-    assert run("podman", "wait", server, exporter).split() == ["0", "0"]
+    run(*PODMAN, "stop", server, exporter)
+    assert run(*PODMAN, "wait", server, exporter).split() == ["0", "0"]
 
 
 @pytest.fixture
@@ -251,6 +252,5 @@ def test_an_api_server_takes_the_manifests_and_judges_their_pods(cluster, clone)
     assert "pod/trial created" in admit("deployment/pathgauge-exporter", "restricted")
     for level in ("restricted", "baseline"):
         refusal = admit("daemonset/pathgauge-server", level)
-        print(refusal, cluster("kubectl version; etcd --version"))
         assert re.search(r'": host namespaces \([^)]*\), hostPort \([^)]*\)$', refusal), refusal
     assert "pod/trial created" in admit("daemonset/pathgauge-server", "privileged")

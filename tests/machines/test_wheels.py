@@ -2,7 +2,6 @@
 
 import json
 import subprocess
-import sys
 from functools import cache
 from pathlib import Path
 
@@ -35,14 +34,16 @@ def python_of(package):
     return prefix / "bin/python"
 
 
-def pip(python, *arguments):
-    run(sys.executable, "-m", "pip", "--python", python, *arguments, "--quiet")
+def environment(package, folder):
+    """With that Python's own pip: an older one picks the wrong wheels for it."""
+    run(python_of(package), "-m", "venv", folder)
+    return folder / "bin/python"
 
 
 def installed(package, what, folder):
-    run(python_of(package), "-m", "venv", "--without-pip", folder / "env")
-    pip(folder / "env/bin/python", "install", what)
-    return folder / "env/bin/python"
+    python = environment(package, folder / "env")
+    run(python, "-m", "pip", "install", "--quiet", what)
+    return python
 
 
 def engine_of_a_selftest(python):
@@ -68,7 +69,8 @@ def test_one_wheel_serves_every_python(package, name, engine, tmp_path):
 
 @pytest.mark.parametrize("builder", ["python=3.12", NEWEST])
 def test_a_wheel_built_on_a_newer_python_lasts_on_the_oldest(builder, source, tmp_path):
-    pip(python_of(builder), "wheel", "--no-deps", "--wheel-dir", tmp_path, source)
+    python = environment(builder, tmp_path / "builder")
+    run(python, "-m", "pip", "wheel", "--quiet", "--no-deps", "--wheel-dir", tmp_path, source)
     [wheel] = tmp_path.glob("*.whl")
     assert run(installed(OLDEST, wheel, tmp_path), "-c", MANY_CALLS + "print('done')") == b"done\n"
 

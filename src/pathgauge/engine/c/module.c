@@ -1,5 +1,5 @@
 /* The only file that knows Python: it checks arguments and converts values. See _native.pyi. */
-#define PY_SSIZE_T_CLEAN
+/* No format here has a "#": with the headers of Python 3.13 or later, it would fail on 3.11. */
 #include <Python.h>
 
 #include <errno.h>
@@ -161,17 +161,20 @@ static PyObject *take_rows(PyObject *Py_UNUSED(module), PyObject *capsule) {
     receiver->tally.log = spare;
     pthread_mutex_unlock(&receiver->lock);
     Py_ssize_t size_bytes = (Py_ssize_t)full->count * (Py_ssize_t)sizeof(struct row);
-    return Py_BuildValue("y#L", (const char *)full->rows, size_bytes, (wide)full->dropped);
+    PyObject *rows = PyBytes_FromStringAndSize((const char *)full->rows, size_bytes);
+    return Py_BuildValue("NL", rows, (wide)full->dropped);
 }
 
 static PyObject *feed(PyObject *Py_UNUSED(module), PyObject *arguments) {
     struct receiver *receiver;
-    const char *datagram;
+    PyObject *bytes;
+    char *datagram;
     Py_ssize_t length;
     wide arrival_ns, drops;
     int traffic_class;
-    if (!PyArg_ParseTuple(arguments, "O&y#LiL", as_receiver, &receiver, &datagram, &length,
-                          &arrival_ns, &traffic_class, &drops))
+    if (!PyArg_ParseTuple(arguments, "O&SLiL", as_receiver, &receiver, &bytes, &arrival_ns,
+                          &traffic_class, &drops) ||
+        PyBytes_AsStringAndSize(bytes, &datagram, &length))
         return NULL;
     pthread_mutex_lock(&receiver->lock);
     tally_note_drops(&receiver->tally, drops);
@@ -270,9 +273,10 @@ static PyObject *reflect_waiting(PyObject *Py_UNUSED(module), PyObject *argument
     PyObject *drops = PyList_New(0);
     for (int verdict = ANSWER + 1; drops && verdict < VERDICTS; verdict++) {
         const struct sender_address *sender = &turn.latest[verdict];
-        if (turn.counts[verdict])
-            drops = append(drops, Py_BuildValue("iiy#i", verdict, turn.counts[verdict], sender->host,
-                                                (Py_ssize_t)sender->host_bytes, (int)sender->port));
+        if (!turn.counts[verdict])
+            continue;
+        PyObject *host = PyBytes_FromStringAndSize((const char *)sender->host, sender->host_bytes);
+        drops = append(drops, Py_BuildValue("iiNi", verdict, turn.counts[verdict], host, (int)sender->port));
     }
     return drops;
 }
