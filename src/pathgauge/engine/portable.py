@@ -1,6 +1,8 @@
 """The portable engine: plain Python and plain sockets, with one worker thread for all flows."""
 
+import sys
 import threading
+import time
 from socket import socket
 from typing import Protocol
 
@@ -16,6 +18,9 @@ from pathgauge.units import NS_PER_MS, NS_PER_S
 
 _READS_PER_TURN = 128
 _NAP_NS = NS_PER_MS
+# Windows rounds each wait up to 1 ms. A sender that is catching up waits at most half of that
+# between batches, and would fall ever further behind if it slept.
+_SHORTEST_SLEEP_S = 0.0006 if sys.platform == "win32" else 0.0
 
 
 class _Flow(Protocol):
@@ -60,7 +65,9 @@ class _Worker:
             due = [due_ns for flow in flows if (due_ns := flow.serve()) is not None]
             # Even a worker that is behind sleeps briefly: locks are not fair, and readers wait.
             wait_s = max((min(due) - monotonic_ns()) / NS_PER_S, 1e-5) if due else None
-            if self._poked.wait(wait_s):
+            if wait_s and wait_s < _SHORTEST_SLEEP_S:
+                time.sleep(0)
+            elif self._poked.wait(wait_s):
                 self._poked.clear()
 
 
