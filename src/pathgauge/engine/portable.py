@@ -1,6 +1,8 @@
 """The portable engine: plain Python and plain sockets, with one worker thread for all flows."""
 
+import sys
 import threading
+import time
 from socket import socket
 
 from pathgauge.capacity.counts import ReceiverConfig, ReceiverReading
@@ -15,6 +17,9 @@ from pathgauge.units import NS_PER_MS, NS_PER_S
 
 _READS_PER_TURN = 128  # keeps one busy flow from delaying the others
 _POLL_INTERVAL_NS = NS_PER_MS  # cheaper than waking up for each datagram
+# Windows rounds each wait up to 1 ms. A sender that is catching up waits at most half of that
+# between batches, and would fall ever further behind if it slept.
+_SHORTEST_SLEEP_S = 0.0006 if sys.platform == "win32" else 0.0
 
 
 class _Worker:
@@ -51,7 +56,9 @@ class _Worker:
                 due = [due_ns for flow in flows if (due_ns := flow.serve()) is not None]
                 # Even a late worker sleeps briefly, so that waiting readers can get the locks.
                 wait_s = max((min(due) - monotonic_ns()) / NS_PER_S, 1e-5) if due else None
-                if self._woken.wait(wait_s):
+                if wait_s and wait_s < _SHORTEST_SLEEP_S:
+                    time.sleep(0)
+                elif self._woken.wait(wait_s):
                     self._woken.clear()
 
 
