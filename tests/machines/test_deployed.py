@@ -116,7 +116,11 @@ def test_the_image_serves_and_exports_as_the_manifests_run_it(lab, image, tmp_pa
         shutil.chown(files / name, group=65532)
     confined = (
         *(*PODMAN, "run", f"--network=ns:/run/netns/{lab.server.namespace}", "--timeout=120"),
-        *("--read-only", "--read-only-tmpfs=false", "--cap-drop=all", "--ulimit=host"),
+        *("--read-only", "--read-only-tmpfs=false", "--cap-drop=all"),
+        *(
+            "--ulimit=nofile=4096:4096",
+            "--ulimit=nproc=4096:4096",
+        ),  # its defaults exceed some hosts' own
         *("--security-opt=no-new-privileges", f"--volume={files}:/etc/pathgauge:ro"),
     )
 
