@@ -1,7 +1,7 @@
 import pytest
-from tests.rtp.captures import pcap
 
 from pathgauge import analyze_rtp
+from tests.rtp.captures import pcap
 
 
 @pytest.fixture(scope="session")

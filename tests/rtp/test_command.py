@@ -5,9 +5,9 @@ import re
 
 import msgspec
 import pytest
-from tests.rtp.captures import EXAMPLE, call, merged, section
 
 from pathgauge import RtpReport
+from tests.rtp.captures import EXAMPLE, call, merged, section
 
 
 def test_counts_agree_with_tshark(need, local, save):

@@ -8,9 +8,9 @@ from unittest.mock import patch
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from tests.rtp.captures import EXAMPLE, MS, START_NS, call, codes, figures, merged, pcap, rtp
 
 from pathgauge import analyze_rtp
+from tests.rtp.captures import EXAMPLE, MS, START_NS, call, codes, figures, merged, pcap, rtp
 
 
 @pytest.mark.parametrize(
