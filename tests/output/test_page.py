@@ -22,8 +22,9 @@ from pathgauge.output.page import axes, plot, trend
 from pathgauge.output.page.figures import Figure, quantile
 from pathgauge.output.page.history import gather
 from pathgauge.output.page.render import render
-from pathgauge.registry.results import DnsReport, LatencyReport, Metric
-from pathgauge.report import Caveat, Report
+from pathgauge.registry.results import DnsReport, LatencyReport
+from pathgauge.report import Caveat
+from pathgauge.rtp.results import RtpReport
 from pathgauge.store.page_file import PageFile
 from tests.rigs.probes import Scripted
 from tests.rigs.simulation import Path, Simulation
@@ -137,12 +138,8 @@ def test_latency_and_dns_have_their_figures_and_plots():
     assert all(each in text for each in ("for example.org A from b", "NOERROR", "distribution"))
 
 
-def test_another_kind_falls_back_to_a_table_of_its_metrics():
-    class Other(Report, frozen=True, kw_only=True, tag="other"):
-        metrics: list[Metric]
-        warnings: list[Caveat]
-
-    report = Other(
+def test_an_rtp_report_has_a_table_of_its_metrics():
+    report = RtpReport(
         ok=True, started_at=START, metrics=probes().metrics, warnings=[Caveat("a", "Hm.")]
     )
     assert "Hm. Metrics Metric Value Registry entry Round-trip delay" in text_of(report)
