@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard src/pathgauge/engine/c/*)
 
-.PHONY: demo test test-all test-windows test-musl test-wheels test-deploy wheels lint accuracy method survey bench fuzz soak clean
+.PHONY: demo test test-all test-windows test-musl test-wheels test-deploy wheels lint accuracy method survey quality bench fuzz soak clean
 
 demo: .venv/installed
 	$(BIN)/pathgauge selftest
@@ -69,6 +69,9 @@ method: .venv/installed
 
 survey: .venv/installed
 	$(BIN)/python -m benchmarks.survey $(ARGS)
+
+quality: .venv/installed
+	$(BIN)/python -m benchmarks.quality $(ARGS)
 
 bench: .venv/installed
 	$(BIN)/python -m benchmarks.speed $(ARGS)

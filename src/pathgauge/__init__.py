@@ -6,6 +6,7 @@ from pathgauge._version import __version__ as __version__
 
 TYPE_CHECKING = False  # importing typing would double the time of `pathgauge --version`
 if TYPE_CHECKING:  # "as" marks a name as public for type checkers
+    from pathgauge.capacity.conditions import Conditions as Conditions
     from pathgauge.capacity.results import CapacityProgress as CapacityProgress
     from pathgauge.capacity.results import CapacityReport as CapacityReport
     from pathgauge.capacity.results import CapacityResult as CapacityResult
@@ -22,12 +23,17 @@ if TYPE_CHECKING:  # "as" marks a name as public for type checkers
     from pathgauge.keys.table import Key as Key
     from pathgauge.net.capacity.measure import measure_capacity as measure_capacity
     from pathgauge.net.capacity.measure import measure_capacity_async as measure_capacity_async
+    from pathgauge.net.capacity.quality import measure_quality as measure_quality
+    from pathgauge.net.capacity.quality import measure_quality_async as measure_quality_async
     from pathgauge.net.capacity.server import Server as Server
     from pathgauge.net.probes.dns import measure_dns as measure_dns
     from pathgauge.net.probes.dns import measure_dns_async as measure_dns_async
     from pathgauge.net.probes.latency import measure_latency as measure_latency
     from pathgauge.net.probes.latency import measure_latency_async as measure_latency_async
     from pathgauge.net.probes.reflector import Reflector as Reflector
+    from pathgauge.quality.results import QualityPhase as QualityPhase
+    from pathgauge.quality.results import QualityProgress as QualityProgress
+    from pathgauge.quality.results import QualityReport as QualityReport
     from pathgauge.registry.results import DnsReport as DnsReport
     from pathgauge.registry.results import LatencyReport as LatencyReport
     from pathgauge.registry.results import Metric as Metric
@@ -57,6 +63,9 @@ _NAMES_BY_MODULE = {
     "rtp.analysis": "analyze_rtp",
     "rtp.results": "RtpReport",
     "keys.table": "Key",
+    "capacity.conditions": "Conditions",
+    "quality.results": "QualityPhase QualityProgress QualityReport",
+    "net.capacity.quality": "measure_quality measure_quality_async",
 }
 
 if not TYPE_CHECKING:

@@ -24,6 +24,16 @@ def target(server, duration_s=1):
     """
 
 
+def test_the_quality_module(local, export, get, lint):
+    server = local.serve()
+    options = "duration_s = 15, max_bandwidth_mbps = 2"
+    exporter = export(f'[targets.a]\nhost = "{server.address}"\nquality = {{{options}}}')
+    page = get(exporter.address, "/probe?target=a&module=quality")
+    assert len(page("pathgauge_quality_score")) == 4 and lint(page.text) == (0, "")
+    assert page("pathgauge_quality_lower_bound", phase="both") == [1]
+    assert page("pathgauge_warning_info", code="not_filled") == [1]
+
+
 def metrics_address(server):
     return server.events("metrics")[0]["address"]
 

@@ -24,6 +24,7 @@ def options_of(command):
     [
         ("test", "measure_capacity", {"no_auth"}),
         ("latency", "measure_latency", {"no_auth"}),
+        ("quality", "measure_quality", {"no_auth"}),
         ("dns", "measure_dns", set()),
         ("rtp", "analyze_rtp", {"file"}),
         ("reflect", "Reflector", {"no_auth"}),
@@ -48,7 +49,7 @@ def test_the_api_has_every_option(command, name, others):
 
 
 @pytest.mark.parametrize(
-    ("command", "module"), [("test", "capacity"), ("latency",) * 2, ("dns",) * 2]
+    ("command", "module"), [("test", "capacity"), ("quality",) * 2, ("latency",) * 2, ("dns",) * 2]
 )
 def test_the_exporter_has_every_option(command, module):
     assert options_of(command) - {*TARGET_OPTIONS, *MODULES[module].options} <= NOT_FOR_A_SCRAPE

@@ -5,6 +5,7 @@ from typing import Literal
 
 from msgspec import Struct, field
 
+from pathgauge.capacity.conditions import Conditions
 from pathgauge.capacity.settings import Direction, Settings
 from pathgauge.report import Caveat, Report
 
@@ -102,6 +103,7 @@ class CapacityResult(Struct, frozen=True, kw_only=True):
     # Of the seconds in which the path was full, where it set the figure: the median and the least.
     typical_mbps: float | None = None
     lowest_mbps: float | None = None
+    conditions: Conditions | None = None  # None in a server's log
 
 
 def is_lower_bound(result: CapacityResult) -> bool:
@@ -119,6 +121,7 @@ class CapacityReport(Report, frozen=True, kw_only=True, tag="capacity"):
     # The line that was asked for, if any. A run that failed has these too.
     interface: str | None = None
     source_address: str | None = None
+    conditions: Conditions | None = None  # over all the results
 
 
 class CapacityProgress(Struct, frozen=True, kw_only=True, tag_field="event", tag="sub_interval"):

@@ -8,6 +8,7 @@ from pathgauge.capacity.load import DEFAULT_PACKET_BYTES, JUMBO_PACKET_BYTES
 from pathgauge.capacity.rates import MAX_MBPS
 
 Direction = Literal["down", "up"]
+DIRECTIONS: tuple[Direction, ...] = ("down", "up")
 Algorithm = Literal["b", "c", "tracking"]
 Wire = Literal["rfc9946", "11", "draft19"]
 

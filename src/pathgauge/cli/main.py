@@ -16,6 +16,7 @@ _WRITE_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG, errno.EBADF, errno.EIO
 COMMANDS_BY_TASK = {
     "Measure a path": {
         "test": "Measure the capacity of the path to a server.",
+        "quality": "Find out why a fast line feels slow: the delay under load.",
         "latency": "Measure delay, loss and jitter to a reflector.",
         "dns": "Measure a resolver's response time and loss.",
         "selftest": "Measure the highest rate that this host itself can test.",

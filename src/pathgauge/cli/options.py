@@ -121,7 +121,9 @@ ENGINE = {
 JSON = {Flag("--json", argument="as_json"): "Print the result as one JSON document."}
 JSON_LOG = {Flag("--json", argument="as_json"): "Write the log to standard output, as JSON lines."}
 CSV = {
-    Flag("--csv", argument="as_csv"): "Print CSV, with a row for each interval, probe or stream."
+    Flag(
+        "--csv", argument="as_csv"
+    ): "Print CSV, with a row for each interval, phase, probe or stream."
 }
 VERBOSE = {Flag("-v --verbose"): "Add the full tables to the summary."}
 OUTPUT = {
@@ -133,13 +135,23 @@ OUTPUT = {
     Flag("--note TEXT", str): "Keep this text in the result.",
     Flag("--mask", argument="masked"): "Mark the result, so that trends leave it out.",
 }
-TRANSPORT = {
+AUTH_MODE = {
+    Flag("--auth-mode 1|2|3", int): "Choose the authentication mode. Mode 2 signs the feedback "
+    "too, and mode 3 is the encryption of draft19.",
+}
+PACKET_SIZE = {
     Flag("--packet-size BYTES", int, "packet_bytes"): "Send no IP packet larger than this. "
     "It is needed only on a path with a small MTU, or for jumbo packets.",
-    Flag("--hop-limit N", int): "Set the IPv6 hop limit or the IPv4 TTL of the packets.",
-    Flag("--checksums"): "Write and check UDPSTP's own header checksums.",
+}
+TIMEOUT = {
     Flag("--timeout", SECONDS, "timeout_s"): "End a test when no load or feedback has arrived "
     "for this long.",
+}
+TRANSPORT = {
+    **PACKET_SIZE,
+    **TIMEOUT,
+    Flag("--hop-limit N", int): "Set the IPv6 hop limit or the IPv4 TTL of the packets.",
+    Flag("--checksums"): "Write and check UDPSTP's own header checksums.",
     Flag("--setup-timeout", SECONDS, "setup_timeout_s"): "Give up on a test that has not started "
     "after this long.",
     **ENGINE,

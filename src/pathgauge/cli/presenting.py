@@ -22,6 +22,10 @@ _FORMATS = {"as_json": "--json", "as_jsonl": "--jsonl", "as_csv": "--csv"}
 _MAX_UNWRITTEN = 10_000  # events: this bounds the memory that a stalled reader can cost
 
 
+def say_waiting() -> None:
+    click.echo("Waiting for another test from this host to end.", err=True)
+
+
 class Presenter:
     """The measurement runs on other threads, so a slow terminal, pipe or disk cannot disturb it."""
 

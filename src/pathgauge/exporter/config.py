@@ -6,9 +6,12 @@ from typing import Any
 
 from pathgauge.capacity.settings import RANGES
 from pathgauge.errors import OptionError
+from pathgauge.net.capacity.quality import DURATION_RANGE_S, QualityRequest
 from pathgauge.net.capacity.request import CapacityRequest
 from pathgauge.net.probes.latency import plan_latency
 from pathgauge.net.probes.request import LatencyRequest
+from pathgauge.quality.requirements import read_requirements
+from pathgauge.quality.scores import GRADES
 
 
 @dataclass(frozen=True)
@@ -17,6 +20,7 @@ class Option:
     within: tuple[float, float] | None = None
     choices: tuple[object, ...] = ()
     default: object = None
+    is_path: bool = False  # relative to the configuration file
 
 
 def _ranged(*names: str) -> dict[str, Option]:
@@ -69,6 +73,15 @@ _CAPACITY_OPTIONS = {
     **_switches("verify", "wait_for_turn", "one_way_delay", "count_reordering"),
     **_switches("random_payload", "jumbo", "traditional_mtu", "checksums"),
 }
+_QUALITY_OPTIONS = {
+    "port": _PORT,
+    "min_interval_s": _CAPACITY_OPTIONS["min_interval_s"],
+    "duration_s": Option(int, DURATION_RANGE_S, default=30),
+    "min_grade": Option(str, choices=tuple(GRADES)),
+    "requirements": Option(str, is_path=True),
+    **{name: _CAPACITY_OPTIONS[name] for name in ("auth_mode", "max_bandwidth_mbps", "engine")},
+    **_ranged("packet_bytes", "timeout_s"),
+}
 # With the random start and the wait for a lost probe, these two fit a scrape of 10 s.
 _LATENCY_OPTIONS = {
     **_PROBE_OPTIONS,
@@ -96,6 +109,11 @@ def _check_latency(**arguments: Any) -> None:
     )
 
 
+def _check_quality(**arguments: Any) -> None:
+    if path := QualityRequest(**arguments).requirements:
+        read_requirements(path)
+
+
 def _check_dns(**arguments: Any) -> None:
     from pathgauge.registry.dns_codec import question
 
@@ -120,6 +138,13 @@ class Module:
 MODULES = {
     "capacity": Module(
         _CAPACITY_OPTIONS, CapacityRequest, "{key}, {job.min_interval_s:g} s apart", fills_path=True
+    ),
+    "quality": Module(
+        _QUALITY_OPTIONS,
+        _check_quality,
+        "{key}, {job.min_interval_s:g} s apart",
+        is_usual=False,
+        fills_path=True,
     ),
     "latency": Module(_LATENCY_OPTIONS, _check_latency),
     "dns": Module(

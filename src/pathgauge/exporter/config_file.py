@@ -147,7 +147,8 @@ class _Reader:
             elif not _is_allowed(value, option):
                 self._mistake(place, f"{name} is out of range.", f"Give {_wanted(option)}.")
             else:
-                values[name] = option.kind(value)
+                folder = self._path.absolute().parent
+                values[name] = folder / value if option.is_path else option.kind(value)
         return values
 
     def _target(self, name: str, table: object) -> list[Job]:

@@ -6,8 +6,7 @@ from contextlib import suppress
 from ipaddress import ip_address
 from pathlib import Path
 
-from msgspec import Struct
-
+from pathgauge.capacity.conditions import Carried, Conditions, Medium
 from pathgauge.capacity.settings import Direction
 from pathgauge.host.addresses import Address
 from pathgauge.host.system import LINUX
@@ -24,12 +23,12 @@ _ANSWER_BYTES = 4096
 _COUNTERS = Path("/proc/thread-self/net/dev")
 _COLUMNS: dict[Direction, int] = {"down": 0, "up": 8}
 
-
-class Carried(Struct, frozen=True):
-    """An interface's counters for one direction. The bytes include link-layer headers."""
-
-    link_bytes: int
-    packets: int
+_DEVICES = Path("/sys/class/net")
+# Hardware types, from linux/if_arp.h. PPP is in neither list: it may be the line, or a VPN.
+_ETHERNET = "1"
+_TUNNELS = ("768", "769", "776", "778", "823", "65534")  # IP in IP, SIT, GRE, tun and WireGuard
+_ETHERNET_HEADER_BYTES = 14
+_CARD_EXTRA_BYTES = 8  # a card may count its checksum and a VLAN tag too. In doubt they are ours.
 
 
 def _address_attribute(kind: int, address: str) -> bytes:
@@ -90,5 +89,53 @@ def read_carried(interfaces: set[str], direction: Direction) -> Carried | None:
         table = {name.strip(): counts.split()[_COLUMNS[direction] :] for name, _, counts in lines}
         rows = [table[name] for name in interfaces]
         if rows:
-            return Carried(sum(int(row[0]) for row in rows), sum(int(row[1]) for row in rows))
+            link_bytes, packets = (sum(int(row[at]) for row in rows) for at in (0, 1))
+            return Carried(link_bytes - packets * max(map(_header_bytes, interfaces)), packets)
     return None
+
+
+def _attribute(interface: str, name: str) -> str:
+    with suppress(OSError, ValueError):
+        return (_DEVICES / interface / name).read_text().strip()
+    return ""
+
+
+def _is_described(interface: str) -> bool:
+    """/sys shows the namespace that mounted it, which may not be this thread's."""
+    with suppress(OSError):
+        return _attribute(interface, "ifindex") == str(socket.if_nametoindex(interface))
+    return False
+
+
+def _header_bytes(interface: str) -> int:
+    if not _is_described(interface):
+        return _ETHERNET_HEADER_BYTES + _CARD_EXTRA_BYTES
+    is_card = (_DEVICES / interface / "device").exists() or bool(_lower_interfaces(interface))
+    is_ethernet = _attribute(interface, "type") == _ETHERNET
+    return is_ethernet * (_ETHERNET_HEADER_BYTES + is_card * _CARD_EXTRA_BYTES)
+
+
+def _lower_interfaces(interface: str) -> list[str]:
+    """Those under a bridge, a bond or a VLAN."""
+    return [each.name.removeprefix("lower_") for each in (_DEVICES / interface).glob("lower_*")]
+
+
+def _medium(interface: str) -> Medium | None:
+    kind, details = _attribute(interface, "type"), set(_attribute(interface, "uevent").split())
+    if details & {"DEVTYPE=wlan", "DEVTYPE=wwan"} or (_DEVICES / interface / "wireless").exists():
+        return "wireless"
+    is_overlay = details & {"DEVTYPE=vxlan", "DEVTYPE=geneve"}
+    if kind in _TUNNELS or is_overlay or _attribute(interface, "tun_flags"):
+        return "tunnel"
+    if media := set(map(_medium, _lower_interfaces(interface))):
+        return media.pop() if len(media) == 1 else None
+    return "wired" if kind == _ETHERNET else None
+
+
+def describe_interface(interface: str) -> Conditions:
+    if not _is_described(interface):
+        return Conditions(interface=interface)
+    medium, speed = _medium(interface), _attribute(interface, "speed")
+    # A tunnel reports a made-up speed, and a card that does not know its own reports -1.
+    link_mbps = float(speed) if medium == "wired" and speed.isdigit() and int(speed) else None
+    return Conditions(interface=interface, medium=medium, link_mbps=link_mbps)

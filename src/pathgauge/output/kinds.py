@@ -77,6 +77,9 @@ KINDS = {
     "capacity": Kind(
         "pathgauge:CapacityReport", "pathgauge.output.capacity", "results", "sub_interval"
     ),
+    "quality": Kind(
+        "pathgauge:QualityReport", "pathgauge.output.quality", "phases", "quality_point"
+    ),
     "latency": Kind("pathgauge:LatencyReport", *_PROBES),
     "dns": Kind("pathgauge:DnsReport", *_PROBES),
     "rtp": Kind("pathgauge:RtpReport", "pathgauge.output.rtp"),

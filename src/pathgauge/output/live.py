@@ -5,6 +5,7 @@ datagram, or block the interpreter for several feedback intervals in the middle 
 """
 
 from collections import deque
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import click
@@ -25,6 +26,8 @@ class Frame(NamedTuple):
     planned: float | None  # steps
     counter: str
     facts: str
+    phase: str | None = None  # with a phase, the names and the rates are drawn under the graph
+    rates_mbps: tuple[float, float] = (0, 0)  # down and up
 
 
 class LiveView:
@@ -32,21 +35,24 @@ class LiveView:
         self._coloured = coloured
         self._blocks = _BLOCKS if unicode else _ASCII_BLOCKS
         self._bar = "━─" if unicode else "=-"
-        self._points: deque[float] = deque(maxlen=_MAX_POINTS)
-        self._number = 0
+        self._frames: deque[Frame] = deque(maxlen=_MAX_POINTS)
 
     def lines(self, frame: Frame, width: int) -> list[str]:
-        title, figure, point, number, planned, count, facts = frame
-        if number <= self._number:  # another phase has begun
-            self._points.clear()
-        self._number = number
-        self._points.append(point)
-        return [
-            f"{title}  {self._style(figure, bold=True)}",
-            *self._graph(width - 1, planned),
-            f"{self._progress_bar(width - len(count) - 2, number, planned)} {count}",
-            facts,
-        ]
+        if self._frames and frame.number <= self._frames[-1].number:  # another test has begun
+            self._frames.clear()
+        self._frames.append(frame)
+        columns = max(1, min(int((width - 1) // (frame.planned or width)), _MAX_BAR_COLUMNS))
+        shown = list(self._frames)[-max(1, (width - 1) // columns) :]
+        shown = [each for each in shown for _ in range(columns)]
+        lines = self._graph([each.point for each in shown], _GRAPH_ROWS, "cyan")
+        if frame.phase is not None:
+            runs = ((name or "", len(list(run))) for name, run in groupby(e.phase for e in shown))
+            lines.append("".join(name[:length].ljust(length) for name, length in runs))
+            for at, colour in enumerate(("blue", "green")):
+                lines += self._graph([each.rates_mbps[at] for each in shown], 1, colour)
+        bar = self._progress_bar(width - len(frame.counter) - 2, frame.number, frame.planned)
+        title = f"{frame.title}  {self._style(frame.figure, bold=True)}"
+        return [title, *lines, f"{bar} {frame.counter}", frame.facts]
 
     def _style(self, text: str, **style: Any) -> str:
         return click.style(text, **style) if self._coloured else text
@@ -55,16 +61,12 @@ class LiveView:
         filled = round(width * min(1, number / planned)) if planned else width
         return self._style(self._bar[0] * filled, fg="cyan") + self._bar[1] * (width - filled)
 
-    def _graph(self, width: int, planned: float | None) -> list[str]:
+    def _graph(self, points: list[float], row_count: int, colour: str) -> list[str]:
         """Bars from zero, scaled to the highest in view."""
-        each = max(1, min(int(width // (planned or width or 1)), _MAX_BAR_COLUMNS))
-        points = list(self._points)[-max(1, width // each) :]
         steps = len(self._blocks) - 1
-        heights = [round(point / (max(points) or 1) * steps * _GRAPH_ROWS) for point in points]
+        heights = [round(point / (max(points) or 1) * steps * row_count) for point in points]
         rows = (
-            "".join(
-                self._blocks[max(0, min(height - row * steps, steps))] * each for height in heights
-            )
-            for row in reversed(range(_GRAPH_ROWS))
+            "".join(self._blocks[max(0, min(height - row * steps, steps))] for height in heights)
+            for row in reversed(range(row_count))
         )
-        return [self._style(row, fg="cyan") for row in rows]
+        return [self._style(row, fg=colour) for row in rows]

@@ -5,6 +5,7 @@ import textwrap
 from collections.abc import Sequence
 from datetime import datetime
 
+from pathgauge.capacity.conditions import Conditions
 from pathgauge.report import Report
 from pathgauge.text import printable
 
@@ -90,3 +91,13 @@ def context_lines(report: Report) -> list[str]:
     lines += paragraph(report.note, "note: ") if report.note else []
     lines += ["masked: leave this result out of further processing"] if report.masked else []
     return lines
+
+
+def conditions_lines(conditions: Conditions | None) -> list[str]:
+    if conditions is None or conditions.interface is None:
+        return []
+    speed = conditions.link_mbps and f"{conditions.link_mbps:g} Mbit/s"
+    text = ", ".join(filter(None, (conditions.interface, conditions.medium, speed or None)))
+    if conditions.other_traffic_mbps is not None:
+        text += f"   other traffic: {rate(conditions.other_traffic_mbps)}"
+    return paragraph(text, "interface: ")

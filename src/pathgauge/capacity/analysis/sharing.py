@@ -1,21 +1,17 @@
 """Signs that other traffic crossed the bottleneck during a test."""
 
-from collections.abc import Sequence
 from itertools import groupby
 from math import floor, sqrt
 from statistics import fmean, stdev
 
 from pathgauge.capacity.analysis.timeline import LEAST_QUEUE_MS, Timeline, mean_mbps
-from pathgauge.capacity.record import FlowRecord
 from pathgauge.capacity.settings import Settings
 from pathgauge.capacity.tracking import reports_per_half_swing
 from pathgauge.report import Caveat
-from pathgauge.units import to_mbps
 
 # Other traffic on this host's interface matters once it could move the figure.
 _OWN_HOST_SHARE = 0.03
 _OWN_HOST_LEAST_MBPS = 0.05  # above the background traffic of an idle network
-_LINK_HEADER_BYTES = 26  # Ethernet with two VLAN tags and its checksum: the most that is counted
 
 # A swing is one cycle in which the tracking search fills the queue and then half drains it.
 _LEAST_SWINGS = 5  # fewer give no useful standard error
@@ -24,24 +20,6 @@ _STANDARD_ERRORS = 5  # a link that varies by itself passes this less than once 
 
 # After this time, plus twice the queue's delay, the search has drained any queue that it caused.
 _DRAIN_S = 2.0
-
-
-def other_traffic_mbps(
-    records: Sequence[FlowRecord], link_bytes: int, packets: int, duration_ns: int
-) -> float:
-    """What an interface carried beyond the load. In doubt, the bytes count as the load's."""
-    own_bytes = 0
-    for record in records:
-        if totals := record.received:
-            # The interface may have counted datagrams that this host then dropped.
-            missing = sum(trial.lost for trial in record.trials or [])
-            copies = sum(each.counts.duplicates for each in record.intervals.values())
-            arrived = totals.datagrams + missing + copies
-            own_bytes += (totals.payload_bytes // max(totals.datagrams, 1) + 1) * arrived
-            own_bytes += record.header_bytes * arrived
-        else:
-            own_bytes += record.sent_ip_bytes
-    return to_mbps(max(0, link_bytes - packets * _LINK_HEADER_BYTES - own_bytes), duration_ns)
 
 
 def _response_to_swing(timeline: Timeline, granted: Settings, idle_rtt_ms: float) -> list[float]:
@@ -95,11 +73,8 @@ def _other_traffic_holds_queue(timeline: Timeline, granted: Settings) -> bool:
     return False
 
 
-def find_sharing(
-    timeline: Timeline, granted: Settings, idle_rtt_ms: float, other_mbps: float | None
-) -> Caveat | None:
-    """`other_mbps` is what this host's interface carried beside the load, if known."""
-    least_mbps = max(_OWN_HOST_LEAST_MBPS, _OWN_HOST_SHARE * mean_mbps(timeline))
+def own_host_sharing(other_mbps: float | None, load_mbps: float) -> Caveat | None:
+    least_mbps = max(_OWN_HOST_LEAST_MBPS, _OWN_HOST_SHARE * load_mbps)
     if other_mbps is not None and other_mbps > least_mbps:
         return Caveat(
             "shared",
@@ -107,6 +82,15 @@ def find_sharing(
             "the test. If that traffic took the same link, the figure is only this test's share. "
             "Stop the other traffic, and test again.",
         )
+    return None
+
+
+def find_sharing(
+    timeline: Timeline, granted: Settings, idle_rtt_ms: float, other_mbps: float | None
+) -> Caveat | None:
+    """`other_mbps` is what this host's interface carried beside the load, if known."""
+    if warning := own_host_sharing(other_mbps, mean_mbps(timeline)):
+        return warning
     if granted.algorithm != "tracking":
         return None
     if _follows_load(timeline, granted, idle_rtt_ms):

@@ -14,6 +14,7 @@ from pathgauge.capacity.analysis.sub_intervals import is_whole, sum_sub_interval
 from pathgauge.capacity.analysis.timeline import build_timeline
 from pathgauge.capacity.analysis.verdict import shortfall_ratio
 from pathgauge.capacity.analysis.verification import Target, judge_target
+from pathgauge.capacity.conditions import Conditions, interface_warnings
 from pathgauge.capacity.load import SLOT_NS
 from pathgauge.capacity.record import FlowRecord
 from pathgauge.capacity.results import CapacityResult, Flow
@@ -31,6 +32,7 @@ class Run(Struct, frozen=True, kw_only=True):
     completed: bool
     asked: Settings | None = None
     target: Target | None = None  # of a verify phase
+    conditions: Conditions | None = None
     other_traffic_mbps: float | None = None  # on this host's interface, in the load's direction
 
 
@@ -68,7 +70,7 @@ def _granted(records: Sequence[FlowRecord]) -> Settings:
     return replace(first.settings, connections=len(records), **rates)
 
 
-def _conditions(run: Run, granted: Settings) -> list[Caveat]:
+def _run_warnings(run: Run, granted: Settings) -> list[Caveat]:
     warnings = []
     survivors = sum(not record.ended_early for record in run.records)
     if not run.completed:
@@ -91,8 +93,9 @@ def summarize(run: Run) -> CapacityResult:
     found = assess(records, granted, sub_intervals, timeline, run.other_traffic_mbps)
     peak, verdict = found.peak, found.verdict
     warnings = [caveats.IMPLAUSIBLE] if implausible else []
-    warnings += _conditions(run, granted) + found.warnings
+    warnings += _run_warnings(run, granted) + found.warnings
     warnings += caveats.conditions(records, sub_intervals)
+    warnings += interface_warnings(run.conditions, peak.mbps if peak else None)
     if run.engine == "portable":
         warnings.append(caveats.PORTABLE_ENGINE)
     started_at = to_datetime(min(record.started_wall_ns or 0 for record in records))
@@ -124,6 +127,7 @@ def summarize(run: Run) -> CapacityResult:
         maximum_at=started_at + timedelta(seconds=peak.from_s) if peak else None,
         ip_bytes=sum(map(load_ip_bytes, records)),
         asked=run.asked,
+        conditions=run.conditions,
         granted=granted,
         flows=[_flow(record) for record in records],
         sub_intervals=sub_intervals,

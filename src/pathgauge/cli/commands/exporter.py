@@ -99,7 +99,7 @@ _OPTIONS = {
 def command(config: str, listen: str = _LISTEN, check: bool = False) -> None:
     """Measure named targets for Prometheus.
 
-    It answers /probe?target=NAME&module=capacity|latency|dns, and /metrics. A target without a
+    It answers /probe?target=NAME&module=capacity|quality|latency|dns, and /metrics. A target without a
     key_file uses PATHGAUGE_KEY.
 
     \b

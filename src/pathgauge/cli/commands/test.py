@@ -6,7 +6,7 @@ from pathgauge import Settings, measure_capacity
 from pathgauge.cli import common
 from pathgauge.cli import options as flags
 from pathgauge.cli.options import Flag, declare
-from pathgauge.cli.presenting import Presenter
+from pathgauge.cli.presenting import Presenter, say_waiting
 from pathgauge.cli.values import MILLISECONDS, PERCENT, RATE, SECONDS
 from pathgauge.errors import check_range
 
@@ -63,14 +63,12 @@ _PACKETS = {
     Flag("--random-payload"): "Fill the packets with random bytes, which no link can compress.",
     Flag("--jumbo/--no-jumbo"): "Let the server send jumbo packets at rates above 1 Gbit/s.",
     Flag("--traditional-mtu"): "Use packets of 1500 bytes.",
-    Flag("--auth-mode 1|2|3", int): "Choose the authentication mode. Mode 2 signs the feedback "
-    "too, and mode 3 is the encryption of draft19.",
     Flag("--wire rfc9946|11|draft19", str): "Speak this version of the protocol. "
     "udpst 8.2 speaks version 11, on port 25000.",
 }
 _OPTIONS = {
     "What to measure": _TEST,
-    "Keys": flags.CLIENT_KEYS,
+    "Keys": flags.CLIENT_KEYS | flags.AUTH_MODE,
     "Output": flags.OUTPUT,
     "Criteria": _CRITERIA,
     "Route": flags.ROUTE,
@@ -78,10 +76,6 @@ _OPTIONS = {
     "Protocol and packets": _PACKETS | flags.TRANSPORT,
 }
 _COMMON = "--key-file --down --up --duration --quick --min-capacity --json --output"
-
-
-def _say_waiting() -> None:
-    click.echo("Waiting for another test from this host to end (--no-wait skips this).", err=True)
 
 
 @declare("test", _OPTIONS, measure_capacity, _COMMON)
@@ -104,4 +98,4 @@ def command(host: tuple[str, ...], **options: Any) -> int:
     flags.take_ip_version(options)
     flags.take_client_key(options)
     common.allow_many_sockets()
-    return presenter.run(measure_capacity, host, on_wait=_say_waiting, **options)
+    return presenter.run(measure_capacity, host, on_wait=say_waiting, **options)

@@ -17,6 +17,7 @@ from pathgauge.errors import Failure
 from pathgauge.host import sockets
 from pathgauge.host.addresses import Address
 from pathgauge.host.clock import monotonic_ns, read_clocks
+from pathgauge.host.interfaces import interfaces_towards
 from pathgauge.keys.table import Key
 from pathgauge.net.capacity.link import Link
 from pathgauge.net.capacity.request import CapacityRequest
@@ -52,6 +53,12 @@ class Client(NamedTuple):
     peers: list[Peer]
     key: Key | None
     engine: Engine
+    connection_type: type[ClientConnection] = ClientConnection
+
+    def interfaces(self) -> set[str]:
+        """Those towards the addresses in use."""
+        in_use = [peer.address for peer in self.peers]
+        return interfaces_towards(in_use, self.request.interface, self.request.source_address)
 
 
 def share_out(settings: Settings, count: int) -> list[Settings]:
@@ -108,7 +115,7 @@ class Connections:
 
 class ClientSetup:
     def __init__(self, client: Client, direction: Direction, settings: Settings) -> None:
-        self._request, self._peers, self._key, self._engine = client
+        self._request, self._peers, self._key, self._engine, self._connection_type = client
         self._direction = direction
         self._settings = self.asked = settings
         self._changed = asyncio.Event()
@@ -256,7 +263,7 @@ class ClientSetup:
                 settings=part, header_bytes=header_bytes, server=str(address), trials=[]
             )
             timeout_ns = self._attempts.until_ns - now.monotonic_ns + NS_PER_S
-            machine = ClientConnection(record, channel, self._direction, setup, timeout_ns)
+            machine = self._connection_type(record, channel, self._direction, setup, timeout_ns)
             sock = sockets.open_socket(
                 address.family, part.hop_limit, request.interface, request.source_address
             )

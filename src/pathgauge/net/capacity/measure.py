@@ -9,6 +9,7 @@ from pathgauge.capacity.analysis.quick import can_stop
 from pathgauge.capacity.analysis.sub_intervals import sum_sub_interval
 from pathgauge.capacity.analysis.summary import Run, summarize
 from pathgauge.capacity.analysis.verification import Target
+from pathgauge.capacity.conditions import overall
 from pathgauge.capacity.results import CapacityProgress, CapacityReport, CapacityResult, Phase
 from pathgauge.capacity.settings import Direction, Settings
 from pathgauge.engine import choose_engine
@@ -136,7 +137,7 @@ class _Measurement:
         try:
             await test.run(direction, settings, watch)
         finally:
-            if test.records:
+            if test.records and test.meter:
                 run = Run(
                     direction=direction,
                     engine=self._engine.name,
@@ -144,7 +145,8 @@ class _Measurement:
                     completed=test.failure is None,
                     asked=test.asked,
                     target=target,
-                    other_traffic_mbps=test.other_traffic_mbps,
+                    conditions=test.meter.conditions(test.records),
+                    other_traffic_mbps=test.meter.other_mbps(test.records, direction),
                 )
                 result = summarize(run)
                 self._fitting_bytes = self._fitting_bytes or lowered_packet_bytes(test.records)
@@ -196,6 +198,7 @@ async def measure(request: CapacityRequest) -> CapacityReport:
         min_capacity_mbps=least_mbps,
         threshold_met=None if failure or least_mbps is None else measurement.meets(least_mbps),
         results=measurement.results,
+        conditions=overall([result.conditions for result in measurement.results]),
     )
     if failure:
         raise MeasurementError(report)

@@ -182,7 +182,10 @@ def _facts(result: CapacityResult) -> dict[str, str]:
 def _table(report: CapacityReport, results: list[CapacityResult]) -> Table:
     columns = list(map(_facts, results))
     rows = [[name, *(column[name] or words.MISSING for column in columns)] for name in columns[0]]
-    caption = f"The test used {words.volume(report.ip_bytes)} of data."
+    caption = f"The test used {words.volume(report.ip_bytes)} of data. "
+    caption += " ".join(words.conditions_lines(report.conditions)).replace(
+        "interface:", "Interface:"
+    )
     return Table("Figures", ["", *(NAMES[each.direction] for each in results)], rows, caption)
 
 

@@ -102,6 +102,7 @@ def summary_lines(report: CapacityReport, verbose: bool = False) -> list[str]:
         f"server: {', '.join(report.hosts)}   data: {words.volume(report.ip_bytes)}   "
         f"engine: {report.results[0].engine}"
     )
+    lines += words.conditions_lines(report.conditions)
     return lines + words.context_lines(report) + (table_lines(report) if verbose else [])
 
 

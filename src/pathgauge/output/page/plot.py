@@ -8,6 +8,7 @@ from statistics import median_low
 from typing import Literal
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from pathgauge.output.page import axes
 from pathgauge.output.page.axes import Axis
@@ -28,6 +29,15 @@ class Series(Struct, frozen=True):
     bounds: Sequence[Point] = ()  # "at least": marked, and never part of the line
 
 
+class Span(Struct, frozen=True):
+    """A shaded stretch of the horizontal axis. A Plot has it in percent."""
+
+    start: float
+    end: float
+    label: str = ""
+    tone: Literal["quiet", "failed"] = "quiet"
+
+
 class Trace(Struct, frozen=True, kw_only=True):
     name: str
     tone: Tone
@@ -45,6 +55,7 @@ class Plot(Struct, frozen=True, kw_only=True):
     failures: list[float]
     caption: str
     wide: bool
+    spans: Sequence[Span] = ()
 
 
 class _Column(Struct, frozen=True):
@@ -61,6 +72,7 @@ def draw(
     series: Sequence[Series],
     *,
     failures: Sequence[float] = (),
+    spans: Sequence[Span] = (),
     caption: str = "",
     wide: bool = False,
 ) -> list[Plot]:
@@ -74,7 +86,21 @@ def draw(
     if any(trace.band for trace in traces):
         caption += " Line: the median. Shade: lowest to highest."
     marks = sorted({round(x.percent(at) * 2) / 2 for at in failures})
-    return [Plot(title=title, x=x, y=y, traces=traces, failures=marks, caption=caption, wide=wide)]
+    spans = [
+        replace(e, start=x.percent(e.start), end=x.percent(e.end)) for e in spans[:MOST_POINTS]
+    ]
+    return [
+        Plot(
+            title=title,
+            x=x,
+            y=y,
+            traces=traces,
+            failures=marks,
+            caption=caption,
+            wide=wide,
+            spans=spans,
+        )
+    ]
 
 
 def distribution(

@@ -25,6 +25,8 @@ _NO_ROOM = (SetupCode.NO_CONNECTION, SetupCode.BANDWIDTH_EXCEEDED)
 class ClientConnection(Connection):
     """One attempt: control PDUs are not sent again (§6.1). `patience_ns` bounds each step."""
 
+    _follower_type = Follower
+
     def __init__(
         self,
         record: FlowRecord,
@@ -147,7 +149,7 @@ class ClientConnection(Connection):
         granted = asdict(parameters)
         granted["duration_s"] = min(self._granted_duration_s, asked.duration_s)
         record.settings = replace(asked, **granted)
-        control = Follower(record.settings, record.header_bytes, response.rate)
+        control = self._follower_type(record.settings, record.header_bytes, response.rate)
         actions = self._run(self._direction == "up", control, now)
         if tracking_request.must_ask_again(self._activation, response, asked):
             return actions + self.stop(now, failures.NO_TRACKING)

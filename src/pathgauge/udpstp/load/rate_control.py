@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from math import inf
 
 from pathgauge.capacity import tracking
+from pathgauge.capacity.filling import Filler, asks_to_fill
 from pathgauge.capacity.load import (
     DEFAULT_PACKET_BYTES,
     JUMBO_PACKET_BYTES,
@@ -137,7 +138,8 @@ class TrackingLeader(RateControl):
         super().__init__(settings, header_bytes)
         self._is_consumer = is_consumer
         round_trip_s = round_trip_ns / NS_PER_S
-        self._tracker = tracking.Tracker(settings, settings.max_bandwidth_mbps, round_trip_s)
+        kind = Filler if asks_to_fill(settings) else tracking.Tracker
+        self._tracker = kind(settings, settings.max_bandwidth_mbps, round_trip_s)
 
     @property
     def mbps(self) -> float:

@@ -20,7 +20,7 @@ class LoadReceiver(Role):
         self.deadline_ns = now.monotonic_ns + self._feedback_interval_ns
         self._trial_start_ns = now.monotonic_ns
         interval_ns = self._settings.sub_interval_ms * NS_PER_MS
-        return [ReceiverConfig(interval_ns, self._wall_offset_ns, self._settings.checksums)]
+        return [ReceiverConfig(interval_ns, self.wall_offset_ns, self._settings.checksums)]
 
     def on_timer(self, reading: Reading, now: Now) -> list[Action]:
         assert isinstance(reading, ReceiverReading)
@@ -60,7 +60,7 @@ class LoadReceiver(Role):
         status = report_trial(self._status_number, reading.trial, duration_ns, totals)
         status.stop = self.stopping
         status.rx_stopped = self._rx_stopped(reading.drained_ns)
-        status.sent_ns = now.monotonic_ns + self._wall_offset_ns
+        status.sent_ns = now.monotonic_ns + self.wall_offset_ns
         minima = (status.least_transit_ms, status.least_round_trip_ms)
         status.minimum_changed, self._minima = minima != self._minima, minima
         if self._settings.ce_threshold:

@@ -24,7 +24,7 @@ class Role(ABC):
         self._settings = record.settings
         self._channel = channel
         self.control = control
-        self._wall_offset_ns = now.wall_offset_ns
+        self.wall_offset_ns = now.wall_offset_ns
         self._timeout_ns = to_ns(record.settings.timeout_s)
         self._feedback_interval_ns = record.settings.feedback_interval_ms * NS_PER_MS
         # Nothing can come sooner than a round trip. A peer can inflate that, so it is bounded.

@@ -44,7 +44,7 @@ class LoadSender(Role):
         self._await_status()
         config = SenderConfig(
             self._record.header_bytes,
-            self._wall_offset_ns,
+            self.wall_offset_ns,
             settings.checksums,
             settings.random_payload,
         )

@@ -17,6 +17,7 @@ from pathgauge.units import NS_PER_MS
 ABANDONED_NS = 250 * NS_PER_MS
 # A refusal is delayed this long at most, in case such a connection frees its reservation.
 MAX_HOLD_NS = ABANDONED_NS + 100 * NS_PER_MS
+PROBE_FLOW_MBPS = 1  # what the probes of a quality test reserve: the least that Setup can state
 
 
 class LimitError(Exception):
@@ -52,6 +53,10 @@ class Ticket:
     direction: Direction | None  # of its bandwidth; None until known, and so reserved both ways
     over_at_ns: int  # from then on it has ended or been abandoned, unless its client is heard
     pending: bool = True
+
+    def is_probe_flow(self, key: Key) -> bool:
+        is_small = self.request.max_bandwidth_mbps == PROBE_FLOW_MBPS and self.request.upstream
+        return is_small and self.key is not None and self.key.id == key.id
 
     def acceptance(self, test_port: int) -> Setup:
         return replace(self.request, is_response=True, code=SetupCode.ACCEPTED, test_port=test_port)
@@ -164,7 +169,10 @@ class Admission:
             detail = "it did not state its bandwidth"
             raise LimitError(SetupCode.BANDWIDTH_REQUIRED, "bandwidth_required", detail)
         if key and key.max_bandwidth_mbps:
-            asked_mbps = asked_mbps or max(1, key.max_bandwidth_mbps // request.connection_count)
+            # The probes of a quality test must not lock its load out of the rest.
+            has_probes = any(each.is_probe_flow(key) for each in self._tickets)
+            most_for_key = key.max_bandwidth_mbps - has_probes * PROBE_FLOW_MBPS
+            asked_mbps = asked_mbps or max(1, most_for_key // request.connection_count)
         for cause, most_mbps, holder in (
             ("max_bandwidth", total_mbps, None),
             ("key_bandwidth", key.max_bandwidth_mbps if key else None, key),

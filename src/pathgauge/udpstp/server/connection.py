@@ -2,6 +2,7 @@
 
 from msgspec.structs import asdict, replace
 
+from pathgauge.capacity.filling import BOUND_MS, asks_to_fill
 from pathgauge.capacity.record import FlowRecord
 from pathgauge.capacity.settings import Direction
 from pathgauge.errors import Failure
@@ -78,6 +79,9 @@ class ServerConnection(Connection):
             granted = replace(granted, ecn=0, ce_threshold=0)
         self.direction = request.direction
         running = granted
+        if tracking_request.asks_for_tracking(request) and asks_to_fill(request.parameters):
+            # Any client may: this load backs off at each loss, whatever the delay thresholds.
+            granted = replace(granted, low_delay_ms=BOUND_MS, upper_delay_ms=BOUND_MS)
         if self._runs_tracking(request):
             # udpst asks for round-trip delay by default, which is one sample in each report.
             if not tracking_request.asks_for_tracking(request):

@@ -1,0 +1,117 @@
+"""A quality report for a person: the grade, the phases, the scores and the advice."""
+
+from collections.abc import Iterator
+
+from pathgauge.output import words
+from pathgauge.output.live import Frame
+from pathgauge.quality.results import QualityPhase, QualityProgress, QualityReport, Score
+
+_LIMITS = {"latency": "delay", "loss": "loss", "throughput": "the rate"}
+
+
+def added(phase: QualityPhase) -> str:
+    return "at least " * phase.at_least + words.whole_ms(phase.added_ms)
+
+
+def worst_phase(report: QualityReport) -> QualityPhase:
+    return max(report.phases, key=lambda phase: phase.added_ms)
+
+
+def grade_text(report: QualityReport) -> str:
+    is_doubted = report.grade != "F" and any(phase.at_least for phase in report.phases)
+    return f"{report.grade}" + " at best" * is_doubted
+
+
+def _mbps(mbps: float | None) -> str:
+    return words.fixed(mbps, 2)
+
+
+def phase_rows(report: QualityReport) -> list[list[str]]:
+    heading = ["phase", "down Mbit/s", "up Mbit/s", "median RTT", "added", "down/up", "loss"]
+    return [heading] + [
+        [
+            each.name,
+            _mbps(each.down_mbps),
+            _mbps(each.up_mbps),
+            words.whole_ms(each.round_trip_ms.p50),
+            ">=" * each.at_least + words.whole_ms(each.added_ms),
+            f"{each.added_down_ms:.0f}/{each.added_up_ms:.0f}",
+            words.percent(each.loss_ratio),
+        ]
+        for each in report.phases
+    ]
+
+
+def _limit(score: Score) -> str:
+    return f"{_LIMITS[score.limited_by]}, in phase {score.phase}" if score.limited_by else "nothing"
+
+
+def score_rows(report: QualityReport) -> list[list[str]]:
+    rows = [[each.application, f"{each.qoo:>3}", _limit(each)] for each in report.scores]
+    return [["application", "QoO", "limited by"], *rows]
+
+
+def scores_caption(report: QualityReport) -> str:
+    method = report.method
+    source = "pathgauge's own requirements"
+    if method and method.requirements != "built-in":
+        source = f"the requirements in {method.requirements}"
+    version = f" ({method.qoo_version})" if method else ""
+    return f"QoO{version} runs from 0, unusable, to 100, by {source}."
+
+
+def remarks(report: QualityReport) -> Iterator[tuple[str, str]]:
+    if report.advice:
+        yield "advice", report.advice
+    yield from (("warning", each.message) for each in report.warnings)
+    if report.threshold_met is False:
+        yield "missed", f"The grade is under the minimum, {report.min_grade}."
+
+
+def summary_lines(report: QualityReport, verbose: bool = False) -> list[str]:
+    if not report.phases:
+        return []
+    lines = [*words.table(phase_rows(report)), ""]
+    if report.grade:
+        verdict = f"Grade {grade_text(report)}: load adds {added(worst_phase(report))} of delay."
+        lines = [verdict, "", *lines, *words.table(score_rows(report), 3)]
+        lines += [*words.paragraph(scores_caption(report)), ""]
+    for label, sentence in remarks(report):
+        lines += words.paragraph(sentence, f"{label}: ")
+    lines += words.paragraph(f"server: {report.host}   data: {words.volume(report.ip_bytes)}")
+    lines += words.conditions_lines(report.conditions) + words.context_lines(report)
+    if verbose:
+        names = report.phases[0].round_trip_ms.__struct_fields__
+        rows = [
+            [each.name, *(f"{getattr(each.round_trip_ms, name):.0f}" for name in names)]
+            for each in report.phases
+        ]
+        lines += ["", *words.table([["RTT ms", *(e.replace("_", ".") for e in names)], *rows])]
+    return lines
+
+
+def _rates(progress: QualityProgress) -> str:
+    return f"down {_mbps(progress.point.down_mbps)}   up {_mbps(progress.point.up_mbps)}   Mbit/s"
+
+
+def progress_line(progress: QualityProgress) -> str:
+    point = progress.point
+    delay = words.whole_ms(point.round_trip_ms)
+    return (
+        f"{point.at_s:>5.1f} s  {point.phase or '':<5} round trip {delay:>7}   {_rates(progress)}"
+    )
+
+
+def live_frame(progress: QualityProgress) -> Frame:
+    point = progress.point
+    return Frame(
+        "round trip",
+        words.whole_ms(point.round_trip_ms),
+        point.round_trip_ms or 0,
+        progress.number,
+        progress.planned,
+        f"{point.at_s:.0f} s",
+        _rates(progress),
+        point.phase or "",
+        (point.down_mbps or 0, point.up_mbps or 0),
+    )
