@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard src/pathgauge/engine/c/*)
 
-.PHONY: demo test test-all test-windows test-musl test-wheels test-deploy wheels lint accuracy method survey quality bench fuzz soak clean
+.PHONY: demo test test-all test-windows test-musl test-wheels test-deploy wheels lint accuracy method survey quality bench fuzz monitor soak clean
 
 demo: .venv/installed
 	$(BIN)/pathgauge selftest
@@ -75,6 +75,9 @@ quality: .venv/installed
 
 bench: .venv/installed
 	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+monitor: .venv/installed
+	$(BIN)/python -m benchmarks.monitor $(ARGS)
 
 soak: .venv/installed
 	$(BIN)/python -m benchmarks.soak $(ARGS)

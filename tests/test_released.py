@@ -64,19 +64,12 @@ def test_an_exporter_file_of_the_first_format_means_the_same():
         assert {name: job.arguments[name] for name in arguments} == arguments
 
 
-def leaves(value, place=()):
-    if not isinstance(value, dict | list):
-        return {place: value}
-    parts = value.items() if isinstance(value, dict) else enumerate(value)
-    return {at: leaf for name, part in parts for at, leaf in leaves(part, (*place, name)).items()}
-
-
 @pytest.mark.parametrize("path", sorted(STORED.glob("*.jsonl")), ids=lambda path: path.name)
 def test_every_stored_value_is_read(path, local, tmp_path):
     stored = [json.loads(line) for line in path.read_text().splitlines()]
     reports = list(surface.internal("SavedResults")([str(path)], pytest.fail))
     read = json.loads(surface.internal("to_json")(reports))
-    assert leaves(stored).items() <= leaves(read).items()
+    assert surface.leaves(stored).items() <= surface.leaves(read).items()
     assert {each["kind"] for each in read} == {"capacity", "latency", "dns", "rtp"}
     for options in (["-v"], ["--html", tmp_path / "page.html"]):
         assert local.pathgauge("report", path, *options).code == 0

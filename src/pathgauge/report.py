@@ -41,6 +41,7 @@ class Report(Struct, frozen=True, kw_only=True, tag_field="kind"):
     started_at: datetime
     note: str | None = None
     masked: bool = False  # RFC 9097 §9: leave this result out of further processing
+    time_zone: str | None = None  # of the host that saved it with --output, or of its monitor
 
 
 class MeasurementError(PathgaugeError):

@@ -189,6 +189,12 @@ def test_the_units_work_inside_their_sandbox(lab, machine, clone):
     assert "pathgauge_server_tests_total" in fetch(lab, "127.0.0.1:9947/metrics")
     check_exporter(lab, "127.0.0.1")
 
+    machine("echo 'MONITOR=127.0.0.1 --duration 1 --max-bandwidth 5' > /etc/pathgauge/monitor.env")
+    machine("systemctl enable --now pathgauge-monitor")
+    wait_for(lambda: "Saved a capacity" in machine("journalctl -u pathgauge-monitor"), 30)
+    machine("systemctl stop pathgauge-monitor")
+    assert "up for 100 %" in machine("/opt/pathgauge/bin/pathgauge report /var/lib/pathgauge/history.db")
+
     machine("echo 0,another-key > /etc/pathgauge/pathgauge.key")
     machine(f"systemctl reload {server}")
     wait_for_log("Reloaded the key table")

@@ -97,5 +97,14 @@ def lines():
     return sorted({*_flags(), *_python_names(), *_json_keys(), *_metrics()})
 
 
+
+
+def leaves(value, place=()):
+    if not isinstance(value, dict | list):
+        return {place: value}
+    parts = value.items() if isinstance(value, dict) else enumerate(value)
+    return {at: leaf for name, part in parts for at, leaf in leaves(part, (*place, name)).items()}
+
+
 if __name__ == "__main__":
     print("\n".join(lines()))

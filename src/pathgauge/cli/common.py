@@ -3,7 +3,7 @@
 import queue
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import TypeVar
 
@@ -51,3 +51,9 @@ def allow_many_sockets() -> None:
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         wanted = _MACOS_OPEN_MAX if most == resource.RLIM_INFINITY else most
         resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, most))
+
+
+def ignoring_write_errors(write: Callable[..., object], *arguments: object) -> None:
+    """A full disk or a closed pipe under the log must not end a service."""
+    with suppress(OSError):
+        write(*arguments)

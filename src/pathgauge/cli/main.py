@@ -17,12 +17,13 @@ COMMANDS_BY_TASK = {
     "Measure a path": {
         "test": "Measure the capacity of the path to a server.",
         "quality": "Find out why a fast line feels slow: the delay under load.",
+        "monitor": "Test on a schedule and record outages, as evidence.",
         "latency": "Measure delay, loss and jitter to a reflector.",
         "dns": "Measure a resolver's response time and loss.",
         "selftest": "Measure the highest rate that this host itself can test.",
     },
     "Read results and captures": {
-        "report": "Show saved results again, or make a web page of them.",
+        "report": "Show saved results, judge a contract, or make a web page.",
         "rtp": "Count jitter-buffer discards in a capture of RTP.",
     },
     "Run a service": {

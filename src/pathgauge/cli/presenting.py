@@ -8,6 +8,7 @@ from concurrent.futures import Future
 from typing import Any
 
 import click
+from msgspec.structs import replace
 
 from pathgauge import MeasurementError, PathgaugeError, Report
 from pathgauge.cli import failing
@@ -17,6 +18,7 @@ from pathgauge.cli.progress import ProgressDisplay
 from pathgauge.output.document import result_event, to_json
 from pathgauge.output.kinds import kind_of
 from pathgauge.store.result_file import ResultFile
+from pathgauge.zones import own_zone
 
 _FORMATS = {"as_json": "--json", "as_jsonl": "--jsonl", "as_csv": "--csv"}
 _MAX_UNWRITTEN = 10_000  # events: this bounds the memory that a stalled reader can cost
@@ -93,7 +95,7 @@ class Presenter:
     def _save(self, report: Report) -> None:
         try:
             if self._file:
-                self._file.append(report)
+                self._file.append(replace(report, time_zone=own_zone().name))
         except PathgaugeError as error:
             self._unsaved = True
             failing.print_failure(error.failure)

@@ -6,6 +6,8 @@ from typing import Any
 
 import click
 
+from pathgauge.errors import OptionError
+
 _MAX_CHARACTERS = 40
 
 
@@ -30,7 +32,7 @@ class _Quantity(click.ParamType):  # type: ignore[type-arg]
 
     def show(self, value: float) -> str:
         unit = next(
-            (u for u in ("s", "ms", "%") if value >= float(self._factors.get(u, "inf"))), ""
+            (u for u in ("h", "s", "ms", "%") if value >= float(self._factors.get(u, "inf"))), ""
         )
         return f"{value / float(self._factors[unit]):g}{unit}"
 
@@ -55,10 +57,35 @@ RATE = _Quantity(
     "100, 500k or 2.5G (a bare number is Mbit/s)",
 )
 SECONDS = _Quantity(
-    "time", {"ms": "0.001", "s": "1", "min": "60", "m": "60", "h": "3600", "": "1"}, "", _TIMES
+    "time",
+    {"ms": "0.001", "s": "1", "min": "60", "m": "60", "h": "3600", "d": "86400", "": "1"},
+    "",
+    _TIMES,
 )
 MILLISECONDS = _Quantity("time", {"ms": "1", "s": "1000", "": "1000"}, "", _TIMES)
+VOLUME = _Quantity(
+    "size",
+    {
+        "mb": "1e6",
+        "gb": "1e9",
+        "tb": "1e12",
+        "mib": "1048576",
+        "gib": "1073741824",
+        "m": "1e6",
+        "g": "1e9",
+    },
+    "",
+    "500MB or 20GB",
+)
 PORT_RANGE = _PortRange()
 PERCENT = _Quantity(
     "percent", {"%": "0.01", "": "0.01"}, "", "1% or 0.05 (a bare number is percent)"
 )
+
+
+def split_listen(listen: str) -> tuple[str, int]:
+    match = re.fullmatch(r"(\[[^\s\[\]]+\]|[^\s:/\[\]]+):([0-9]{1,5})", listen.strip())
+    if not match or int(match[2]) > 65_535:
+        hint = "Write ADDR:PORT, such as 127.0.0.1:9946, or [::]:9946 for every address."
+        raise OptionError("listen", f"cannot be {listen[:80]!r}", hint)
+    return match[1], int(match[2])

@@ -1,8 +1,8 @@
-"""When a scrape starts a run, and which result it gets."""
+"""The one scheduler. The exporter's runs start on a scrape, and a monitor's by its timetable."""
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,6 +14,8 @@ from pathgauge.report import Report
 
 RETRY_S = 30.0  # a failure that sent no load is cheap, so it is retried sooner
 _MIN_GRACE_S = 300.0  # an old result is served at least this long: Prometheus's default lookback
+_LONGEST_SLEEP_S = 30.0  # a timer does not count a suspend, or a step of the clock
+_ASK_AGAIN_S = 10.0  # after a job was put off
 _DRAIN_S = 0.5  # lets the queues that a test has filled drain before the next run
 
 
@@ -58,10 +60,7 @@ class Scheduler:
     async def answer(self, job: Job, timeout_s: float) -> Answer:
         slot = self._slots.setdefault((job.target, job.module), _Slot())
         if slot.ended is None and self._clock_s() >= slot.due_s:
-            slot.ended = asyncio.Event()
-            task = asyncio.create_task(self._run(job, slot, slot.ended))
-            self._tasks.add(task)
-            task.add_done_callback(self._tasks.discard)
+            self._start(job, slot)
         if slot.ended:
             with suppress(TimeoutError):
                 async with asyncio.timeout(timeout_s):
@@ -74,6 +73,32 @@ class Scheduler:
             return Answer(None, None, running)
         slot.delivered = True
         return Answer(slot.report, age_s, running)
+
+    async def follow(
+        self,
+        jobs: Sequence[Job],
+        wait_s: Callable[[], float],
+        may_start: Callable[[Job], Awaitable[bool]],
+    ) -> None:
+        """Runs the jobs in a row each time that `wait_s` reaches 0, until it is cancelled."""
+        while True:
+            while (left_s := wait_s()) > 0:
+                await asyncio.sleep(min(left_s, _LONGEST_SLEEP_S))
+            for job in jobs:
+                if not await may_start(job):
+                    await asyncio.sleep(_ASK_AGAIN_S)
+                    break
+                slot = self._slots.setdefault((job.target, job.module), _Slot())
+                await asyncio.shield(self._start(job, slot))
+                if not (slot.report and slot.report.ok):
+                    break
+
+    def _start(self, job: Job, slot: _Slot) -> "asyncio.Task[None]":
+        slot.ended = asyncio.Event()
+        task = asyncio.create_task(self._run(job, slot, slot.ended))
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return task
 
     async def close(self) -> None:
         """A running test tells its server to stop."""

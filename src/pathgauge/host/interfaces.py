@@ -8,6 +8,8 @@ from pathlib import Path
 
 from pathgauge.capacity.conditions import Carried, Conditions, Medium
 from pathgauge.capacity.settings import Direction
+from pathgauge.errors import PathgaugeError
+from pathgauge.host import sockets
 from pathgauge.host.addresses import Address
 from pathgauge.host.system import LINUX
 
@@ -139,3 +141,23 @@ def describe_interface(interface: str) -> Conditions:
     # A tunnel reports a made-up speed, and a card that does not know its own reports -1.
     link_mbps = float(speed) if medium == "wired" and speed.isdigit() and int(speed) else None
     return Conditions(interface=interface, medium=medium, link_mbps=link_mbps)
+
+
+def has_link(addresses: list[Address], interface: str | None, source_address: str | None) -> bool:
+    """Whether this host has a route to one of the addresses, on an interface with a carrier."""
+    for address in addresses:
+        with (
+            suppress(OSError, PathgaugeError),
+            socket.socket(address.family, socket.SOCK_DGRAM) as sock,
+        ):
+            sockets.bind_interface(sock, interface)
+            sockets.bind_source(sock, source_address)
+            sock.connect(address.sockaddr)  # this sends nothing
+            name = _interface_towards(address, interface, source_address)
+            if (
+                not name
+                or not _is_described(name)
+                or _attribute(name, "operstate") in ("up", "unknown")
+            ):
+                return True
+    return False

@@ -101,3 +101,10 @@ def conditions_lines(conditions: Conditions | None) -> list[str]:
     if conditions.other_traffic_mbps is not None:
         text += f"   other traffic: {rate(conditions.other_traffic_mbps)}"
     return paragraph(text, "interface: ")
+
+
+def duration(seconds: float) -> str:
+    for unit, unit_s in (("days", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * unit_s:
+            return f"{seconds / unit_s:.1f} {unit}"
+    return f"{seconds:.1f} s"

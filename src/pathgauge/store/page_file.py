@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from pathgauge.errors import PathgaugeError, UsageError
-from pathgauge.store.saved import STDIN
+from pathgauge.store.saved import SQLITE_START, STDIN
 from pathgauge.text import encoding_of
 
 
@@ -43,6 +43,8 @@ class PageFile:
         # An input may come through a pipe, and `--html *.json` takes the first match as OUT.
         with self._path.open("rb") as file:
             start = file.read(64)
+        if start.startswith(SQLITE_START):
+            return "it is a database, which may be a history"
         is_json = start.decode(encoding_of(start), "replace").lstrip().startswith(("{", "["))
         return "it holds JSON, which may be results" if is_json else None
 

@@ -5,19 +5,21 @@ import json
 import re
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import closing, nullcontext, suppress
 from pathlib import Path
 from typing import Any, TextIO
 
 import msgspec
 
 from pathgauge.errors import UsageError
+from pathgauge.evidence.records import LineLog, Record
 from pathgauge.output.kinds import any_report
 from pathgauge.report import SCHEMA_VERSION, Report
 from pathgauge.store.bounds import bounded
 from pathgauge.text import encoding_of
 
 STDIN = "-"
+SQLITE_START = b"SQLite format 3\0"
 # These two limits bound the time and memory that a report can take.
 MAX_INPUT_MIB = 1024
 MAX_RESULTS = 100_000
@@ -38,32 +40,65 @@ class _Unusable(Exception):
 class SavedResults:
     """The results in some files, in their order, read one at a time. `-` is standard input."""
 
-    def __init__(self, paths: Sequence[str], warn: Callable[[str], None]) -> None:
+    def __init__(
+        self,
+        paths: Sequence[str],
+        warn: Callable[[str], None],
+        on_record: Callable[[Record], object] | None = None,
+    ) -> None:
         """Fails now, before anything is read, if a file is missing or they are too large."""
         self._paths, self._warn = paths, warn
         # Not strict: other tools save 10 as 10.0 or as "10", and neither is ambiguous.
-        self._decoder = msgspec.json.Decoder(bounded(any_report()), strict=False)
+        self._decoder = msgspec.json.Decoder(bounded(any_report() | Record), strict=False)
         self._first_skip = ""
+        self._on_record = on_record  # gets a monitor's own records, which otherwise go to `log`
+        self._histories = {path for path in paths if path != STDIN and _is_sqlite(path)}
+        self.log = LineLog()
+        self.time_zone: str | None = None  # the last one that was recorded
         self._read_bytes = self._warnings = self.skipped = 0
         if STDIN in paths and sys.stdin is None:
             raise UsageError("cannot_read", "Standard input is closed.", "Name a file instead.")
-        _check_size(sum(_size_bytes(path) for path in paths if path != STDIN))
+        _check_size(
+            sum(_size_bytes(path) for path in paths if path not in {STDIN, *self._histories})
+        )
 
     def __iter__(self) -> Iterator[Report]:
-        count = 0
+        count = has_any = 0
         for path in self._paths:
-            for report in self._read(path):
-                if (count := count + 1) > MAX_RESULTS:
+            for each in self._read_history(path) if path in self._histories else self._read(path):
+                has_any = True
+                if not isinstance(each, Report):
+                    self._on_record(each) if self._on_record else self.log.add([each])
+                    continue
+                if (count := count + (path not in self._histories)) > MAX_RESULTS:
                     raise _too_large(f"{MAX_RESULTS:,} results")
-                yield report
+                self.time_zone = each.time_zone or self.time_zone
+                yield each
         if self._warnings > _MAX_WARNINGS:
             self._warn(f"There are {self._warnings - _MAX_WARNINGS:,} more such warnings.")
-        if not count:
+        if not has_any and not self._histories:
             names = ", ".join(map(_name, self._paths))
             message = f"There is no usable result in {names}{self._first_skip}."
             raise UsageError("no_results", message, "Save one with --output, --json or --jsonl.")
 
-    def _read(self, path: str) -> Iterator[Report]:
+    def _read_history(self, path: str) -> Iterator[Report | Record]:
+        """It has no size limit, since it is read a few rows at a time."""
+        from pathgauge.store.history import History
+
+        with closing(History(path)) as history:
+            self.time_zone = history.setting("time_zone") or self.time_zone
+            for number, document in history.documents():
+                yield from self._reports(document.decode(errors="replace") or "?", path, number)
+            if self._on_record:
+                yield from history.minutes()
+            else:
+                self.log.add(history.stretches())
+
+    @property
+    def are_all_histories(self) -> bool:
+        return self._histories == set(self._paths)
+
+    def _read(self, path: str) -> Iterator[Report | Record]:
         try:
             with Path(path).open("rb") if path != STDIN else nullcontext(sys.stdin.buffer) as raw:
                 file = io.BufferedReader(raw)  # type: ignore[type-var]
@@ -80,7 +115,7 @@ class SavedResults:
             _check_size(self._read_bytes)
             yield text
 
-    def _reports(self, block: str, name: str, line: int) -> Iterator[Report]:
+    def _reports(self, block: str, name: str, line: int) -> Iterator[Report | Record]:
         if (at := block.find("\ufffd")) >= 0:
             damaged_line = line + block.count("\n", 0, at)
             self._warn_up_to_limit(
@@ -162,6 +197,14 @@ def _check_schema(schema: object, place: str) -> None:
         message = f"{place}: the result has schema {schema!s:.20}, and this version of pathgauge "
         message += f"reads schema {SCHEMA_VERSION}."
         raise UsageError("newer_schema", message, "Upgrade pathgauge.")
+
+
+def _is_sqlite(path: str) -> bool:
+    with suppress(OSError):
+        if Path(path).is_file():  # reading from a pipe would use up its start
+            with Path(path).open("rb") as file:
+                return file.read(len(SQLITE_START)) == SQLITE_START
+    return False
 
 
 def _name(path: str) -> str:

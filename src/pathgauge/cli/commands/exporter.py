@@ -1,5 +1,4 @@
 import queue
-import re
 import signal
 from datetime import UTC, datetime
 from pathlib import Path
@@ -12,7 +11,7 @@ from pathgauge.cli import options as flags
 from pathgauge.cli.failing import USAGE, print_failure
 from pathgauge.cli.options import PATH, Flag, declare
 from pathgauge.cli.streams import on_exit_signals
-from pathgauge.errors import OptionError
+from pathgauge.cli.values import split_listen
 from pathgauge.output import words
 from pathgauge.text import printable
 
@@ -23,14 +22,6 @@ if TYPE_CHECKING:
 _LISTEN = "127.0.0.1:9946"
 _MAX_MISTAKES = 20
 _MAX_UNWRITTEN_LINES = 2000
-
-
-def _split_listen(listen: str) -> tuple[str, int]:
-    match = re.fullmatch(r"(\[[^\s\[\]]+\]|[^\s:/\[\]]+):([0-9]{1,5})", listen.strip())
-    if not match or int(match[2]) > 65_535:
-        hint = f"Write ADDR:PORT, such as {_LISTEN}, or [::]:9946 for every address."
-        raise OptionError("listen", f"cannot be {listen[:80]!r}", hint)
-    return match[1], int(match[2])
 
 
 def _read_jobs(path: Path) -> "list[Job]":
@@ -108,7 +99,7 @@ def command(config: str, listen: str = _LISTEN, check: bool = False) -> None:
       curl 'http://127.0.0.1:9946/probe?target=office&module=capacity'
     """
     common.need_extra("exporter", "prometheus_client")
-    host, port = _split_listen(listen)
+    host, port = split_listen(listen)
     jobs = _read_jobs(Path(config))
     if check:
         click.echo("\n".join(printable(_describe(job)) for job in jobs))

@@ -1,4 +1,5 @@
 import sys
+from collections import deque
 from collections.abc import Iterable
 from typing import Any
 
@@ -6,57 +7,118 @@ import click
 
 from pathgauge.cli import common
 from pathgauge.cli import options as flags
+from pathgauge.cli.failing import DONE, THRESHOLD_MISSED
 from pathgauge.cli.options import PATH, Flag, declare
-from pathgauge.errors import UsageError
+from pathgauge.errors import OptionError, UsageError
+from pathgauge.evidence.contract import read_contract
+from pathgauge.evidence.results import Verdict
 from pathgauge.output import words
-from pathgauge.output.kinds import kind_of, name_of
+from pathgauge.output.document import to_json
+from pathgauge.output.evidence.text import summary_lines
+from pathgauge.output.kinds import KINDS, kind_of, name_of
 from pathgauge.report import Report
+from pathgauge.store.evidence import Evidence
 from pathgauge.store.saved import SavedResults
 from pathgauge.text import printable
+from pathgauge.zones import UNIVERSAL
 
-_FORMATS = {"html": "--html", "as_csv": "--csv", "verbose": "--verbose"}
+_FORMATS = {
+    "html": "--html",
+    "as_csv": "--csv",
+    "as_json": "--json",
+    "as_jsonl": "--jsonl",
+    "verbose": "--verbose",
+}
+_WHAT = {
+    Flag(
+        "--contract FILE", PATH
+    ): "Judge the results against this contract, and exit with 3 if the line falls short.",
+    Flag(
+        "--kind KIND", click.Choice(list(KINDS), case_sensitive=False)
+    ): "Show only the results of this kind, such as capacity.",
+}
+_HOW = {
+    Flag("--html OUT", PATH): "Write one self-contained web page to this file.",
+    Flag("--json", argument="as_json"): "Print the verdict and the outages as one JSON document.",
+    Flag("--jsonl", argument="as_jsonl"): "Export every result and record as JSON lines.",
+}
 
 
-_HTML = {Flag("--html OUT", PATH): "Write one self-contained web page to this file."}
-
-
-@declare("report", {"Options": _HTML | flags.CSV | flags.VERBOSE})
+@declare("report", {"What to show": _WHAT, "Output": _HOW | flags.CSV | flags.VERBOSE})
 @click.argument("files", nargs=-1, required=True, type=PATH, metavar="FILE...")
-def command(files: tuple[str, ...], **options: Any) -> None:
-    """Show saved results again, or make a web page of them.
+def command(
+    files: tuple[str, ...], contract: str | None = None, kind: str | None = None, **options: Any
+) -> int:
+    """Show saved results again, judge them against a contract, or make a web page of them.
 
-    A FILE holds what --output, --json or --jsonl wrote; - is standard input. The page has the
-    verdict, the plots and the trend. It works offline, on a phone and in print.
+    A FILE is a monitor's history, or what --output, --json or --jsonl wrote; - is standard input.
 
     \b
     Example:
-      pathgauge test HOST --output results.jsonl
       pathgauge report results.jsonl --html report.html
+      pathgauge report line.db --contract contract.toml
     """
     chosen = flags.take_one_of(dict.fromkeys(options, True), _FORMATS)
+    if contract is not None and chosen in ("as_csv", "as_jsonl"):
+        raise OptionError("contract", f"has no use with {_FORMATS[chosen]}", "Give only one.")
+    promised = None if contract is None else read_contract(contract)
+    saved = SavedResults(files, _warn, _export if chosen == "as_jsonl" else None)
+    evidence = Evidence(saved, promised)
+    reports: Iterable[Report] = (each for each in evidence if kind in (None, name_of(each)))
     if chosen == "html":
-        _write_page(files, options["html"])
-        return
-    reports = list(SavedResults(files, _warn))  # so that a refusal comes before any output
-    if chosen == "as_csv":
-        _print_csv(reports)
+        verdict = _write_page(files, options["html"], reports, evidence)
+    elif chosen == "as_csv":
+        _print_csv(list(reports))
+        return DONE
+    elif chosen == "as_jsonl":
+        deque(map(_export, reports), maxlen=0)
+        return DONE
     else:
-        _print_summaries(reports, chosen == "verbose")
+        if promised or chosen == "as_json":
+            deque(reports, maxlen=0)
+        else:  # a file of JSON is read whole first, so that a refusal comes before any output
+            _print_summaries(reports if saved.are_all_histories else list(reports), bool(chosen))
+        verdict = _print_verdict(evidence, chosen)
+    return THRESHOLD_MISSED if verdict.outcome == "short" else DONE
+
+
+def _export(record: object) -> None:
+    click.echo(to_json(record))
+
+
+def _print_verdict(evidence: Evidence, chosen: str | None) -> Verdict:
+    verdict = evidence.verdict()
+    if chosen == "as_json":
+        click.echo(to_json(verdict, indent=2))
+    elif verdict.outcome or verdict.availability is not None:
+        lines = summary_lines(verdict, evidence.zone, bool(chosen))
+        click.echo("\n" * (not verdict.outcome) + "\n".join(map(printable, lines)))
+    elif not evidence.runs and evidence.saved.are_all_histories:
+        _warn("The history has no capacity test and no observed time yet.")
+    return verdict
 
 
 def _warn(message: str) -> None:
     click.echo("\n".join(words.paragraph(message, "warning: ")), err=True)
 
 
-def _write_page(files: tuple[str, ...], path: str) -> None:
+def _write_page(
+    files: tuple[str, ...], path: str, reports: Iterable[Report], evidence: Evidence
+) -> Verdict:
     common.need_extra("report", "jinja2")
+    from pathgauge.output.evidence.page import describe
     from pathgauge.output.page.history import gather
     from pathgauge.output.page.render import render
     from pathgauge.store.page_file import PageFile
 
-    saved, page_file = SavedResults(files, _warn), PageFile(path, files)
-    history = gather(saved)
-    page_file.write(render(history, saved.skipped))
+    page_file = PageFile(path, files)
+    history, verdict, saved = gather(reports), evidence.verdict(), evidence.saved
+    zone, part = evidence.stated_zone or UNIVERSAL, None
+    if verdict.outcome or verdict.availability is not None:
+        zone = evidence.zone
+        part = describe(verdict, evidence.runs, saved.log, zone)
+    page_file.write(render(history, saved.skipped, zone, part))
+    return verdict
 
 
 def _print_summaries(reports: Iterable[Report], verbose: bool) -> None:
@@ -79,7 +141,7 @@ def _print_csv(reports: list[Report]) -> None:
     if len({kind_of(report).csv.COLUMNS for report in reports}) > 1:
         kinds = set(map(name_of, reports))
         message = f"The results are of kinds with different columns: {', '.join(sorted(kinds))}."
-        raise UsageError("mixed_kinds", message, "Give --csv one kind at a time.")
+        raise UsageError("mixed_kinds", message, "Choose one with --kind.")
     write_csv(reports, sys.stdout)
     if failed := sum(not report.ok for report in reports):
         _warn(f"{failed} of the runs failed. The rows hold only what was measured until then.")

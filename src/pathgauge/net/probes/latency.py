@@ -99,17 +99,22 @@ class _Measurement:
             await run.run(partial(resolve, host, reflector.port, None), on_sample)
 
     def _codec(self, probes: Probes, sock: socket.socket) -> Codec:
-        rng, size_bytes = SystemRandom(), probes.payload_bytes or 0
-        if probes.protocol == "echo":
-            return EchoCodec()
-        if probes.protocol == "stamp":
-            secret = self._key.secret.encode() if self._key else None
-            strict = self._request.require_session_id
-            return StampCodec(size_bytes, secret, rng, read_clock_state(), strict)
-        is_raw = sock.type == socket.SOCK_RAW or not LINUX
-        # Only Linux's ping socket takes off the IP header, and writes its port over the identifier.
-        identifier = rng.getrandbits(16) if is_raw else sock.getsockname()[1]
-        return IcmpCodec(size_bytes, rng, sock.family == socket.AF_INET6, identifier, is_raw)
+        secret = self._key.secret.encode() if self._key else None
+        return new_codec(probes, sock, secret, self._request.require_session_id)
+
+
+def new_codec(
+    probes: Probes, sock: socket.socket, secret: bytes | None, require_session_id: bool = False
+) -> Codec:
+    rng, size_bytes = SystemRandom(), probes.payload_bytes or 0
+    if probes.protocol == "echo":
+        return EchoCodec()
+    if probes.protocol == "stamp":
+        return StampCodec(size_bytes, secret, rng, read_clock_state(), require_session_id)
+    is_raw = sock.type == socket.SOCK_RAW or not LINUX
+    # Only Linux's ping socket takes off the IP header, and writes its port over the identifier.
+    identifier = rng.getrandbits(16) if is_raw else sock.getsockname()[1]
+    return IcmpCodec(size_bytes, rng, sock.family == socket.AF_INET6, identifier, is_raw)
 
 
 async def _measure(request: LatencyRequest) -> LatencyReport:

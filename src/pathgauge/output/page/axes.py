@@ -1,9 +1,11 @@
 """Axes with round ticks, few enough for a phone."""
 
-from datetime import UTC, datetime
+from datetime import UTC, date, datetime
 from math import ceil, floor, log10
 
 from msgspec import Struct
+
+from pathgauge.zones import UNIVERSAL, Zone
 
 DAY_S = 86_400
 _MAX_STEPS = 5  # more tick labels would overlap on a phone's screen
@@ -34,31 +36,35 @@ def linear(least: float, most: float, title: str) -> Axis:
     return Axis(values[0], values[-1], [(value, f"{value:,g}") for value in values], title)
 
 
-def hours() -> Axis:
-    return Axis(0, 24, [(hour, f"{hour:02}:00") for hour in range(0, 25, 6)], "Time of day (UTC)")
+def hours(zone: Zone = UNIVERSAL) -> Axis:
+    ticks: list[tuple[float, str]] = [(hour, f"{hour:02}:00") for hour in range(0, 25, 6)]
+    return Axis(0, 24, ticks, f"Time of day ({zone.name})")
 
 
-def dates(first_s: float, last_s: float) -> Axis:
-    begun = datetime.fromtimestamp(first_s, UTC)
+def dates(first_s: float, last_s: float, zone: Zone = UNIVERSAL) -> Axis:
+    begun = zone.local(first_s)
     margin_s = max((last_s - first_s) / 50, 1)
     first_s, last_s = first_s - margin_s, last_s + margin_s
-    first, last = datetime.fromtimestamp(first_s, UTC), datetime.fromtimestamp(last_s, UTC)
     rough_s = (last_s - first_s) / _MAX_STEPS
     step_s = next((each for each in _CLOCK_STEPS_S + _DAY_STEPS_S if each >= rough_s), None)
     if step_s is None:
-        return Axis(first_s, last_s, _months(first, last), "Date (UTC)", DAY_S)
+        return Axis(first_s, last_s, _months(first_s, last_s, zone), f"Date ({zone.name})", DAY_S)
+    # The ticks are round on the local clock, whose offset may change between two of them.
+    local_first_s, local_last_s = (
+        zone.local(e).replace(tzinfo=UTC).timestamp() for e in (first_s, last_s)
+    )
     ticks = []
-    for at in range(ceil(first_s / step_s), floor(last_s / step_s) + 1):
-        when = datetime.fromtimestamp(at * step_s, UTC)
+    for at in range(ceil(local_first_s / step_s), floor(local_last_s / step_s) + 1):
+        when = datetime.fromtimestamp(at * step_s, UTC).replace(tzinfo=zone.rules)
         clock = f"{when:%H:%M:%S}" if step_s < 60 else f"{when:%H:%M}"
         ticks.append((when.timestamp(), clock if at * step_s % DAY_S else f"{when.day} {when:%b}"))
-    title = "Date (UTC)" if step_s >= DAY_S else f"Time (UTC), from {begun.day} {begun:%b %Y}"
-    return Axis(first_s, last_s, ticks, title, DAY_S)
+    title = f"Time ({zone.name}), from {begun.day} {begun:%b %Y}"
+    return Axis(first_s, last_s, ticks, f"Date ({zone.name})" if step_s >= DAY_S else title, DAY_S)
 
 
-def _months(first: datetime, last: datetime) -> list[tuple[float, str]]:
-    months = range(first.year * 12 + first.month, last.year * 12 + last.month)
+def _months(first_s: float, last_s: float, zone: Zone) -> list[tuple[float, str]]:
+    months = range(*(each.year * 12 + each.month for each in map(zone.local, (first_s, last_s))))
     rough = len(months) / (_MAX_STEPS - 1)
     step = next((each for each in (1, 2, 3, 6) if each >= rough), 12 * ceil(rough / 12))
-    starts = (datetime(at // 12, at % 12 + 1, 1, tzinfo=UTC) for at in months if at % step == 0)
-    return [(start.timestamp(), f"{start:%b %Y}") for start in starts]
+    starts = (date(at // 12, at % 12 + 1, 1) for at in months if at % step == 0)
+    return [(zone.unix_s(start), f"{start:%b %Y}") for start in starts]

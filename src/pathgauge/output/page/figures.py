@@ -1,7 +1,7 @@
 """Figures that may be only lower bounds, and how the page words them."""
 
 from collections.abc import Callable, Sequence
-from datetime import UTC, datetime
+from datetime import datetime
 from math import inf
 
 from msgspec import Struct
@@ -44,17 +44,16 @@ def counted(count: int, noun: str) -> str:
 
 
 def moment(when: datetime) -> str:
-    when = when.astimezone(UTC)
-    return f"{when.day} {when:%b %Y, %H:%M:%S} UTC"
+    """This and the next two show a time in the zone that it has."""
+    return f"{when.day} {when:%b %Y, %H:%M:%S %Z}"
 
 
 def period(first: datetime, last: datetime) -> str:
-    first, last = first.astimezone(UTC), last.astimezone(UTC)
     if first.date() != last.date():
         return f"{first.day} {first:%b %Y} to {last.day} {last:%b %Y}"
-    return moment(first) if first == last else f"{moment(first)[:-4]} to {last:%H:%M:%S} UTC"
+    from_text = f"{first.day} {first:%b %Y, %H:%M:%S}"
+    return moment(first) if first == last else f"{from_text} to {last:%H:%M:%S %Z}"
 
 
 def short_moment(when: datetime) -> str:
-    when = when.astimezone(UTC)
     return f"{when.day} {when:%b, %H:%M}"

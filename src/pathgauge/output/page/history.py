@@ -43,12 +43,11 @@ class History(Struct, kw_only=True):
     count: int
     masked: int
     repeated: int
-    first_at: datetime
-    last_at: datetime
+    first_at: datetime | None  # None if there is no result
+    last_at: datetime | None
 
 
 def gather(reports: Iterable[Report]) -> History:
-    """Group the reports by subject. There must be at least one report."""
     parts: defaultdict[str, dict[str | None, Subject]] = defaultdict(dict)  # by title and network
     seen: set[tuple[str, Run]] = set()
     repeated = 0
@@ -76,8 +75,8 @@ def gather(reports: Iterable[Report]) -> History:
         count=len(seen),
         masked=sum(run.masked for _, run in seen),
         repeated=repeated,
-        first_at=min(run.at for _, run in seen),
-        last_at=max(run.at for _, run in seen),
+        first_at=min(run.at for _, run in seen) if seen else None,
+        last_at=max(run.at for _, run in seen) if seen else None,
     )
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from math import ceil
 from statistics import median_low
-from typing import Literal
+from typing import Any, Literal
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -56,6 +56,7 @@ class Plot(Struct, frozen=True, kw_only=True):
     caption: str
     wide: bool
     spans: Sequence[Span] = ()
+    levels: Sequence[tuple[str, float]] = ()  # named horizontal lines
 
 
 class _Column(Struct, frozen=True):
@@ -73,6 +74,7 @@ def draw(
     *,
     failures: Sequence[float] = (),
     spans: Sequence[Span] = (),
+    levels: Sequence[tuple[str, float]] = (),
     caption: str = "",
     wide: bool = False,
 ) -> list[Plot]:
@@ -81,26 +83,35 @@ def draw(
     if not series:
         return []
     values = [value for each in series for value in _values(each)]
+    values += [value for _, value in levels]
     y = axes.linear(min(values), max(values), unit)
     traces = [_trace(each, x, y) for each in series]
     if any(trace.band for trace in traces):
         caption += " Line: the median. Shade: lowest to highest."
     marks = sorted({round(x.percent(at) * 2) / 2 for at in failures})
-    spans = [
-        replace(e, start=x.percent(e.start), end=x.percent(e.end)) for e in spans[:MOST_POINTS]
-    ]
-    return [
-        Plot(
-            title=title,
-            x=x,
-            y=y,
-            traces=traces,
-            failures=marks,
-            caption=caption,
-            wide=wide,
-            spans=spans,
-        )
-    ]
+    shapes: dict[str, Any] = {
+        "traces": traces,
+        "failures": marks,
+        "spans": _in_percent(spans, x),
+        "levels": levels,
+    }
+    return [Plot(title=title, x=x, y=y, caption=caption, wide=wide, **shapes)]
+
+
+def _in_percent(spans: Sequence[Span], x: Axis) -> list[Span]:
+    """Spans that would be drawn alike are drawn once, which bounds their number."""
+    placed = (
+        replace(e, start=round(x.percent(e.start), 1), end=round(x.percent(e.end), 1))
+        for e in spans
+    )
+    return list(dict.fromkeys(placed))
+
+
+def timeline(title: str, x: Axis, spans: Sequence[Span], caption: str) -> Plot:
+    y, placed = Axis(0, 1, [], ""), _in_percent(spans, x)
+    return Plot(
+        title=title, x=x, y=y, traces=[], failures=[], caption=caption, wide=True, spans=placed
+    )
 
 
 def distribution(

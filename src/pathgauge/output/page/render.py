@@ -9,6 +9,7 @@ from importlib.resources import files
 from typing import TYPE_CHECKING
 
 from pathgauge._version import __version__
+from pathgauge.output.evidence.page import TERMS as VERDICT_TERMS
 from pathgauge.output.kinds import kind_of
 from pathgauge.output.page import figures, trend
 from pathgauge.output.page.figures import counted
@@ -16,6 +17,7 @@ from pathgauge.output.page.history import History, Subject
 from pathgauge.output.page.parts import Part, Remark
 from pathgauge.report import MAX_NOTE_CHARACTERS
 from pathgauge.text import printable
+from pathgauge.zones import UNIVERSAL, Zone
 
 if TYPE_CHECKING:
     from jinja2 import Template
@@ -29,18 +31,22 @@ _FIGURE = re.compile(r"(\d[\d.]{0,9} (?:[MG]bit/s|ms|%))")  # never split over t
 _MAX_CHARACTERS = 2 * MAX_NOTE_CHARACTERS
 
 
-def render(history: History, skipped: int = 0) -> str:
+def render(
+    history: History, skipped: int = 0, zone: Zone = UNIVERSAL, verdict: Part | None = None
+) -> str:
     """`skipped` counts what the files held that could not be read."""
     style = _source("page.css")
     subjects = history.subjects[:MOST_SUBJECTS]
+    ends = [zone.local(each.timestamp()) for each in (history.first_at, history.last_at) if each]
+    terms = {k: v for e in subjects for k, v in kind_of(e.shown).page.TERMS.items()}
     return _template().render(
         style=style,
         style_hash=b64encode(sha256(style.encode()).digest()).decode(),
-        extent=f"{counted(history.count, 'result')}, "
-        + figures.period(history.first_at, history.last_at),
+        extent=counted(history.count, "result") + (f", {figures.period(*ends)}" if ends else ""),
         omissions=list(_omissions(history, skipped)),
-        sections=[(subject.title, _parts(subject)) for subject in subjects],
-        terms={k: v for e in subjects for k, v in kind_of(e.shown).page.TERMS.items()},
+        verdict=verdict,
+        sections=[(subject.title, _parts(subject, zone)) for subject in subjects],
+        terms=terms | (VERDICT_TERMS if verdict else {}),
         most_remarks=_MAX_REMARKS,
         most_rows=_MAX_ROWS,
         version=__version__,
@@ -86,19 +92,19 @@ def _omissions(history: History, skipped: int) -> Iterator[str]:
         yield f"Left out for space: {counted(len(rest), 'more destination')}, with the fewest runs."
 
 
-def _parts(subject: Subject) -> list[Part]:
-    run = _one_run(subject)
+def _parts(subject: Subject, zone: Zone) -> list[Part]:
+    run = _one_run(subject, zone)
     if len(subject.runs) < 2:
         return [run]
     which = "run" if subject.shown_run is subject.runs[-1] else "complete run"
     run.heading = f"The latest {which}, {run.heading}"
-    return [trend.describe(subject), run]
+    return [trend.describe(subject, zone), run]
 
 
-def _one_run(subject: Subject) -> Part:
+def _one_run(subject: Subject, zone: Zone) -> Part:
     report, run = subject.shown, subject.shown_run
     part = kind_of(report).page.describe(report)
-    part.heading = figures.moment(run.at)
+    part.heading = figures.moment(zone.local(run.at.timestamp()))
     first = []
     if run.failure:
         part.verdict.insert(0, "The run failed.")

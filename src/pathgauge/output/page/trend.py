@@ -10,6 +10,7 @@ from pathgauge.output.page.figures import Figure, counted, quantile
 from pathgauge.output.page.history import Run, Subject
 from pathgauge.output.page.parts import Key, Part, Remark, Table, Tile
 from pathgauge.output.page.plot import Plot, Series, Tone
+from pathgauge.zones import Zone
 
 Line = tuple[str, Tone, Key]
 Column = tuple[str, Key, Callable[[float], str]]
@@ -27,10 +28,10 @@ _MIN_RUNS_FOR_HOURS = 48  # two days of hourly runs, the least that can show a d
 
 
 class Trend:
-    def __init__(self, runs: list[Run]) -> None:
-        self.runs = runs
+    def __init__(self, runs: list[Run], zone: Zone) -> None:
+        self.runs, self._zone = runs, zone
         self.failed_s = [run.at.timestamp() for run in runs if run.failure]
-        self.x = axes.dates(runs[0].at.timestamp(), runs[-1].at.timestamp())
+        self.x = axes.dates(runs[0].at.timestamp(), runs[-1].at.timestamp(), zone)
         self.values: dict[Key, list[tuple[float, Figure]]] = {}
         for run in runs:
             at_s = run.at.timestamp()
@@ -67,7 +68,7 @@ class Trend:
             return {}
         groups = defaultdict(list)
         for at_s, figure in self.values.get(key, []):
-            groups[int(at_s % axes.DAY_S // 3600)].append(figure)
+            groups[self._zone.local(at_s).hour].append(figure)
         return {hour: quantile(group, 0.5) for hour, group in groups.items()}
 
     def by_hour(self, title: str, unit: str, lines: list[Line]) -> list[Plot]:
@@ -77,7 +78,9 @@ class Trend:
             points = [(hour, None if e.at_least else e.value) for hour, e in medians.items()]
             bounds = [(hour, each.value) for hour, each in medians.items() if each.at_least]
             series.append(Series(name, tone, points, bounds))
-        return plot.draw(title, unit, axes.hours(), series, caption="The median of each hour.")
+        return plot.draw(
+            title, unit, axes.hours(self._zone), series, caption="The median of each hour."
+        )
 
     def spread(self, lines: list[Line], title: str = "Delay distribution") -> list[Plot]:
         samples = [(name, tone, [e.value for e in self.figures(key)]) for name, tone, key in lines]
@@ -92,44 +95,46 @@ class Trend:
             if share in (0, 0.5, 1) or len(self.runs) >= _MIN_RUNS_FOR_PERCENTILES
         ]
         ranges.append(["Runs", *(f"{len(self.values[key]):,}" for _, key, _ in columns)])
-        recent = [_row(run, columns) for run in reversed(self.runs[-_RECENT_RUNS:])]
+        recent = [_row(run, columns, self._zone) for run in reversed(self.runs[-_RECENT_RUNS:])]
         tables = [Table("Range", ["", *names], ranges)] if columns else []
-        heading = ["Started (UTC)", *names, "Remarks"]
+        heading = [f"Started ({self._zone.name})", *names, "Remarks"]
         if not any(row[-1] for row in recent):
             heading, recent = heading[:-1], [row[:-1] for row in recent]
         return [*tables, Table("The latest runs", heading, recent)]
 
 
-def describe(subject: Subject) -> Part:
+def describe(subject: Subject, zone: Zone) -> Part:
     runs = subject.runs
-    trend = Trend(runs)
-    part = Part(heading=f"{counted(len(runs), 'run')}, {figures.period(runs[0].at, runs[-1].at)}")
+    trend = Trend(runs, zone)
+    part = Part(
+        heading=f"{counted(len(runs), 'run')}, {figures.period(*(zone.local(runs[at].at.timestamp()) for at in (0, -1)))}"
+    )
     kind_of(subject.shown).page.describe_trend(part, trend)
     failed, of_all = len(trend.failed_s), f"of {len(runs):,} runs"
     part.verdict.append(f"{failed:,} {of_all} failed." if failed else "No run failed.")
     if runs[-1].failure and failed < len(runs):
         part.verdict.append("The latest run is among them." if failed > 1 else "It was the latest.")
     part.tiles.append(Tile("Failed runs", f"{failed:,}", of_all, "failed" if failed else "quiet"))
-    part.remarks[:0] = _remarks(runs)
+    part.remarks[:0] = _remarks(runs, zone)
     return part
 
 
-def _row(run: Run, columns: list[Column]) -> list[str]:
+def _row(run: Run, columns: list[Column], zone: Zone) -> list[str]:
     known, missing = dict(run.figures), "failed" if run.failure else words.MISSING
     cells = [known[key].text(show) if key in known else missing for _, key, show in columns]
     remarks = [f"Failed: {run.failure.code}"] if run.failure else []
     remarks += dict.fromkeys(warning.code for warning in run.warnings)
     remarks += [run.note] if run.note else []
-    return [figures.short_moment(run.at), *cells, "; ".join(remarks)]
+    return [figures.short_moment(zone.local(run.at.timestamp())), *cells, "; ".join(remarks)]
 
 
-def _remarks(runs: list[Run]) -> Iterator[Remark]:
+def _remarks(runs: list[Run], zone: Zone) -> Iterator[Remark]:
     """One remark for each failure or warning code, with its latest message."""
     failed = {run.failure.code: (run, run.failure) for run in runs if run.failure}
     counts = Counter(run.failure.code for run in runs if run.failure)
     for code, count in counts.most_common():
         run, failure = failed[code]
-        text = f"{failure.message} Last seen {figures.moment(run.at)}."
+        text = f"{failure.message} Last seen {figures.moment(zone.local(run.at.timestamp()))}."
         yield Remark(f"{counted(count, 'run')} failed", text, "failed")
     if len(networks := list(dict.fromkeys(run.network for run in runs if run.network))) > 1:
         text = (

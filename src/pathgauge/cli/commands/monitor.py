@@ -1,0 +1,132 @@
+import queue
+from contextlib import ExitStack
+from datetime import UTC, datetime
+from typing import Any
+
+import click
+
+from pathgauge.cli import common
+from pathgauge.cli import options as flags
+from pathgauge.cli.failing import FAILED, print_failure
+from pathgauge.cli.options import PATH, Flag, declare
+from pathgauge.cli.streams import on_exit_signals
+from pathgauge.cli.values import RATE, SECONDS, VOLUME, split_listen
+from pathgauge.errors import Failure, OptionError
+from pathgauge.evidence.contract import read_contract
+from pathgauge.monitor.plan import Plan
+from pathgauge.monitor.service import Event, Monitor
+from pathgauge.output.document import to_json
+from pathgauge.output.evidence.log import event_text
+from pathgauge.text import printable
+from pathgauge.zones import Zone, own_zone, zone_named
+
+_SCHEDULE = {
+    Flag(
+        "--history FILE", PATH, required=True
+    ): "Keep the results and outages in this SQLite file.",
+    Flag("--every", SECONDS, "every_s"): "Run a test this often, on average.",
+    Flag("--contract FILE", PATH): "Follow the schedule of this contract's rule.",
+    Flag("--data-budget", VOLUME, "budget_bytes"): "Never use more data than this in a month.",
+    Flag("--with", click.Choice(["quality"], case_sensitive=False), "with_quality"): "Add this "
+    "test after each capacity test.",
+}
+_PROBES = {
+    Flag("--also HOST...", str): "Probe this host too, so that a server that is down is not taken "
+    "for an outage of the line.",
+    Flag("--reflect-port N", int): "Send the probes to this UDP port of the server.",
+}
+_TESTS = {
+    Flag(
+        "--duration", SECONDS, "duration_s"
+    ): "Run each direction of a capacity test for this long.",
+    Flag("--connections N", int): "Use this many connections in a capacity test.",
+    Flag("--max-bandwidth", RATE, "max_bandwidth_mbps"): "Never send faster than this rate.",
+    Flag("--note TEXT", str): "Keep this text in each result.",
+}
+_LISTEN = {Flag("--listen ADDR:PORT", str): "Serve the page here, such as on 127.0.0.1:8080."}
+_OPTIONS = {
+    "The history and the schedule": _SCHEDULE,
+    "Keys": flags.CLIENT_KEYS | flags.AUTH_MODE,
+    "Output": _LISTEN | flags.JSON_LOG,
+    "Probes between the tests": _PROBES,
+    "The tests": _TESTS | flags.PACKET_SIZE | flags.TIMEOUT | flags.ENGINE,
+    "Route": flags.ROUTE,
+}
+_COMMON = "--history --key-file --every --contract --also --data-budget --listen"
+_MAX_UNWRITTEN_EVENTS = 2000  # this bounds the memory that a stalled reader of the log can cost
+_UNSAVED = Failure(
+    "cannot_write",
+    "The history could not take the records that are printed above.",
+    "Save those lines in a file, and give it to `pathgauge report` beside the history.",
+)
+
+
+def _plan(host: str, options: dict[str, Any]) -> Plan:
+    flags.take_ip_version(options)
+    flags.take_client_key(options)
+    own = {name: options.pop(name) for name in Plan.__annotations__ if name in options}
+    if "contract" in own:
+        own["contract"] = read_contract(own["contract"])
+        if own["contract"].rule != "plain" and "every_s" in own:
+            hint = "Leave it out: that rule has a schedule of its own."
+            raise OptionError("every_s", f"cannot go with the rule {own['contract'].rule}", hint)
+    own["with_quality"] = "with_quality" in own
+    return Plan(host=host, shared=options, **own)
+
+
+def _log(event: Event, zone: Zone, as_json: bool) -> None:
+    now = datetime.now(UTC)
+    if as_json:
+        is_notice = isinstance(event, str)
+        click.echo(
+            to_json({"event": "notice", "time": now, "detail": event} if is_notice else event)
+        )
+    elif text := event_text(event, zone):
+        click.echo(printable(f"{zone.local(now.timestamp()):%Y-%m-%d %H:%M:%S} {text}"), err=True)
+
+
+@declare("monitor", _OPTIONS, Plan, _COMMON)
+@click.argument("host", metavar="HOST[:PORT]")
+def command(host: str, listen: str | None = None, as_json: bool = False, **options: Any) -> int:
+    """Collect evidence: test the line on a schedule, and record its outages.
+
+    It runs until it is stopped, and goes on where it left off after a restart.
+
+    \b
+    Example:
+      pathgauge monitor server.example --history line.db
+      pathgauge report line.db --contract contract.toml
+    """
+    contract_path = options.get("contract")
+    plan = _plan(host, options)
+    zone = zone_named((plan.contract and plan.contract.time_zone) or "") or own_zone()
+    inbox: queue.SimpleQueue[Event | None] = queue.SimpleQueue()
+
+    def post(event: Event | None) -> None:
+        if event is None or inbox.qsize() < _MAX_UNWRITTEN_EVENTS:
+            inbox.put(event)
+
+    on_exit_signals(lambda: inbox.put(None))
+    with ExitStack() as stack:
+        if listen is not None:
+            common.need_extra("report", "jinja2")
+            from pathgauge.monitor.live_page import LivePage
+
+            arguments = [f"--contract={contract_path}"] * bool(contract_path) + ["--", plan.history]
+            page = stack.enter_context(LivePage(*split_listen(listen), arguments))
+            post(f"The page is at http://{page.address}/")
+        monitor = Monitor(plan, zone, post)
+        stack.callback(monitor.recorder.close, is_owner=True)
+        post(f"Monitoring the line to {host}. Times are in the zone {zone.name}.")
+        with monitor:
+            for event in common.items_of(inbox):
+                common.ignoring_write_errors(_log, event, zone, as_json)
+        while not inbox.empty():
+            common.ignoring_write_errors(_log, inbox.get() or "Stopped", zone, as_json)
+        if not monitor.recorder.save([]):
+            click.echo("\n".join(map(to_json, monitor.recorder.unsaved)))
+            print_failure(_UNSAVED)
+            return FAILED
+    if monitor.error:
+        raise monitor.error
+    return 0

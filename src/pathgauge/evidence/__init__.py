@@ -1,0 +1,1 @@
+"""Whether a line meets its contract: outages, rules and schedules. No sockets, no clock."""

@@ -1,0 +1,1 @@
+"""`pathgauge monitor`: tests on a schedule, probes between them, and their history."""

@@ -1,0 +1,125 @@
+"""The verdict on the page, with the evidence for it."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from statistics import median_low
+
+from msgspec.structs import asdict
+
+from pathgauge.capacity.settings import Direction
+from pathgauge.evidence.records import LineLog, Stretch
+from pathgauge.evidence.results import Verdict
+from pathgauge.evidence.runs import REASONS, Run
+from pathgauge.output import words
+from pathgauge.output.capacity.page import NAMES, TONES
+from pathgauge.output.evidence import text
+from pathgauge.output.page import axes, figures, plot
+from pathgauge.output.page.axes import Axis
+from pathgauge.output.page.parts import Part, Remark, Table, Tile
+from pathgauge.output.page.plot import Plot, Series, Span, Tone
+from pathgauge.zones import Zone
+
+TERMS = {
+    "An outage": "is a time of 2 s or more in which no probe was answered. Time in which the "
+    "monitor was off, asleep or without a link of its own is unobserved, and is in no figure.",
+}
+_LISTED_ROWS = 20
+_TIMELINE_COLUMNS = 100
+
+
+def describe(verdict: Verdict, runs: Sequence[Run], log: LineLog, zone: Zone) -> Part:
+    sentences = text.headline(verdict), text.availability_sentence(verdict)
+    part = Part(verdict=list(filter(None, sentences)))
+    for each in verdict.conditions:
+        label = text.OUTCOMES[each.outcome].capitalize()
+        part.remarks.append(
+            Remark(label, each.text, "failed" if each.outcome == "short" else "plain")
+        )
+    part.remarks += [Remark(label.capitalize(), each) for label, each in text.remarks(verdict)]
+    if not (verdict.first_at and verdict.last_at):
+        return part
+    first_s, last_s = verdict.first_at.timestamp(), verdict.last_at.timestamp()
+    part.heading = f"{figures.period(zone.local(first_s), zone.local(last_s))} ({zone.name})"
+    x = axes.dates(first_s, last_s, zone)
+    for way, speeds in verdict.contract.speeds.items() if verdict.contract else ():
+        own = [run for run in runs if run.direction == way and run.mbps is not None]
+        levels = [(name, mbps) for name, mbps in asdict(speeds).items() if mbps]
+        part.plots += _rate_plots(way, own, levels, x, zone)
+        if rates := [run.mbps or 0 for run in own if not run.doubt]:
+            detail = f"median of {figures.counted(len(rates), 'run')}"
+            part.tiles.append(Tile(NAMES[way], words.rate(median_low(rates)), detail, TONES[way]))
+    if verdict.availability is not None:
+        tone: Tone = "failed" if verdict.outages else "quiet"
+        longest_s = max((each.duration_s for each in verdict.outages), default=0)
+        detail = f"the longest {words.duration(longest_s)}" if longest_s else ""
+        part.tiles.append(Tile("Availability", text.availability(verdict), "of the observed time"))
+        part.tiles.append(Tile("Outages", f"{len(verdict.outages):,}", detail, tone))
+        part.plots += _line_plots(
+            verdict, sorted(log.stretches.values(), key=lambda e: e.from_s), x
+        )
+    part.tables = list(_tables(verdict, zone))
+    return part
+
+
+def _rate_plots(
+    way: Direction, runs: list[Run], levels: list[tuple[str, float]], x: Axis, zone: Zone
+) -> list[Plot]:
+    points = [(run.at_s, run.mbps) for run in runs if not run.doubt]
+    bounds = [(run.at_s, run.mbps or 0) for run in runs if run.doubt]
+    hours = defaultdict(list)
+    for at_s, mbps in points:
+        hours[zone.local(at_s).hour + 0.5].append(mbps or 0)
+    hourly = Series("", TONES[way], [(hour, median_low(rates)) for hour, rates in hours.items()])
+    series, name = Series("", TONES[way], points, bounds), NAMES[way]
+    by_hour = f"{name} by time of day", "Mbit/s", axes.hours(zone), [hourly]
+    return [
+        *plot.draw(f"{name} and the contract", "Mbit/s", x, [series], levels=levels, wide=True),
+        *plot.draw(*by_hour, levels=levels, caption="The median of each hour.", wide=True),
+    ]
+
+
+def _unobserved(stretches: list[Stretch], x: Axis) -> Iterator[Span]:
+    """The parts of the axis that were mostly not observed."""
+    first_s, width_s = stretches[0].from_s, (x.most - x.least) / _TIMELINE_COLUMNS
+    until_s = first_s
+    for each in stretches:
+        if 2 * each.observed_s >= each.to_s - each.from_s:
+            if each.from_s - until_s > width_s / 4:
+                yield Span(until_s, each.from_s)
+            until_s = max(until_s, each.to_s)
+    if stretches[-1].to_s - until_s > width_s / 4:
+        yield Span(until_s, stretches[-1].to_s)
+
+
+def _line_plots(verdict: Verdict, stretches: list[Stretch], x: Axis) -> list[Plot]:
+    spans = list(_unobserved(stretches, x))
+    for each in verdict.outages:
+        from_s = each.started_at.timestamp()
+        spans.append(Span(from_s, from_s + each.duration_s, tone="failed"))
+    times_s = [(each.from_s + each.to_s) / 2 for each in stretches]
+    delays = [(at_s, each.median_ms) for at_s, each in zip(times_s, stretches, strict=True)]
+    caption = "Red marks an outage, and grey a time that was not observed."
+    return [
+        plot.timeline("Outages", x, spans, caption),
+        *plot.draw(
+            "Delay between tests", "Round trip (ms)", x, [Series("", "first", delays)], wide=True
+        ),
+    ]
+
+
+def _tables(verdict: Verdict, zone: Zone) -> Iterator[Table]:
+    def caption(count: int, which: str) -> str:
+        more = f"These are the {which} of {count:,}. `pathgauge report --json` lists them all."
+        return more if count > _LISTED_ROWS else ""
+
+    if outages := verdict.outages:
+        longest = sorted(outages, key=lambda each: -each.duration_s)[:_LISTED_ROWS]
+        rows = text.outage_rows(sorted(longest, key=lambda each: each.started_at), zone)
+        yield Table("Outages", ["From", "Length"], rows, caption(len(outages), "longest"))
+    if left_out := verdict.left_out:
+        latest = left_out[-_LISTED_ROWS:]
+        rows = [
+            [text.when(e.started_at, zone), NAMES[e.direction], REASONS[e.reason]] for e in latest
+        ]
+        heading = ["Started", "Direction", "Reason"]
+        yield Table("Runs left out", heading, rows, caption(len(left_out), "latest"))

@@ -1,0 +1,47 @@
+"""Collects from saved results what a verdict needs, while they pass by to another reader."""
+
+from collections.abc import Iterator
+
+from pathgauge.capacity.results import CapacityReport
+from pathgauge.errors import UsageError
+from pathgauge.evidence.contract import Contract
+from pathgauge.evidence.results import Verdict
+from pathgauge.evidence.runs import Run, runs_of
+from pathgauge.evidence.verdict import judge
+from pathgauge.output.words import line_name
+from pathgauge.report import Report
+from pathgauge.store.saved import SavedResults
+from pathgauge.zones import Zone, own_zone, zone_named
+
+
+class Evidence:
+    def __init__(self, saved: SavedResults, contract: Contract | None) -> None:
+        self.saved, self._contract = saved, contract
+        self._lines: set[str] = set()
+        self.runs: list[Run] = []
+
+    def __iter__(self) -> Iterator[Report]:
+        for report in self.saved:
+            if isinstance(report, CapacityReport):
+                self.runs += runs_of(report)
+                self._lines.add(line_name(report.interface, report.source_address))
+            yield report
+
+    @property
+    def stated_zone(self) -> Zone | None:
+        """The contract's, or else the one that was recorded last."""
+        names = self._contract and self._contract.time_zone, self.saved.time_zone
+        return next(filter(None, (zone_named(name or "") for name in names)), None)
+
+    @property
+    def zone(self) -> Zone:
+        return self.stated_zone or own_zone()
+
+    def verdict(self) -> Verdict:
+        """Call it once all the results have been read."""
+        if self._contract and len(named := sorted(filter(None, self._lines))) > 1:
+            message = f"The results are from several lines ({'; '.join(named[:3])})."
+            raise UsageError(
+                "mixed_lines", message, "Give the results of the contract's line alone."
+            )
+        return judge(self._contract, self.runs, self.saved.log, self.zone)

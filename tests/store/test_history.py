@@ -1,0 +1,168 @@
+"""A history outlives kills, a full disk and new versions, and `report` reads it."""
+
+import json
+import random
+import shutil
+import signal
+import sqlite3
+import subprocess
+import sys
+import time
+from contextlib import closing
+from datetime import timedelta
+from multiprocessing import get_context
+from pathlib import Path
+
+import pytest
+
+from pathgauge import PathgaugeError
+from pathgauge.evidence.records import Outage
+from pathgauge.store import history as history_module
+from pathgauge.store.history import History
+from pathgauge.store.recorder import Recorder
+from pathgauge.store.saved import SavedResults
+from tests.rigs import surface
+from tests.rigs.histories import local as berlin
+from tests.rigs.histories import minute, saved_test, write_history
+
+STORED = Path(__file__).parents[1] / "data/stored"
+START = berlin(2026, 6, 1)
+
+
+def notes(path):
+    return {each.note for each in SavedResults([str(path)], pytest.fail)}
+
+
+def write_until_killed(path, number, pipe):
+    recorder = Recorder(str(path), print)
+    for index in range(1000):
+        at, note = START + timedelta(days=number, minutes=index), f"{number} {index}"
+        if recorder.save([saved_test(at, 50, note=note), minute(at)], "2026-06", 1):
+            pipe.send(note)
+
+
+def kill_200_times(path):
+    saved_test(START, 50)
+    context, chance, acknowledged = get_context("fork"), random.Random(1), set()
+    for number in range(200):
+        ours, theirs = context.Pipe(duplex=False)
+        writer = context.Process(target=write_until_killed, args=(path, number, theirs))
+        writer.start()
+        if number % 4:  # or else it may still be opening, or making, the file
+            acknowledged.add(ours.recv())
+        time.sleep(chance.uniform(0, 0.01))
+        writer.kill()
+        writer.join()
+        assert writer.exitcode == -signal.SIGKILL
+        while ours.poll():
+            acknowledged.add(ours.recv())
+        if acknowledged and number % 2:  # or else the next writer meets the half-done work
+            History(path).close()
+    assert len(acknowledged) >= 150
+    assert acknowledged <= (saved := notes(path))
+    with closing(History(path)) as history:
+        assert history.spent_bytes("2026-06") == len(saved) == len(list(history.minutes()))
+    with closing(sqlite3.connect(path)) as database:
+        assert database.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
+
+
+def test_200_kills_lose_nothing_that_was_acknowledged(tmp_path):
+    script = f"from tests.store.test_history import *; kill_200_times({str(tmp_path / 'h.db')!r})"
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=STORED.parents[2])
+
+
+@pytest.fixture
+def small_disk(tmp_path, lab):
+    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=3m", "none", tmp_path], check=True)
+    yield tmp_path
+    subprocess.run(["umount", "--lazy", tmp_path], check=True)
+
+
+def fill(folder):
+    with pytest.raises(OSError, match="No space"), (folder / "filler").open("ab", 0) as file:
+        for _ in iter(lambda: file.write(bytes(4096)), 0):
+            pass
+
+
+def test_a_full_disk_loses_no_test_and_no_outage(small_disk):
+    warnings = []
+    recorder = Recorder(str(path := small_disk / "h.db"), warnings.append)
+    assert recorder.has_room()
+    fill(small_disk)
+    assert recorder.save([saved_test(START, 50, note="under way")])
+    assert not recorder.has_room()
+    fill(small_disk)  # another program takes the reserve too
+    assert not recorder.save([Outage(started_at=START, duration_s=4)])
+    assert (notes(path), len(warnings)) == ({"under way"}, 1)
+    (small_disk / "filler").unlink()
+    assert recorder.has_room()
+    assert len(list(recorder.history.documents())) == 2
+    recorder.close(is_owner=True)
+
+
+def test_a_second_writer_is_refused_by_any_name_of_the_file(tmp_path):
+    with closing(Recorder(str(tmp_path / "h.db"), print)):
+        (tmp_path / "link.db").symlink_to("h.db")
+        with pytest.raises(PathgaugeError, match="Another monitor"):
+            Recorder(str(tmp_path / "link.db"), print)
+    Recorder(str(tmp_path / "h.db"), print).close()
+
+
+def test_another_file_is_left_as_it_is(tmp_path):
+    (tmp_path / "results.jsonl").write_bytes((STORED / "schema-1.jsonl").read_bytes())
+    with closing(sqlite3.connect(tmp_path / "other.db")) as database:
+        database.execute("CREATE TABLE photos (name)")
+    for path in list(tmp_path.iterdir()):
+        before = path.read_bytes()
+        with pytest.raises(PathgaugeError, match="Cannot use"):
+            Recorder(str(path), print)
+        assert path.read_bytes() == before
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return shutil.copy(STORED / "history-1.db", tmp_path)
+
+
+def test_a_history_of_the_first_version_opens_whole(stored, local):
+    exported = local.pathgauge("report", stored, "--jsonl").stdout.splitlines()
+    wanted = (STORED / "history-1.export").read_text().splitlines()
+    assert {json.loads(each)["kind"] for each in wanted} >= {"capacity", "minute", "outage"}
+    for old, new in zip(wanted, exported, strict=True):
+        assert surface.leaves(json.loads(old)).items() <= surface.leaves(json.loads(new)).items()
+
+
+def test_a_migration_is_all_or_nothing_and_a_newer_file_is_refused(stored, monkeypatch):
+    before, first = notes(stored), history_module.MIGRATIONS
+    with monkeypatch.context() as newer:
+        newer.setattr(history_module, "MIGRATIONS", [*first, "DROP TABLE records; nonsense"])
+        with pytest.raises(PathgaugeError):
+            History(stored)
+        newer.setattr(history_module, "MIGRATIONS", [*first, "CREATE TABLE more (a)"])
+        assert notes(stored) == before
+    with pytest.raises(PathgaugeError, match="newer pathgauge"):
+        History(stored)
+
+
+def test_an_export_gives_the_same_verdict_and_a_short_line_exits_3(tmp_path, local):
+    write_history(path := tmp_path / "h.db", 12)
+    (contract := tmp_path / "contract.toml").write_text("[down]\nnormal = 90")
+    (export := tmp_path / "h.jsonl").write_text(local.pathgauge("report", path, "--jsonl").stdout)
+    verdict = local.report("report", path, "--contract", contract, code=3)
+    assert (verdict["outcome"], verdict["time_zone"]) == ("short", "Europe/Berlin")
+    assert verdict["outages"]
+    assert local.report("report", export, "--contract", contract, code=3) == verdict
+    contract.write_text("[down]\nnormal = 40")
+    assert "meets its contract" in local.pathgauge("report", path, "--contract", contract).stdout
+
+
+def test_the_page_has_the_verdict_first_and_a_note_stays_text(tmp_path, local):
+    write_history(path := tmp_path / "h.db", 4, note="<script>alert(1)</script>")
+    (contract := tmp_path / "contract.toml").write_text("[down]\nnormal = 90")
+    done = local.pathgauge("report", path, "--contract", contract, "--html", "-")
+    page = done.stdout.partition("<body")[2]
+    assert (done.code, "<script" in page, "&lt;script&gt;" in page) == (3, False, True)
+    places = [page.index(text) for text in ("falls short", "by time of day", "Red marks an outage")]
+    assert places == sorted(places)
+    assert "Europe/Berlin" in page
+    assert "no certified measurement" in page
