@@ -28,7 +28,10 @@ def history(_, target):
     heading("Hourly tests for", "History, MB", "Seconds for the page", "Page, MB", "Target")
     with tempfile.TemporaryDirectory() as folder:
         one, ten = costs(folder, 1), costs(folder, 10)
-    for name, figures, limits in (("1 year", one, (200, 5, 2)), ("10 years", ten, [10 * e for e in one])):
+    for name, figures, limits in (
+        ("1 year", one, (200, 5, 2)),
+        ("10 years", ten, [10 * e for e in one]),
+    ):
         held = all(each <= limit for each, limit in zip(figures, limits, strict=True))
         row(name, *(f"{each:.2f}" for each in figures), target(held))
 

@@ -6,7 +6,9 @@ from pathgauge import UsageError
 from pathgauge.evidence.contract import Contract, Speeds, read_contract
 
 SAMPLE = (Path(__file__).parents[1] / "data/stored/contract-1.toml").read_text()
-MEANT = Contract("bnetza", {"down": Speeds(100, 80, 50), "up": Speeds(normal=37.5)}, "Europe/Berlin")
+MEANT = Contract(
+    "bnetza", {"down": Speeds(100, 80, 50), "up": Speeds(normal=37.5)}, "Europe/Berlin"
+)
 
 
 def read(tmp_path, old, new, encoding="utf-8"):

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pathgauge.errors import Caveat
+from pathgauge import Caveat
 from pathgauge.evidence.contract import Contract, Speeds
 from pathgauge.evidence.records import LineLog, Outage
 from pathgauge.evidence.runs import runs_of

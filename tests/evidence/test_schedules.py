@@ -27,7 +27,9 @@ def follow(rule, start, days, unusable=0.0, **options):
     memory = Memory(Plan(host="192.0.2.1", history="", contract=contract, **options), ZONE)
     now_s, runs = start.timestamp(), []
     while (now_s := max(now_s, memory.due_s(now_s)) + 2) < start.timestamp() + days * DAY_S:
-        report = saved_test(datetime.fromtimestamp(now_s, UTC), 90, valid=chance.random() >= unusable)
+        report = saved_test(
+            datetime.fromtimestamp(now_s, UTC), 90, valid=chance.random() >= unusable
+        )
         memory.add(report)
         runs += runs_of(report)
         now_s += 21

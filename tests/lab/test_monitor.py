@@ -145,7 +145,9 @@ def test_a_busy_line_puts_the_test_off(line):
 
 def test_the_budget_holds_across_kills(line):
     def carried_bytes():
-        return sum(map(int, line.lab.client.shell("cat /sys/class/net/eth0/statistics/?x_bytes").split()))
+        return sum(
+            map(int, line.lab.client.shell("cat /sys/class/net/eth0/statistics/?x_bytes").split())
+        )
 
     line.lab.server.serve("--reflect")
     line.start("--data-budget", "20MB")

@@ -193,7 +193,9 @@ def test_the_units_work_inside_their_sandbox(lab, machine, clone):
     machine("systemctl enable --now pathgauge-monitor")
     wait_for(lambda: "Saved a capacity" in machine("journalctl -u pathgauge-monitor"), 30)
     machine("systemctl stop pathgauge-monitor")
-    assert "up for 100 %" in machine("/opt/pathgauge/bin/pathgauge report /var/lib/pathgauge/history.db")
+    assert "up for 100 %" in machine(
+        "/opt/pathgauge/bin/pathgauge report /var/lib/pathgauge/history.db"
+    )
 
     machine("echo 0,another-key > /etc/pathgauge/pathgauge.key")
     machine(f"systemctl reload {server}")

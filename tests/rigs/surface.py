@@ -97,8 +97,6 @@ def lines():
     return sorted({*_flags(), *_python_names(), *_json_keys(), *_metrics()})
 
 
-
-
 def leaves(value, place=()):
     if not isinstance(value, dict | list):
         return {place: value}

@@ -90,9 +90,9 @@ def test_a_full_disk_loses_no_test_and_no_outage(small_disk):
     assert recorder.has_room()
     fill(small_disk)
     assert recorder.save([saved_test(START, 50, note="under way")])
-    assert not recorder.has_room()
     fill(small_disk)  # another program takes the reserve too
     assert not recorder.save([Outage(started_at=START, duration_s=4)])
+    assert not recorder.has_room()
     assert (notes(path), len(warnings)) == ({"under way"}, 1)
     (small_disk / "filler").unlink()
     assert recorder.has_room()

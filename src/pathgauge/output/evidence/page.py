@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from statistics import median_low
+from typing import Literal
 
 from msgspec.structs import asdict
 
@@ -16,7 +17,7 @@ from pathgauge.output.evidence import text
 from pathgauge.output.page import axes, figures, plot
 from pathgauge.output.page.axes import Axis
 from pathgauge.output.page.parts import Part, Remark, Table, Tile
-from pathgauge.output.page.plot import Plot, Series, Span, Tone
+from pathgauge.output.page.plot import Plot, Series, Span
 from pathgauge.zones import Zone
 
 TERMS = {
@@ -49,7 +50,7 @@ def describe(verdict: Verdict, runs: Sequence[Run], log: LineLog, zone: Zone) ->
             detail = f"median of {figures.counted(len(rates), 'run')}"
             part.tiles.append(Tile(NAMES[way], words.rate(median_low(rates)), detail, TONES[way]))
     if verdict.availability is not None:
-        tone: Tone = "failed" if verdict.outages else "quiet"
+        tone: Literal["failed", "quiet"] = "failed" if verdict.outages else "quiet"
         longest_s = max((each.duration_s for each in verdict.outages), default=0)
         detail = f"the longest {words.duration(longest_s)}" if longest_s else ""
         part.tiles.append(Tile("Availability", text.availability(verdict), "of the observed time"))
