@@ -63,7 +63,7 @@ def check_range(option: str, value: object, least: float, most: float, unit: str
         return
     kind = "a whole number" if whole else "a number"
     shown = f"{value:g} {unit}".rstrip() if isinstance(value, int | float) else repr(value)
-    allowed = f"{least:g} to {most:g} {unit}".rstrip()
+    allowed = f"{least:.10g} to {most:.10g} {unit}".rstrip()
     raise OptionError(option, f"cannot be {shown}", f"Give {kind} from {allowed}.")
 
 

@@ -124,7 +124,7 @@ def test_time_without_a_link_or_asleep_is_unobserved(line, how):
 def test_loss_during_our_own_test_is_no_outage(line):
     line.lab.server.serve("--reflect")
     line.start().wait_for_text("Monitoring")
-    line.lab.server.wait_for_sockets(3)
+    line.lab.server.wait_for_sockets(5)  # two ports in two families, and the test's own
     line.lab.filter("udp dport 862 drop")
     line.lab.filter("ip protocol icmp drop")
     line.wait_for("capacity")
@@ -154,14 +154,15 @@ def test_the_budget_holds_across_kills(line):
     wait_for(lambda: carried_bytes() > 1e6, 20)
     line.monitor.end()
     time.sleep(1.5)  # for the server to stop sending
+    line.start("--data-budget", "10MB")  # less than the killed test may have cost
+    line.wait_for("postponed", cause="data_budget")
+    line.stop()
     line.start("--data-budget", "20MB")
     wait_for(lambda: '"kind"' in line.monitor.stdout, 20)
     line.stop()
     with closing(History(line.history)) as history:
         spent_bytes = history.spent_bytes(budget.month_of(time.time(), own_zone())[0])
     assert carried_bytes() < spent_bytes <= 20e6
-    line.start("--data-budget", "10MB")
-    line.wait_for("postponed", cause="data_budget")
 
 
 def test_the_live_page_only_reads(line):

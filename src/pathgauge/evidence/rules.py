@@ -58,7 +58,7 @@ def _three_speeds(
         name: str, level: float, unit: str, marks: list[bool], most: int, how: str
     ) -> Condition:
         text = f"{_WAYS[way]}, {name} speed: {sum(marks)} of {len(marks)} {unit} {how} "
-        text += f"{level:g} Mbit/s, and {most} may."
+        text += f"{level:g} Mbit/s. The rule allows {most}."
         fields = {"name": name, "direction": way, "level": level, "unit": unit, "text": text}
         return _condition(sum(marks), most, has_enough, total=len(marks), **fields)
 
@@ -138,7 +138,7 @@ def _fcc(way: Direction, speeds: Speeds, days: Days) -> Iterator[Condition]:
     level = _fcc_level(speeds)
     marks = _under((run for runs in days.values() for run in runs), level)
     text = f"{_WAYS[way]} speed: {sum(marks)} of {len(marks)} evening runs fell under {level:g} "
-    text += f"Mbit/s, and {len(marks) // 5} may."
+    text += f"Mbit/s. The rule allows {len(marks) // 5}."
     has_enough = len(days) >= _FCC_DAYS and len(marks) >= _FCC_RUNS
     fields = {"name": "speed", "direction": way, "level": level, "unit": "runs", "text": text}
     yield _condition(sum(marks), len(marks) // 5, has_enough, total=len(marks), **fields)
@@ -153,8 +153,8 @@ def fcc_latency(runs: Sequence[Run], stretches: Iterable[Stretch], zone: Zone) -
     parts = parts or [(at_s, 1, each_ms > SLOW_MS) for at_s, each_ms in idle_ms.items()]
     total, failed = (sum(int(part[at]) for part in parts) for at in (1, 2))
     days = {zone.local(part[0]).date() for part in parts}
-    text = f"Latency: {failed} of {total} evening {unit} were lost or took over {SLOW_MS} ms, and "
-    text += f"{total // 20} may."
+    text = f"Latency: {failed} of {total} evening {unit} were lost or took over {SLOW_MS} ms. "
+    text += f"The rule allows {total // 20}."
     fields = {"name": "latency", "direction": None, "level": SLOW_MS, "unit": unit, "text": text}
     has_enough = len(days) >= _FCC_DAYS and total >= _FCC_RUNS
     return _condition(failed, total // 20, has_enough, total=total, **fields)

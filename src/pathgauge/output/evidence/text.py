@@ -32,7 +32,7 @@ def when(moment: datetime, zone: Zone) -> str:
 
 
 def headline(verdict: Verdict) -> str | None:
-    return verdict.outcome and f"{_HEADLINES[verdict.outcome]}, by the rule {verdict.rule}."
+    return verdict.outcome and f"{_HEADLINES[verdict.outcome]}, by the {verdict.rule} rule."
 
 
 def availability(verdict: Verdict) -> str:
