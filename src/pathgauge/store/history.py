@@ -23,8 +23,9 @@ APPLICATION_ID = int.from_bytes(b"PGau")
 _LOCK_WAIT_S = 30.0
 _PAGE_ROWS = 200
 _PAGE_MS = 30 * 86_400_000
-_STRETCH_MS = 15 * 60_000  # every time zone's hours begin on such an edge
-_DETAILED_MS = 3 * 86_400_000  # a shorter history is read minute by minute
+# A history longer than the first number is read in stretches of the second, which bounds the
+# memory. Every time zone's hours begin on a quarter, and the FCC rule's on a whole hour.
+_STRETCHES_MS = ((400 * 86_400_000, 3_600_000), (3 * 86_400_000, 15 * 60_000))
 _MAX_DOCUMENT_BYTES = 64 << 20
 
 # A file of version N has had the first N of these. Never change one: add another.
@@ -182,7 +183,9 @@ class History:
             first_ms, last_ms = (
                 self._one(f"SELECT {f}(started_ms) FROM minutes") or 0 for f in ("min", "max")
             )
-            step_ms = _STRETCH_MS if last_ms - first_ms > _DETAILED_MS else 1
+            step_ms = next(
+                (ms for least_ms, ms in _STRETCHES_MS if last_ms - first_ms > least_ms), 1
+            )
             for page in self._pages_ms():
                 yield from (
                     Stretch(*row)
