@@ -79,7 +79,7 @@ def test_systemd_accepts_the_units(local, need, tmp_path):
     units = list(tmp_path.glob("*.service"))
     done = local.run(need("systemd-analyze"), "verify", *units)
     # An unknown setting is only a warning, which names the unit.
-    assert (len(units), done.code, "pathgauge-" in done.stderr) == (2, 0, False), done.stderr
+    assert (len(units), done.code, "pathgauge-" in done.stderr) == (3, 0, False), done.stderr
 
 
 def test_the_manifests_configuration_opens(tmp_path):

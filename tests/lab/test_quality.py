@@ -42,6 +42,7 @@ def test_a_deep_buffer_one_way(lab):
     assert report["conditions"]["other_traffic_mbps"] < 0.1
 
 
+@pytest.mark.load  # a grade counts every wait for a core as delay
 @pytest.mark.timed
 def test_flow_queueing_gets_its_credit(lab):
     report = quality(*["queue=500,fq=1,codel=5"] * 2, "--min-grade", "A")

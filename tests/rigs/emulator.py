@@ -70,7 +70,10 @@ class EmulatedLink:
             subprocess.run(["ip", "netns", "add", host.namespace], check=True)
             host.shell("ip link set lo up")
         program = Path(_build_folder().name, "linkemu")
-        self.server.spawn(program, *self._specs, _LIFETIME_S).wait_for_text("ready")
+        # A real link does not wait for a core.
+        self.server.spawn("nice", "-n", -15, program, *self._specs, _LIFETIME_S).wait_for_text(
+            "ready"
+        )
         self.server.shell(f"ip link set dev up netns {self.client.namespace}")
         for host, device, own, peer in (
             (self.client, "up", CLIENT, SERVER),

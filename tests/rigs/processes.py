@@ -132,7 +132,7 @@ class Host:
     def report(self, *arguments, code=0, **options):
         """The document of a command that must end with that exit code."""
         done = self.pathgauge(*arguments, "--json", **options)
-        assert done.code == code, done.stdout[-2000:] + done.stderr
+        assert done.code == code, done.stdout[:2000] + done.stderr
         return done.document
 
     def start_test(self, *arguments, key=KEY):

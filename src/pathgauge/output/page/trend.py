@@ -10,7 +10,7 @@ from pathgauge.output.page.figures import Figure, counted, quantile
 from pathgauge.output.page.history import Run, Subject
 from pathgauge.output.page.parts import Key, Part, Remark, Table, Tile
 from pathgauge.output.page.plot import Plot, Series, Tone
-from pathgauge.zones import Zone
+from pathgauge.zones import UNIVERSAL, Zone
 
 Line = tuple[str, Tone, Key]
 Column = tuple[str, Key, Callable[[float], str]]
@@ -103,7 +103,7 @@ class Trend:
         return [*tables, Table("The latest runs", heading, recent)]
 
 
-def describe(subject: Subject, zone: Zone) -> Part:
+def describe(subject: Subject, zone: Zone = UNIVERSAL) -> Part:
     runs = subject.runs
     trend = Trend(runs, zone)
     part = Part(
