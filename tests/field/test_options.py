@@ -36,6 +36,8 @@ def options_of(command):
                 "reflect_port",
                 "reflect_open",
                 "reflect_echo",
+                "twamp",
+                "twamp_ports",
                 "metrics_port",
                 "metrics_bind",
             },

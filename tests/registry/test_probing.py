@@ -50,7 +50,7 @@ def test_with_no_probe_sent_even_the_loss_is_null():
         ({}, {5: None}, {"stateful": True}, (0, 1, 0)),
         ({}, {5: None}, {}, (None, None, 0)),
         ({3: None}, {}, {"counts": False}, (None, None, 0)),
-        ({3: None}, {48: None, 49: None}, {}, (3, 0, 2)),
+        ({3: None}, {48: None, 49: None}, {}, (None, None, 2)),
         ({3: [5, 6], 9: None}, {}, {"stateful": True}, (None, None, 0)),
         ({3: [5, 6], 4: [5, 6], 9: None}, {}, {}, (None, None, 0)),
     ],
@@ -190,7 +190,7 @@ def test_reordering_across_a_summarys_edge_gives_no_wrong_direction():
     assert [summary.lost_forward for summary in run.summaries[:3]] == [None, None, 0]
 
 
-def test_an_outage_counts_as_forward_loss():
+def test_an_outage_across_summaries_gets_its_direction_from_the_next_reply():
     run = Scripted(17, lambda at: None if 40 <= at < 120 else 5, endless=True, stateful=True).run(8)
     assert [summary.lost_forward for summary in run.summaries[:4]] == [10, 50, 20, 0]
 

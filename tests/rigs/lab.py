@@ -109,21 +109,23 @@ class Lab:
             self.filter(f'oifname "{device}" meta length gt 400 {limit} drop')
 
     def delay(self, direction, delay_ms, every=1):
-        """Delay one direction's IPv4 packets. Delaying only every nth one reorders them."""
+        """Delay one direction's packets. Delaying only every nth one reorders them."""
         tun, table = f"slow-{direction}", 100 + DIRECTIONS.index(direction)
         script = Path(__file__).with_name("delay_line.py")
         self.router.spawn(sys.executable, script, tun, delay_ms, every).wait_for_text("ready")
         self.router.shell(
-            f"ip link set {tun} txqueuelen 10000 up; ip route add default dev {tun} table {table}\n"
-            f"ip rule add iif {'up' if direction == 'down' else 'down'} table {table}"
+            f"ip link set {tun} txqueuelen 10000 up; for family in -4 -6; do\n"
+            f"ip $family route add default dev {tun} table {table}\n"
+            f"ip $family rule add iif {'up' if direction == 'down' else 'down'} table {table}; done"
         )
 
-    def masquerade(self):
+    def masquerade(self, keeps_ports=False):
         """A NAT in front of the client that rewrites address and port."""
+        ports = "" if keeps_ports else "fully-random"
         self.router.shell(
             "nft add table ip nat\n"
             "nft 'add chain ip nat out { type nat hook postrouting priority 100; }'\n"
-            "nft 'add rule ip nat out oifname \"up\" masquerade fully-random'"
+            f"nft 'add rule ip nat out oifname \"up\" masquerade {ports}'"
         )
 
 

@@ -70,7 +70,7 @@ class Scripted:
     def _reflect(self, request, at):
         protocol, received_ns = (
             self.planned.probes.protocol,
-            self.now().wall_ns + self.ahead_ms(at) * MS,
+            self.now().wall_ns + round(self.ahead_ms(at) * MS),
         )
         if protocol == "stamp":
             number = next(self._numbers) if self.counts else at

@@ -203,3 +203,10 @@ def test_its_state_is_bounded():
         max(len(value) for value in vars(reflector).values() if isinstance(value, dict))
         == MAX_REMEMBERED
     )
+
+
+def test_a_sender_on_a_system_port_is_answered_and_a_service_that_repeats_itself_is_not():
+    reflector, source = responder(), ("192.0.2.1", 863)
+    probes = [sender(44).request(at, T1_NS + at * 1000)[1] for at in range(9)]
+    assert [len(answer(reflector, each, source)) for each in probes] == [44] * 9
+    assert [answer(reflector, b"error: bad request", source) for _ in range(9)][4:] == ["loop"] * 5

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import click
 
 from pathgauge.cli.failing import in_flags
-from pathgauge.cli.values import SECONDS
+from pathgauge.cli.values import PORT_RANGE, SECONDS
 from pathgauge.errors import OptionError, UsageError
 
 KEY_VARIABLE = "PATHGAUGE_KEY"
@@ -166,6 +166,18 @@ PROBE_PACKETS = {
     Flag("--timeout", SECONDS, "timeout_s"): "Count a probe as lost after this long.",
     Flag("--dscp 0-63", int): "Mark the probes with this DSCP.",
     Flag("--hop-limit N", int): "Set the IPv6 hop limit or the IPv4 TTL of the probes.",
+}
+TWAMP = {
+    Flag("--twamp"): "Set up the probes by TWAMP-Control, as routers and perfSONAR hosts expect.",
+    Flag(
+        "--twamp-mode MODE", click.Choice(["open", "authenticated", "encrypted", "mixed"], False)
+    ): "Use this mode: open, authenticated, encrypted or mixed. All but the first need a key.",
+    Flag("--twamp-user NAME", str): "Log in with this name, in place of the key's name or id.",
+}
+SOURCE_PORT = {Flag("--source-port N", int): "Send the probes from this UDP port."}
+TWAMP_SERVER = {
+    Flag("--twamp"): "Serve TWAMP-Control too, on the TCP port with the reflector's number.",
+    Flag("--twamp-ports", PORT_RANGE): "Use only these UDP ports for TWAMP sessions.",
 }
 PROBE_PACKETS_HEADING = "Probes (by default, as the registry entry says)"
 

@@ -54,6 +54,9 @@ def announce_reflector(reflector: "Reflector", log: Log) -> None:
         f"Reflecting {modes} probes on {' and '.join(reflector.addresses)}, "
         f"up to {reflector.max_probes_per_s} a second from one source, engine: {reflector.engine}"
     )
+    if reflector.twamp:
+        ports = "{}-{}".format(*reflector.twamp_ports)
+        log.notice("twamp", f"Serving TWAMP on TCP port {reflector.port}, and UDP ports {ports}")
     log.notice("reflecting", text, addresses=reflector.addresses)
 
 

@@ -89,7 +89,10 @@ _LATENCY_OPTIONS = {
     "interval_s": Option(float, (0, 3600)),
     "payload_bytes": Option(int),
     "count": Option(int, (1, 65_535)),
-    **_switches("stateful", "require_session_id", "calibrate"),
+    **_switches("stateful", "require_session_id", "calibrate", "twamp"),
+    "twamp_mode": Option(str, choices=("open", "authenticated", "encrypted", "mixed")),
+    "twamp_user": Option(str),
+    "source_port": _PORT,
     "metrics": Option(list, default=(1, 2, 3)),
 }
 _DNS_OPTIONS = {

@@ -1,14 +1,16 @@
 """UDP sockets with the options that a measurement needs."""
 
 import errno
+import random
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from typing import Any
 
 from pathgauge.capacity.analysis.caveats import WANTED_BUFFER_BYTES
 from pathgauge.capacity.load import IPV4_HEADER_BYTES, IPV6_HEADER_BYTES
 from pathgauge.errors import OptionError, PathgaugeError
-from pathgauge.host.addresses import is_unicast, look_up
+from pathgauge.host.addresses import is_unicast, look_up, with_port
 from pathgauge.host.envelope import ask_for_envelopes
 from pathgauge.host.system import LINUX, MACOS, SO, WINDOWS, try_option
 
@@ -23,6 +25,8 @@ _MACOS_DONT_FRAGMENT = (28, 62)  # from netinet/in.h and netinet6/in6.h
 
 _SEND_BUFFER_BYTES = 4 * 1024 * 1024  # room for a queue on this host to show as delay
 _MIN_BUFFER_BYTES = 65_536  # systems give about this much by default, so asking for less is useless
+# Often enough to keep a NAT's mapping. A peer that has gone is noticed within a minute.
+_KEEP_ALIVE = {"TCP_KEEPIDLE": 20, "TCP_KEEPINTVL": 5, "TCP_KEEPCNT": 8}
 
 
 def _ip_option(sock: socket.socket, options: tuple[int, int]) -> tuple[int, int]:
@@ -123,6 +127,32 @@ def bind_source(sock: socket.socket, source_address: str | None, port: int = 0) 
             raise  # the port is the problem, not the address
         hint = "Give one of this host's own addresses, of the same family as the peer's."
         raise OptionError("source_address", f"cannot be {source_address!r}", hint) from None
+
+
+def bind_within(
+    sock: socket.socket, address: tuple[Any, ...], span: tuple[int, int] | None, wished: int = 0
+) -> None:
+    """To a free port of the range: the wished one if it can, or else one at random."""
+    ports = range(span[0], span[1] + 1) if span else range(1)
+    first = ports.index(wished) if wished in ports else random.SystemRandom().randrange(len(ports))
+    for step in range(len(ports)):
+        try:
+            return sock.bind(with_port(address, ports[(first + step) % len(ports)]))
+        except OSError as error:
+            if error.errno != errno.EADDRINUSE:
+                raise
+    raise OSError(errno.EADDRINUSE, "every one is in use")
+
+
+def share_port(sock: socket.socket) -> None:
+    try_option(sock, socket.SOL_SOCKET, socket.SO_REUSEPORT if MACOS else socket.SO_REUSEADDR, 1)
+
+
+def keep_alive(sock: socket.socket) -> None:
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for name, value in _KEEP_ALIVE.items():
+        if hasattr(socket, name):
+            try_option(sock, socket.IPPROTO_TCP, getattr(socket, name), value)
 
 
 def buffer_bytes(sock: socket.socket, receiving: bool) -> int:

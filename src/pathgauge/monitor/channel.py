@@ -12,9 +12,13 @@ from pathgauge.errors import PathgaugeError
 from pathgauge.host.addresses import Address
 from pathgauge.host.clock import monotonic_ns, wall_ns
 from pathgauge.host.envelope import receive
+from pathgauge.host.sockets import closed_on_error
 from pathgauge.net.probes.latency import new_codec
 from pathgauge.net.probes.probe_socket import departures_ns, open_probe_socket
+from pathgauge.net.twamp.client import Sessions, TwampClient
 from pathgauge.registry.entries import Probes
+from pathgauge.registry.probing import Codec
+from pathgauge.twamp.client import Identity
 from pathgauge.units import NS_PER_MS, NS_PER_S
 
 _REOPEN_S = 5.0  # without a reply. This host may have a new address, or a NAT a stale mapping.
@@ -51,13 +55,23 @@ class Channel:
             self._socket.close()
         self._socket = None
 
+    def _new_socket(self) -> socket.socket:
+        """With a fixed source port, this host's other channels and our old socket share it."""
+        return open_probe_socket(
+            self.probes, self.address, *self._route, bool(self.probes.source_port)
+        )
+
+    def _use(self, sock: socket.socket, codec: Codec) -> None:
+        Channel.close(self)
+        self._socket, self._codec = sock, codec
+        asyncio.get_running_loop().add_reader(sock, self._read)
+
     def _open(self) -> None:
         self.close()
         self._opened_s = self.sent_s
         with suppress(OSError, PathgaugeError):
-            self._socket = open_probe_socket(self.probes, self.address, *self._route)
-            self._codec = new_codec(self.probes, self._socket, self._secret)
-            asyncio.get_running_loop().add_reader(self._socket, self._read)
+            sock = self._new_socket()
+            self._use(sock, new_codec(self.probes, sock, self._secret))
 
     def send(self) -> None:
         self.sent_s = monotonic_ns() / NS_PER_S
@@ -97,3 +111,43 @@ class Channel:
             if reply and (sent_ns := self._waiting_ns.pop(reply.key, None)) is not None:
                 self.heard_s = monotonic_ns() / NS_PER_S
                 self._on_event(self, max(0, envelope.wall_ns - sent_ns) / NS_PER_MS)
+
+
+class TwampChannel(Channel):
+    """It keeps its session until another has started, so it sees an outage end at once."""
+
+    def __init__(
+        self,
+        probes: Probes,
+        address: Address,
+        route: Route,
+        identity: Identity,
+        on_event: Callable[[Channel, float | None], None],
+    ) -> None:
+        super().__init__(probes, address, route, None, on_event)
+        self._client = TwampClient(identity, *route)
+        self._sessions: Sessions | None = None
+        self._starting: asyncio.Task[None] | None = None
+
+    def close(self) -> None:
+        super().close()
+        if self._starting:
+            self._starting.cancel()
+        self._replace_sessions(None)
+
+    def _replace_sessions(self, sessions: Sessions | None) -> None:
+        if self._sessions:
+            self._sessions.stop()
+        self._sessions = sessions
+
+    def _open(self) -> None:
+        if self.sent_s - self._opened_s > _REOPEN_S and (
+            not self._starting or self._starting.done()
+        ):
+            self._opened_s, self._starting = self.sent_s, asyncio.create_task(self._start())
+
+    async def _start(self) -> None:
+        with suppress(OSError, PathgaugeError), closed_on_error(self._new_socket()) as sock:
+            sessions = await self._client.start(self.address, [(self.probes, sock)])
+            self._replace_sessions(sessions)
+            self._use(sock, sessions.codecs[0])

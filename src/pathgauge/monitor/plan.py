@@ -16,6 +16,10 @@ from pathgauge.keys.key_file import load_keys
 from pathgauge.keys.table import key_to_send
 from pathgauge.monitor.watcher import Target
 from pathgauge.net.capacity.quality import QualityRequest
+from pathgauge.net.probes.latency import plan_latency
+from pathgauge.net.probes.request import LatencyRequest
+from pathgauge.net.twamp.client import identity_of
+from pathgauge.registry.entries import TwampMode
 from pathgauge.stamp.packets import STAMP_PORT
 from pathgauge.udpstp.messages import CONTROL_PORT
 from pathgauge.zones import Zone
@@ -34,6 +38,10 @@ class Plan:
     contract: Contract | None = None
     also: tuple[str, ...] = ()
     reflect_port: int = STAMP_PORT
+    twamp: bool = False
+    twamp_mode: TwampMode | None = None
+    twamp_user: str | None = None
+    source_port: int | None = None
     budget_bytes: float | None = None
     with_quality: bool = False
     duration_s: float = Settings().duration_s
@@ -49,6 +57,9 @@ class Plan:
             raise OptionError(
                 "also", "is given too often", f"Give up to {_MAX_OTHER_TARGETS} hosts."
             )
+        probes = {e: getattr(self, e) for e in ("twamp", "twamp_mode", "twamp_user", "source_port")}
+        has_key = bool(self.shared.get("key") or self.shared.get("key_file"))
+        plan_latency(LatencyRequest(self.host, **probes), has_key)  # for its errors
         for job in self.jobs():
             job.kind.check(**job.arguments)
 
@@ -66,8 +77,14 @@ class Plan:
     def targets(self) -> list[Target]:
         key_id = self.shared.get("key_id")
         keys = load_keys(self.shared.get("key"), self.shared.get("key_file"), [key_id or 0])
-        secret = key_to_send(keys, key_id, read_clocks().unix_s).secret.encode() if keys else None
-        server = Target(split_target(self.host, CONTROL_PORT)[0], self.reflect_port, secret)
+        key = key_to_send(keys, key_id, read_clocks().unix_s) if keys else None
+        server = Target(
+            split_target(self.host, CONTROL_PORT)[0],
+            self.reflect_port,
+            key.secret.encode() if key else None,
+            identity_of(key, self.twamp_mode, self.twamp_user) if self.twamp else None,
+            self.source_port,
+        )
         # The others get no key: they may be strangers.
         return [server, *(Target(*split_target(each, STAMP_PORT), None) for each in self.also)]
 

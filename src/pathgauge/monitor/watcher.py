@@ -9,12 +9,13 @@ from typing import NamedTuple
 from pathgauge.errors import PathgaugeError
 from pathgauge.evidence.observer import PROBE_INTERVAL_S, Observer
 from pathgauge.evidence.records import Record
-from pathgauge.host.addresses import resolve
+from pathgauge.host.addresses import Address, resolve
 from pathgauge.host.clock import read_clocks
 from pathgauge.host.interfaces import has_link
-from pathgauge.monitor.channel import Channel, Route
+from pathgauge.monitor.channel import Channel, Route, TwampChannel
 from pathgauge.registry.entries import Probes
 from pathgauge.stamp.packets import AUTHENTICATED, OPEN
+from pathgauge.twamp.client import Identity
 from pathgauge.units import NS_PER_S
 
 _QUIET_S = 2.5 * PROBE_INTERVAL_S  # two probes in a row went unanswered: try every other way too
@@ -30,6 +31,8 @@ class Target(NamedTuple):
     host: str
     port: int  # of its reflector
     secret: bytes | None
+    twamp: Identity | None = None
+    source_port: int | None = None
 
 
 class Watcher:
@@ -97,19 +100,30 @@ class Watcher:
         known = {(each.probes.protocol, each.address): each for each in old}
         stamp_bytes = (AUTHENTICATED if target.secret else OPEN).base_bytes
         kinds = [
-            Probes(protocol="stamp", schedule="periodic", interval_s=0, payload_bytes=stamp_bytes),
+            Probes(
+                protocol="twamp" if target.twamp else "stamp",
+                schedule="periodic",
+                interval_s=0,
+                payload_bytes=stamp_bytes,
+                source_port=target.source_port,
+            ),
             Probes(protocol="icmp", schedule="periodic", interval_s=0, payload_bytes=_PING_BYTES),
         ]
         channels = [
             known.pop((probes.protocol, address))
             if (probes.protocol, address) in known
-            else Channel(probes, address, self._route, target.secret, self._on_event)
+            else self._new_channel(probes, address, target)
             for probes in kinds
             for address in addresses[:_MAX_ADDRESSES]
         ]
         for channel in known.values():
             channel.close()
         return channels
+
+    def _new_channel(self, probes: Probes, address: Address, target: Target) -> Channel:
+        if target.twamp and probes.protocol == "twamp":
+            return TwampChannel(probes, address, self._route, target.twamp, self._on_event)
+        return Channel(probes, address, self._route, target.secret, self._on_event)
 
     def _is_heard(self, channel: Channel) -> bool:
         return self._clocks.monotonic_ns / NS_PER_S - channel.heard_s < _QUIET_S

@@ -13,8 +13,10 @@ from msgspec import Struct
 
 from pathgauge.errors import PathgaugeError
 from pathgauge.host.addresses import Address, look_up, with_port
-from pathgauge.host.sockets import closed_on_error, open_socket
-from pathgauge.host.system import LINUX, SO, try_option
+from pathgauge.host.clock import wall_ns
+from pathgauge.host.envelope import ask_for_envelopes
+from pathgauge.host.sockets import closed_on_error, open_socket, set_probe_headers
+from pathgauge.host.system import LINUX, SO, timestamp_ns, try_option
 
 _IP_PKTINFO = 8  # on Linux, whatever the processor
 _IN_PKTINFO = struct.Struct("@i4s4s")  # interface, local address, the header's destination
@@ -24,7 +26,12 @@ _READS_PER_TURN = 64  # then timers and running tests get their turn
 # Holds about 5,000 requests. A server that falls behind should drop some, since clients retry.
 # With a longer queue, every answer would come after its client had given up.
 _BUFFER_BYTES = 2 * 1024 * 1024
-
+HOP_LIMIT = 255  # of a reflector's replies, and reported if an arrival's is unknown (RFC 5357 §4.2)
+_IP_RECVTTL = 12  # from Linux's headers
+_STAMP = socket.SOL_SOCKET, SO.timestampns
+_IPV6_HOPLIMIT = getattr(socket, "IPV6_HOPLIMIT", None)  # a Python on macOS may lack it
+_HOP_LIMITS = (socket.IPPROTO_IP, socket.IP_TTL), (socket.IPPROTO_IPV6, _IPV6_HOPLIMIT)
+_MARKINGS = (socket.IPPROTO_IP, socket.IP_TOS), (socket.IPPROTO_IPV6, socket.IPV6_TCLASS)
 
 Item = tuple[int, int, bytes]  # of ancillary data
 
@@ -125,6 +132,29 @@ class Listener:
             except OSError:
                 return
             self._handle(self, Arrival(datagram, source, items))
+
+
+def prepare_reflector(sock: socket.socket) -> None:
+    """Call it once the socket has its Listener."""
+    set_probe_headers(sock, HOP_LIMIT)
+    ask_for_envelopes(sock)
+    if LINUX and sock.family == socket.AF_INET6:
+        sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVHOPLIMIT, 1)
+    elif LINUX:
+        sock.setsockopt(socket.IPPROTO_IP, _IP_RECVTTL, 1)
+
+
+def stamps_of(arrival: Arrival) -> tuple[int, int, list[Item]]:
+    """A probe's arrival time and hop limit, and the ancillary data that gives a reply its DSCP."""
+    arrival_ns, hop_limit, marking = 0, HOP_LIMIT, []
+    for level, kind, value in arrival.items:
+        if (level, kind) == _STAMP:
+            arrival_ns = timestamp_ns(value)
+        elif (level, kind) in _HOP_LIMITS:
+            hop_limit = int.from_bytes(value, sys.byteorder)
+        elif (level, kind) in _MARKINGS and (dscp := int.from_bytes(value, sys.byteorder) >> 2):
+            marking = [(level, kind, (dscp << 2).to_bytes(4, sys.byteorder))]
+    return arrival_ns or wall_ns(), hop_limit, marking
 
 
 def bind_port(

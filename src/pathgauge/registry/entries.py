@@ -11,12 +11,13 @@ Quantity = Literal[
 ]
 Statistic = Literal["p95", "mean", "min", "max", "deviation", "ratio", "raw", "count"]
 Unit = Literal["s", "%", "logical", "packets"]
+TwampMode = Literal["open", "authenticated", "encrypted", "mixed"]
 
 
 class Probes(Struct, frozen=True, kw_only=True):
     """A stream and its packets. Entries with equal ones share a run."""
 
-    protocol: Literal["stamp", "echo", "icmp", "dns"]
+    protocol: Literal["stamp", "twamp", "echo", "icmp", "dns"]
     schedule: Literal["periodic", "poisson", "send_on_receive"]
     interval_s: float  # incT, or the mean gap
     gap_limit_s: float | None = None  # Trunc

@@ -16,6 +16,7 @@ from pathgauge.units import NS_PER_MS, to_datetime
 _MAX_OFF_SCHEDULE_SHARE = 0.05
 # A smaller change of clock offset can be timestamp noise. A larger one distorts one-way delay.
 _MAX_CLOCK_CHANGE_NS = NS_PER_MS
+_MAX_DRIFT_NS = 100_000  # over a run. Synchronised clocks seldom agree more closely than this.
 
 _UNSYNCHRONISED = Caveat(
     "clocks_not_synchronised",
@@ -30,8 +31,17 @@ _CLOCKS_WRONG = Caveat(
 )
 _CLOCK_MOVED = Caveat(
     "clock_step",
-    "A clock stepped or drifted during the run, so one-way delay and its variation are unreliable. "
+    "A clock stepped or changed its rate during the run, so one-way delay and its variation are unreliable. "
     "Round-trip times are not affected.",
+)
+_DRIFTED = Caveat(
+    "clock_drift",
+    "One-way delay is unreliable: the two clocks run at different rates. Delay variation is "
+    "corrected for that, and round-trip times are not affected.",
+)
+_NO_LATER_REPLY = Caveat(
+    "loss_direction_unknown",
+    "No reply came after the last lost probes, so they may have been lost in either direction.",
 )
 _NO_DIRECTION = Caveat(
     "loss_direction_unknown",
@@ -65,8 +75,20 @@ def _pairs_ns(probes: Sequence[Probe]) -> list[tuple[int, int]]:
     return [(one_way, rtt) for one_way, rtt in pairs if one_way is not None and rtt is not None]
 
 
-def _clock_moved(probes: Sequence[Probe]) -> bool:
-    """Whether a clock stepped or drifted.
+def _drift_ns(stream: ProbeStream, probes: Sequence[Probe], probe: Probe) -> int:
+    """How far the clocks had moved apart by the time of the probe."""
+    return round((stream.timing.clock_drift_ppm or 0) * (probe.sent_ns - probes[0].sent_ns) / 1e6)
+
+
+def _steady_one_way_ns(stream: ProbeStream, probes: Sequence[Probe]) -> list[int | None]:
+    return [
+        None if each.one_way_ns is None else each.one_way_ns - _drift_ns(stream, probes, each)
+        for each in probes
+    ]
+
+
+def _clock_moved(stream: ProbeStream, probes: Sequence[Probe]) -> bool:
+    """Whether a clock moved in a way that a steady drift does not explain.
 
     Each probe bounds the offset between the two clocks to within its round trip, and a constant
     offset fits all of those bounds.
@@ -74,7 +96,8 @@ def _clock_moved(probes: Sequence[Probe]) -> bool:
     own_offsets_ns = [probe.wall_ns - probe.sent_ns for probe in probes] or [0]
     if max(own_offsets_ns) - min(own_offsets_ns) > _MAX_CLOCK_CHANGE_NS:
         return True
-    pairs = _pairs_ns(probes)
+    steady = zip(_steady_one_way_ns(stream, probes), probes, strict=True)
+    pairs = [(one_way, e.round_trip_ns or 0) for one_way, e in steady if one_way is not None]
     least_ns = min((one_way for one_way, _ in pairs), default=0)
     return any(one_way - rtt > least_ns + _MAX_CLOCK_CHANGE_NS for one_way, rtt in pairs)
 
@@ -82,6 +105,8 @@ def _clock_moved(probes: Sequence[Probe]) -> bool:
 def _one_way_warning(stream: ProbeStream, probes: Sequence[Probe]) -> Caveat | None:
     if None in (stream.timing.own_clock_error_s, stream.timing.peer_clock_error_s):
         return _UNSYNCHRONISED
+    if probes and abs(_drift_ns(stream, probes, probes[-1])) > _MAX_DRIFT_NS:
+        return _DRIFTED
     is_possible = all(0 <= one_way <= round_trip for one_way, round_trip in _pairs_ns(probes))
     return None if is_possible else _CLOCKS_WRONG
 
@@ -118,8 +143,9 @@ def _delay(entry: RegistryEntry, stream: ProbeStream, probes: Sequence[Probe]) -
     else:
         values_ns, delays = [probe.one_way_ns for probe in probes], stream.one_way
         is_unreliable = entry.quantity == "one_way" and _one_way_warning(stream, probes)
-        fields["reliable"] = not is_unreliable and not _clock_moved(probes)
+        fields["reliable"] = not is_unreliable and not _clock_moved(stream, probes)
     if entry.quantity == "variation" and delays:  # RFC 5481 §4.2: above the least of the run
+        values_ns = _steady_one_way_ns(stream, probes)
         least_ns = min(value for value in values_ns if value is not None)
         fields["minimum_at"] = to_datetime(probes[values_ns.index(least_ns)].wall_ns)
         values_ns = [None if value is None else value - least_ns for value in values_ns]
@@ -159,10 +185,10 @@ def doubts(
         yield NO_PROBES
     if reflected and "one_way" in quantities and (warning := _one_way_warning(stream, probes)):
         yield warning
-    if quantities & {"one_way", "variation"} and _clock_moved(probes):
+    if quantities & {"one_way", "variation"} and _clock_moved(stream, probes):
         yield _CLOCK_MOVED
-    if stream.probes.protocol == "stamp" and stream.lost_forward is None:
-        yield _NO_DIRECTION
+    if reflected and stream.lost_forward is None and "one_way_loss" in quantities:
+        yield _NO_LATER_REPLY if stream.lost_at_end else _NO_DIRECTION
     if any(probe.holding_ns is None for probe in reflected):
         yield _BAD_HOLDING
     if any(probe.reflection and not probe.reflection.same_size for probe in probes):

@@ -90,6 +90,7 @@ class Sample(Struct, kw_only=True):
     miscounted: bool = False  # the reflector also counted a duplicate, or a later sample's probe
     ends: tuple[str, str] | None = None  # the source and the destination, once they have moved
     changes: list[str] = field(default_factory=list)  # a sentence for each address change
+    next_reply: tuple[int, int] | None = None  # our number and the reflector's, in a later sample
     error: OSError | None = None  # the latest from ICMP, or from sending
 
 
@@ -175,6 +176,10 @@ class Stream:
             probe.lag_ns, probe.wall_ns = lag_ns, wall_ns
             probe.sent_ns += lag_ns
 
+    def has_sent_for(self, datagram: bytes, wall_ns: int) -> bool:
+        reply = self.codec.reply(datagram, wall_ns)
+        return reply is not None and (reply.key in self._waiting or reply.key in self._finished)
+
     def on_datagram(self, datagram: bytes, arrival_ns: int, wall_ns: int) -> None:
         self.expire(arrival_ns)
         reply, sample = self.codec.reply(datagram, wall_ns), self._samples[0]
@@ -249,6 +254,9 @@ class Stream:
             highest = max((_number(probe.reply) for probe in oldest.probes), default=-1)
             if any(0 <= _number(probe.reply) < highest for probe in self._samples[1].probes):
                 oldest.miscounted = self._samples[1].miscounted = True
+            later = (probe for each in list(self._samples)[1:] for probe in each.probes)
+            if first := next((probe for probe in later if probe.reply), None):
+                oldest.next_reply = first.sequence, _number(first.reply)
         return self._samples.popleft()
 
     def _may_send(self) -> bool:

@@ -5,7 +5,7 @@ from typing import Literal
 
 from msgspec import Struct, field
 
-from pathgauge.registry.entries import Probes, Quantity, Statistic, Unit
+from pathgauge.registry.entries import Probes, Quantity, Statistic, TwampMode, Unit
 from pathgauge.report import Caveat, Report
 
 
@@ -84,6 +84,7 @@ class Timing(Struct, frozen=True, kw_only=True):
     own_clock_error_s: float | None  # None unless that end says that it is synchronised
     peer_clock_error_s: float | None
     time_offset_s: float | None  # of our clock from its reference
+    clock_drift_ppm: float | None = None  # of the far clock against ours, if the run shows one
 
 
 class Calibration(Struct, frozen=True, kw_only=True):
@@ -106,9 +107,9 @@ class ProbeStream(Struct, frozen=True, kw_only=True):
     sent: int
     received: int  # within the timeout
     lost: int
-    lost_forward: int | None  # known only with a reflector that counts
+    lost_forward: int | None  # known only with a reflector that counts, and a later reply
     lost_return: int | None
-    lost_at_end: int  # after the last reply, and so of unknown direction: counted as forward
+    lost_at_end: int  # after the last reply
     late: int
     duplicates: int
     unmatched: int
@@ -123,6 +124,7 @@ class ProbeStream(Struct, frozen=True, kw_only=True):
     slices: list[Slice]
     singletons: list[Singleton] | None
     truncated: int = 0  # DNS answers that were cut short, and that a client would ask again by TCP
+    twamp_mode: TwampMode | None = None
 
 
 class ProbeReport(Report, frozen=True, kw_only=True):

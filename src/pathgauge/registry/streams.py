@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from msgspec import Struct
 
 from pathgauge.registry.direction import LossDirection, lost_at_end
-from pathgauge.registry.entries import Probes
+from pathgauge.registry.drift import clock_drift
+from pathgauge.registry.entries import Probes, TwampMode
 from pathgauge.registry.probing import Probe, Sample
 from pathgauge.registry.results import (
     Calibration,
@@ -36,6 +37,7 @@ class Context(Struct, kw_only=True):
     direction: LossDirection
     authenticated: bool = False
     calibration: Calibration | None = None
+    twamp_mode: TwampMode | None = None
 
 
 def resolved(sample: Sample) -> list[Probe]:
@@ -105,6 +107,7 @@ def _timing(probes: Sequence[Probe], skipped: int, clock: ClockState) -> Timing:
     lag = describe(probe.lag_ns for probe in probes)
     errors_ns = [probe.reflection.clock_error_ns for probe in probes if probe.reflection]
     known_ns = [error_ns for error_ns in errors_ns if error_ns is not None]
+    drift = clock_drift(probes)
     return Timing(
         timestamps="kernel" if lag and 2 * lag.samples > len(probes) else "user",
         lateness_mean_s=lateness.mean_s if lateness else None,
@@ -114,38 +117,24 @@ def _timing(probes: Sequence[Probe], skipped: int, clock: ClockState) -> Timing:
         own_clock_error_s=to_s(clock.error_ns) if clock.synchronised else None,
         peer_clock_error_s=to_s(max(known_ns)) if known_ns and known_ns == errors_ns else None,
         time_offset_s=optional_s(clock.offset_ns),
+        clock_drift_ppm=None if drift is None else round(drift * 1e6, 4),
     )
-
-
-def _reached_late(sample: Sample, timeout_ns: int, clock: ClockState) -> list[tuple[int, int]]:
-    """Probes that reached the reflector too late.
-
-    Without synchronised clocks, every late reply counts as late in the forward direction.
-    """
-    return [
-        (probe.sequence, seen.number)
-        for probe, reply in sample.late
-        if (seen := reply.reflection)
-        and (
-            not clock.synchronised
-            or seen.clock_error_ns is None
-            or seen.received_ns - probe.wall_ns >= timeout_ns
-        )
-    ]
 
 
 def summarize_stream(sample: Sample, context: Context, clock: ClockState, raw: bool) -> ProbeStream:
     probes = resolved(sample)
     lost = sum(probe.reply is None for probe in probes)
-    forward = None
-    if context.probes.protocol == "stamp":
-        reached_late = _reached_late(sample, to_ns(context.probes.timeout_s), clock)
-        forward = context.direction.forward_lost(probes, reached_late, sample.miscounted)
+    forward, timing = None, _timing(probes, sample.skipped, clock)
+    if context.probes.protocol in ("stamp", "twamp"):
+        is_synchronised = None not in (timing.own_clock_error_s, timing.peer_clock_error_s)
+        timeout_ns = to_ns(context.probes.timeout_s)
+        forward = context.direction.forward_lost(sample, probes, timeout_ns, is_synchronised)
     hop_limits = [probe.reflection.hop_limit for probe in probes if probe.reflection]
     source, destination = sample.ends or (context.source, context.destination)
     return ProbeStream(
         probes=context.probes,
         authenticated=context.authenticated,
+        twamp_mode=context.twamp_mode,
         source=source,
         destination=destination,
         started_at=to_datetime(sample.from_wall_ns),
@@ -166,7 +155,7 @@ def summarize_stream(sample: Sample, context: Context, clock: ClockState, raw: b
         holding=describe(probe.holding_ns for probe in probes),
         reflected_hop_limit=hop_limits[-1] if hop_limits else None,
         response_codes=_response_codes(probes),
-        timing=_timing(probes, sample.skipped, clock),
+        timing=timing,
         calibration=context.calibration,
         slices=_slices(probes),
         singletons=list(map(_singleton, probes)) if raw else None,

@@ -4,7 +4,7 @@ import hmac
 import struct
 from typing import NamedTuple
 
-from pathgauge.registry.ntp import from_ntp
+from pathgauge.registry.ntp import from_ntp, to_ntp
 from pathgauge.units import NS_PER_S, ClockState
 
 STAMP_PORT = 862
@@ -13,6 +13,14 @@ TLV = struct.Struct("!BBH")  # flags, type, length
 UNRECOGNISED, MALFORMED, EXTRA_PADDING = 0x80, 0x40, 1
 SIGNED_BYTES = 96
 _SYNCHRONISED, _PTP = 0x8000, 0x4000
+# A packet that carries our own timestamp from within this time is our reply coming back. This is
+# longer than any real round trip, and too short for random padding to match often.
+_LOOP_WINDOW_S = 120
+# UDP services that may answer anything, from echo and chargen to DNS, NTP and SNMP. No probe comes
+# from their ports, and a reply to a forged one could start a loop.
+SERVICE_PORTS = frozenset(
+    (0, 7, 11, 13, 17, 19, 37, 53, 69, 111, 123, 137, 161, 389, 464, 500, 520)
+)
 _TAI_AHEAD_S = 37  # of UTC, since 2017
 
 
@@ -34,6 +42,13 @@ AUTHENTICATED = Layout(
     16,
     struct.Struct("!32xI28xI"),
 )
+
+
+def is_own_reply(layout: Layout, packet: bytes | bytearray, wall_ns: int) -> bool:
+    """A probe has zeros or random padding where a reply has timestamps."""
+    now_s = to_ntp(wall_ns) >> 32
+    seconds = layout.reflected_seconds.unpack_from(packet)
+    return any(each and (now_s - each + 1) % 2**32 <= _LOOP_WINDOW_S for each in seconds)
 
 
 def signature(secret: bytes, packet: bytes | bytearray) -> bytes:

@@ -21,9 +21,8 @@ from pathgauge.units import NS_PER_S, ClockState
 MAX_REMEMBERED = 16_384  # entries in each table, so that forged sources cannot fill memory
 _SHORTEST_BYTES = 14  # TWAMP-Light's header
 _MUST_BE_ZERO = bytes(28)
-# A packet that carries our own timestamp from within this time is our reply coming back. This is
-# longer than any real round trip, and too short for random padding to match often.
-_LOOP_WINDOW_S = 120
+# Any other service on a system port is caught when it sends the same "timestamp" this often.
+_MAX_REPEATS = 4
 _MAX_TLVS = 16  # bounds the work that one packet can cause
 _KEY_SEARCHES_PER_S = 100  # each costs an HMAC for every key, and a real sender needs only one
 _FIRST_USER_PORT = 1024  # RFC 6335 §6
@@ -50,6 +49,8 @@ class Answer(Struct, gc=False):
 class _Session(Struct, gc=False):
     first_timestamp: int
     replies: int = 0
+    last_timestamp: int = 0
+    repeats: int = 0
 
 
 def _remember(table: "OrderedDict[Any, Any]", key: object, value: object) -> None:
@@ -95,8 +96,7 @@ class Responder:
     ) -> Answer | str:
         """The answer, or why there is none. `wall_ns` is the arrival; `now_ns` is monotonic."""
         host, port = source[:2]
-        # Services such as chargen and DNS answer anything, and so would keep a loop going.
-        if (port < _FIRST_USER_PORT and port != STAMP_PORT) or not (group := self._group(host)):
+        if port in packets.SERVICE_PORTS or not (group := self._group(host)):
             return "bad_source"
         if len(datagram) < _SHORTEST_BYTES:
             return "too_short"
@@ -155,26 +155,31 @@ class Responder:
         # §4.6: a short TWAMP-Light request gets the base packet, the only reply that is longer.
         packet = bytearray(datagram.ljust(layout.base_bytes, b"\0"))
         received = to_ntp(wall_ns)
-        # A request has zeros or random padding in these fields. If they hold our current time, the
-        # packet is one of our own replies.
-        for seconds in layout.reflected_seconds.unpack_from(packet):
-            if seconds and ((received >> 32) - seconds + 1) % 2**32 <= _LOOP_WINDOW_S:
-                return "loop"
+        if packets.is_own_reply(layout, packet, wall_ns):
+            return "loop"
         sequence, timestamp, estimate, session_id = layout.request.unpack_from(packet)
         if secret or packet[16:44] == _MUST_BE_ZERO:
             _mark_tlvs(packet, layout.base_bytes)
         else:
             session_id = 0  # TWAMP-Light's padding starts there
         number = self._next_number((source[0], source[1], session_id), sequence, timestamp)
+        if number is None:
+            return "loop"
         own = number, 0, self.estimate, session_id, received
         layout.reply.pack_into(packet, 0, *own, sequence, timestamp, estimate, hop_limit)
         return Answer(packet, layout.timestamp_at, secret)
 
-    def _next_number(self, identity: object, sequence: int, timestamp: int) -> int:
+    def _next_number(
+        self, identity: tuple[str, int, int], sequence: int, timestamp: int
+    ) -> int | None:
         session = self._sessions.get(identity)
         # Sequence 0 with a newer timestamp is a restart, not a reordered or duplicated probe.
         if session is None or (not sequence and timestamp > session.first_timestamp):
             _remember(self._sessions, identity, session := _Session(timestamp))
         self._sessions.move_to_end(identity)
+        session.repeats = session.repeats + 1 if timestamp == session.last_timestamp else 0
+        session.last_timestamp, port = timestamp, identity[1]
+        if session.repeats >= _MAX_REPEATS and port < _FIRST_USER_PORT and port != STAMP_PORT:
+            return None
         session.replies += 1
         return (session.replies - 1) & 0xFFFFFFFF

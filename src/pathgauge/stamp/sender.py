@@ -11,9 +11,24 @@ from pathgauge.units import ClockState
 _SHORTEST_REPLY_BYTES = 38  # some reflectors leave out the hop limit
 
 
-def _key(sequence: int, timestamp: int) -> int:
+def probe_key(sequence: int, timestamp: int) -> int:
     """With the echoed time in it, no reply from another run can pass for one of ours."""
     return sequence << 64 | timestamp
+
+
+def reply_of(fields: tuple[int, ...], is_same_size: bool, wall_ns: int) -> Reply:
+    """From the fields that STAMP and TWAMP share."""
+    number, sent, estimate, received, sequence, echoed, _, hop_limit = fields
+    received_ns = packets.to_wall_ns(received, estimate, wall_ns)
+    reflection = Reflection(
+        number,
+        received_ns,
+        packets.to_wall_ns(sent, estimate, wall_ns) - received_ns,
+        packets.synchronised_error_ns(estimate),
+        hop_limit or None,
+        is_same_size,
+    )
+    return Reply(probe_key(sequence, echoed), reflection=reflection)
 
 
 class StampCodec:
@@ -46,7 +61,7 @@ class StampCodec:
         packet = self._layout.request.pack(*fields, self._estimate, self._session_id)
         if self._secret:
             packet += packets.signature(self._secret, packet)
-        return _key(*fields), packet + self._padding
+        return probe_key(*fields), packet + self._padding
 
     def reply(self, datagram: bytes, wall_ns: int) -> Reply | None:
         if self._secret and not packets.is_authentic(self._secret, datagram):
@@ -54,16 +69,6 @@ class StampCodec:
         if len(datagram) < _SHORTEST_REPLY_BYTES:
             return None
         fields = self._layout.reply.unpack_from(datagram.ljust(OPEN.base_bytes, b"\0"))
-        number, sent, estimate, session_id, received, sequence, echoed, _, hop_limit = fields
-        if session_id not in self._accepted_ids:
+        if fields[3] not in self._accepted_ids:
             return None
-        received_ns = packets.to_wall_ns(received, estimate, wall_ns)
-        reflection = Reflection(
-            number,
-            received_ns,
-            packets.to_wall_ns(sent, estimate, wall_ns) - received_ns,
-            packets.synchronised_error_ns(estimate),
-            hop_limit or None,
-            len(datagram) == self._payload_bytes,
-        )
-        return Reply(_key(sequence, echoed), reflection=reflection)
+        return reply_of(fields[:3] + fields[4:], len(datagram) == self._payload_bytes, wall_ns)

@@ -26,17 +26,17 @@ _OPTIONS = {
     "What to measure": _METRICS | flags.PROBE_RUN,
     "Keys": flags.CLIENT_KEYS,
     "Output": flags.OUTPUT,
-    "Route": flags.ROUTE,
+    "Route": flags.ROUTE | flags.SOURCE_PORT,
     flags.PROBE_PACKETS_HEADING: flags.PROBE_PACKETS | _PROBES,
-    "The reflector": _REFLECTOR,
+    "The reflector": flags.TWAMP | _REFLECTOR,
 }
-_COMMON = "--metric --duration --watch --key-file --json --output"
+_COMMON = "--metric --duration --watch --twamp --key-file --json --output"
 
 
 @declare("latency", _OPTIONS, measure_latency, _COMMON)
 @click.argument("host", required=False, metavar="HOST[:PORT]")
 def command(host: str | None = None, **options: Any) -> int:
-    """Measure delay, loss and jitter (RFC 8912) to a STAMP or TWAMP-Light reflector.
+    """Measure delay, loss and jitter (RFC 8912) to a STAMP reflector or a TWAMP server.
 
     If an option changes a value that the registry fixes, the result calls that metric custom.
     Entries 18 to 21 use ICMP echo, and so need no reflector.
@@ -44,6 +44,7 @@ def command(host: str | None = None, **options: Any) -> int:
     \b
     Example:
       pathgauge latency server.example
+      pathgauge latency router.example --twamp
       pathgauge latency server.example --metric 18 --metric 21
     """
     presenter = Presenter(options)

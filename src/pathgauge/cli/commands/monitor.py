@@ -48,7 +48,7 @@ _OPTIONS = {
     "The history and the schedule": _SCHEDULE,
     "Keys": flags.CLIENT_KEYS | flags.AUTH_MODE,
     "Output": _LISTEN | flags.JSON_LOG,
-    "Probes between the tests": _PROBES,
+    "Probes between the tests": _PROBES | flags.TWAMP | flags.SOURCE_PORT,
     "The tests": _TESTS | flags.PACKET_SIZE | flags.TIMEOUT | flags.ENGINE,
     "Route": flags.ROUTE,
 }

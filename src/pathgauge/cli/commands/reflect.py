@@ -15,11 +15,12 @@ _ANSWERING = {
 _OPTIONS = {
     "Listening": _LISTENING,
     "Which probes to answer": flags.KEY_FILE | flags.NO_AUTH | _ANSWERING,
+    "TWAMP": flags.TWAMP_SERVER,
     "Other options": flags.JSON_LOG | flags.ENGINE,
 }
 
 
-@declare("reflect", _OPTIONS, Reflector, "--port --bind --key-file --json")
+@declare("reflect", _OPTIONS, Reflector, "--port --bind --key-file --twamp --json")
 def command(as_json: bool = False, **options: Any) -> None:
     """Answer STAMP and TWAMP-Light probes, for `pathgauge latency` and others.
 

@@ -66,7 +66,7 @@ _PROTOCOL = {
 _OPTIONS = {
     "Listening": _LISTENING | flags.BIND | flags.INTERFACE,
     "Keys": flags.KEY_FILE | _KEYS,
-    "Latency probes": _REFLECTOR,
+    "Latency probes": _REFLECTOR | flags.TWAMP_SERVER,
     "Log and metrics": flags.JSON_LOG | _METRICS,
     "Limits": _LIMITS,
     "Protocol and packets": _PROTOCOL | flags.TRANSPORT,
@@ -114,8 +114,9 @@ def _take_reflector(
     options: dict[str, Any], on_event: Callable[[ServerEvent], None]
 ) -> "pathgauge.Reflector | None":
     names = {"reflect_port": "port", "reflect_open": "allow_open", "reflect_echo": "echo"}
+    names |= {name: name for name in ("twamp", "twamp_ports")}
     own = {name: options.pop(flag) for flag, name in names.items() if flag in options}
-    if not options.pop("reflect", False):
+    if not options.pop("reflect", False) and "twamp" not in own:
         if own:
             raise UsageError("usage", "The reflector has options, but is off.", "Add --reflect.")
         return None

@@ -7,10 +7,12 @@
 #define UNIX_EPOCH_S INT64_C(2208988800)
 
 enum { SHORTEST_BYTES = 14, STAMP_PORT = 862, LOOP_WINDOW_S = 120, MOST_TLVS = 16 };
+enum { FIRST_USER_PORT = 1024, MOST_REPEATS = 4 };
 enum { AT_ESTIMATE = 12, AT_SESSION = 14, AT_ARRIVAL = 16, AT_ECHO = 24, AT_HOP_LIMIT = 40 };
 enum { UNRECOGNISED = 0x80, MALFORMED = 0x40, EXTRA_PADDING = 1, TLV_BYTES = 4 };
 
 static const uint8_t zeros[BASE_BYTES];
+static const uint16_t service_ports[] = {0, 7, 11, 13, 17, 19, 37, 53, 69, 111, 123, 137, 161, 389, 464, 500, 520};
 
 void put_ntp(uint8_t *at, int64_t wall_ns) {
     put32(at, (uint32_t)(wall_ns / NS_PER_S + UNIX_EPOCH_S));
@@ -36,7 +38,9 @@ static struct entry *find(struct entry table[][TABLE_WAYS], const uint8_t *key, 
 static bool is_fit(const struct sender_address *sender) {
     const uint8_t *host = sender->host;
     bool many = sender->host_bytes == 4 ? host[0] >> 4 == 14 || get32(host) == UINT32_MAX : host[0] == 0xFF;
-    bool service = sender->port < 1024 && sender->port != STAMP_PORT;
+    bool service = false;
+    for (size_t at = 0; at < sizeof service_ports / sizeof *service_ports; at++)
+        service |= sender->port == service_ports[at];
     return !many && !service && memcmp(host, zeros, sizeof sender->host);
 }
 
@@ -68,7 +72,8 @@ static void mark_tlvs(uint8_t *packet, size_t length) {
     }
 }
 
-static uint32_t next_number(struct reflection *reflection, const uint8_t *packet,
+/* Negative if the sender is a service that repeats itself. */
+static int64_t next_number(struct reflection *reflection, const uint8_t *packet,
                             const struct sender_address *sender, int64_t now_ns) {
     uint8_t key[24] = {0};
     memcpy(key, sender, sizeof *sender);
@@ -76,8 +81,13 @@ static uint32_t next_number(struct reflection *reflection, const uint8_t *packet
     struct entry *session = find(reflection->sessions, key, reflection->hash_seed);
     uint64_t timestamp = (uint64_t)get32(packet + 4) << 32 | get32(packet + 8);
     if (session->used_ns < 0 || (!get32(packet) && timestamp > session->first_timestamp))
-        session->first_timestamp = timestamp, session->replies = 0;
+        session->first_timestamp = timestamp, session->replies = 0, session->repeats = 0,
+        session->last_timestamp = 0;
     session->used_ns = now_ns;
+    session->repeats = timestamp == session->last_timestamp ? session->repeats + 1 : 0;
+    session->last_timestamp = timestamp;
+    if (session->repeats >= MOST_REPEATS && sender->port < FIRST_USER_PORT && sender->port != STAMP_PORT)
+        return -1;
     return session->replies++;
 }
 
@@ -102,12 +112,14 @@ enum verdict reflect(struct reflection *reflection, uint8_t *packet, size_t *len
         put16(packet + AT_SESSION, 0);
     else
         mark_tlvs(packet, *length);
-    uint32_t number = next_number(reflection, packet, sender, now_ns);
+    int64_t number = next_number(reflection, packet, sender, now_ns);
+    if (number < 0)
+        return LOOP;
     memset(packet + AT_ARRIVAL, 0, BASE_BYTES - AT_ARRIVAL);
     memcpy(packet + AT_ARRIVAL, arrival, sizeof arrival);
     memcpy(packet + AT_ECHO, packet, SHORTEST_BYTES);
     packet[AT_HOP_LIMIT] = (uint8_t)hop_limit;
-    put32(packet, number);
+    put32(packet, (uint32_t)number);
     put16(packet + AT_ESTIMATE, reflection->error_estimate);
     return ANSWER;
 }

@@ -18,8 +18,8 @@ struct sender_address {
 struct entry {
     uint8_t key[24]; /* never all zeros while in use */
     int64_t used_ns;
-    uint64_t first_timestamp; /* of a session */
-    uint32_t replies;
+    uint64_t first_timestamp, last_timestamp; /* of a session */
+    uint32_t replies, repeats;
     double tokens; /* of a source */
 };
 

@@ -2,7 +2,6 @@
 
 import asyncio
 import errno
-import random
 import socket
 from collections import Counter
 from functools import partial
@@ -13,7 +12,7 @@ from pathgauge.capacity.server_events import ServerCounts
 from pathgauge.capacity.settings import Direction
 from pathgauge.engine.interface import Engine
 from pathgauge.host import sockets
-from pathgauge.host.addresses import show, with_port
+from pathgauge.host.addresses import show
 from pathgauge.host.clock import monotonic_ns, read_clocks
 from pathgauge.host.system import WINDOWS
 from pathgauge.net.capacity.hooks import Hooks
@@ -147,17 +146,9 @@ class Service:
         if WINDOWS and len(self._links) >= _MAX_WINDOWS_CONNECTIONS:
             raise OSError(errno.EMFILE, f"Windows allows {_MAX_WINDOWS_CONNECTIONS}")
         sock = sockets.open_socket(family, self._policy.hop_limit, self._interface)
-        ports = range(self._ports[0], self._ports[1] + 1) if self._ports else range(1)
-        first = random.SystemRandom().randrange(len(ports))
         with sockets.closed_on_error(sock):
-            for step in range(len(ports)):
-                try:
-                    sock.bind(with_port(destination, ports[(first + step) % len(ports)]))
-                    return sock
-                except OSError as error:
-                    if error.errno != errno.EADDRINUSE:
-                        raise
-            raise OSError(errno.EADDRINUSE, "every one is in use")
+            sockets.bind_within(sock, destination, self._ports)
+        return sock
 
     def _accept(
         self, ticket: Ticket, sock: socket.socket, listener: Listener, arrival: Arrival

@@ -17,6 +17,7 @@ from pathgauge.net.probes.reflector import MAX_PROBES_PER_S, Reflector
 from pathgauge.net.probes.request import LatencyRequest, ProbeOptions
 from pathgauge.net.probes.run import OnSample, ProbeRun, report_on
 from pathgauge.net.sync_and_async import sync_and_async
+from pathgauge.net.twamp.client import TwampClient, identity_of
 from pathgauge.registry.codecs import EchoCodec, IcmpCodec
 from pathgauge.registry.entries import Probes, find_entry
 from pathgauge.registry.plan import Planned, plan_entry, streams_of
@@ -32,13 +33,16 @@ _CALIBRATION_INTERVAL_S = 0.02  # 100 probes in 2 s: enough for percentiles
 
 def plan_latency(request: LatencyRequest, has_key: bool) -> list[Planned]:
     named = [request.metrics] if isinstance(request.metrics, int | str) else request.metrics
-    plan = []
+    plan, mode = [], request.twamp_mode
+    if not has_key and (mode not in (None, "open") or request.twamp_user):
+        option = "twamp_user" if request.twamp_user else "twamp_mode"
+        raise OptionError(option, "needs a key", "Give the server's key with --key-file.")
+    least_bytes = (AUTHENTICATED if has_key and mode not in ("open", "mixed") else OPEN).base_bytes
     for entry in dict.fromkeys(map(find_entry, named)):
         if entry.probes is None or entry.probes.protocol == "dns":
             raise OptionError("metrics", f"cannot be {entry.key} here", f"Use `{entry.command}`.")
         changes, size_bytes = request.changes(), request.payload_bytes
         if entry.probes.protocol == "stamp":
-            least_bytes = (AUTHENTICATED if has_key else OPEN).base_bytes
             check_range("payload_bytes", size_bytes, least_bytes, MAX_PAYLOAD_BYTES, "bytes")
             size_bytes = size_bytes or max(entry.probes.payload_bytes or 0, least_bytes)
         if size_bytes and entry.probes.protocol == "echo":
@@ -46,7 +50,9 @@ def plan_latency(request: LatencyRequest, has_key: bool) -> list[Planned]:
         if entry.probes.protocol != "icmp":
             check_range("interval_s", request.interval_s, _MIN_INTERVAL_S, 3600.0, "s")
         changes |= {"payload_bytes": size_bytes} if size_bytes else {}
-        plan.append(plan_entry(entry, changes))
+        if request.source_port and entry.probes.protocol != "icmp":
+            changes["source_port"] = request.source_port
+        plan.append(_in_format(plan_entry(entry, changes), request.twamp, has_key))
         if not (request.count and entry.probes.protocol == "icmp"):
             request.check_size(max(plan[-1].probes.interval_s, _MIN_INTERVAL_S))
     if not plan:
@@ -54,6 +60,20 @@ def plan_latency(request: LatencyRequest, has_key: bool) -> list[Planned]:
     if request.count and all(planned.probes.protocol != "icmp" for planned in plan):
         raise OptionError("count", "is for the ICMP entries, 18 to 21", "Use --duration.")
     return plan
+
+
+def _in_format(planned: Planned, is_twamp: bool, has_key: bool) -> Planned:
+    """RFC 8912 §7.2.2 and §8.2.2 allow each of TWAMP's formats. Keyed STAMP is none of them."""
+    if planned.probes.protocol == "echo" and is_twamp:
+        raise OptionError("metrics", f"cannot be {planned.entry.key} with TWAMP", "Leave it out.")
+    if planned.probes.protocol != "stamp":
+        return planned
+    if is_twamp:
+        return replace(planned, probes=replace(planned.probes, protocol="twamp"))
+    if has_key and planned.entry.quantity in ("one_way", "one_way_loss"):
+        deviation = "the packets are authenticated STAMP, not a TWAMP format"
+        return replace(planned, deviations=[*planned.deviations, deviation])
+    return planned
 
 
 class _Measurement:
@@ -66,6 +86,8 @@ class _Measurement:
         self.run = ProbeRun(request, self._plan, self._codec)
         self.run.count, self.run.stateful = request.count, request.stateful
         self.run.authenticated = self._key is not None
+        identity = identity_of(self._key, request.twamp_mode, request.twamp_user)
+        self._twamp = TwampClient(identity, request.interface, request.source_address)
 
     async def work(self, on_sample: OnSample) -> None:
         request = self._request
@@ -76,12 +98,16 @@ class _Measurement:
             await self._calibrate()
         host, port = self._target
         route = request.ip_version, request.interface, request.source_address
-        await self.run.run(partial(resolve, host, port, *route), on_sample)
+        await self.run.run(partial(resolve, host, port, *route), on_sample, self._twamp)
 
     async def _calibrate(self) -> None:
         """Send the same packets on loopback, fast enough to give percentiles in a short time."""
         streams = streams_of(self._plan)
-        faster = {"interval_s": _CALIBRATION_INTERVAL_S, "start_window_s": None}
+        faster = {
+            "interval_s": _CALIBRATION_INTERVAL_S,
+            "start_window_s": None,
+            "source_port": None,
+        }
         plan = [Planned(self._plan[0].entry, replace(each, **faster), []) for each in streams]
         run = ProbeRun(_CALIBRATION, plan, self._codec)
         await self._on_loopback(run, None)
@@ -93,10 +119,18 @@ class _Measurement:
         host = "::1" if self._request.ip_version == 6 else "127.0.0.1"
         key = self._key.secret if self._key else None
         echo = any(planned.probes.protocol == "echo" for planned in self._plan)
-        async with Reflector(
-            bind=host, port=0, key=key, echo=echo, max_probes_per_s=MAX_PROBES_PER_S
-        ) as reflector:
-            await run.run(partial(resolve, host, reflector.port, None), on_sample)
+        reflector = Reflector(
+            bind=host,
+            port=0,
+            key=key,
+            allow_open=True,
+            echo=echo,
+            max_probes_per_s=MAX_PROBES_PER_S,
+            twamp=self._request.twamp,
+        )
+        twamp = TwampClient(self._twamp.identity._replace(user="0"), None, None)
+        async with reflector:
+            await run.run(partial(resolve, host, reflector.port, None), on_sample, twamp)
 
     def _codec(self, probes: Probes, sock: socket.socket) -> Codec:
         secret = self._key.secret.encode() if self._key else None

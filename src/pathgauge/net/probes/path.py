@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable
 from contextlib import ExitStack, suppress
 from functools import partial
 from random import SystemRandom
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from msgspec.structs import replace
 
@@ -38,6 +38,21 @@ _CHECK_S = 0.2  # between checks for missing replies: short, so that few probes 
 _LOOK_UP_RANGE_S = (0.5, 10.0)
 
 
+class Trial(Protocol):
+    """Shows whether one address answers."""
+
+    @property
+    def has_answer(self) -> bool: ...
+
+    @property
+    def error(self) -> OSError | None: ...
+
+    @property
+    def sent(self) -> int: ...
+
+    def close(self) -> None: ...
+
+
 class LocalEnd(NamedTuple):
     address: str
     interface_index: int | None  # only of an interface that the user named
@@ -45,9 +60,15 @@ class LocalEnd(NamedTuple):
 
 class ProbePath:
     def __init__(
-        self, options: ProbeOptions, probes: Probes, new_codec: CodecMaker, find: AddressFinder
+        self,
+        options: ProbeOptions,
+        probes: Probes,
+        new_codec: CodecMaker,
+        find: AddressFinder,
+        new_trial: Callable[[Address], Trial] | None = None,
     ) -> None:
-        """`probes` is the kind of probe by which an address is judged."""
+        """`probes` is the kind of probe by which an address is judged, unless `new_trial` is given."""
+        self._new_trial = new_trial or self._try
         self._options = options
         self._trial = replace(
             probes,
@@ -144,13 +165,13 @@ class ProbePath:
         The index of the result is the address that answered, or else the one with the most useful
         failure.
         """
-        fallback, probers = Fallback(len(addresses)), dict[int, Prober]()
+        fallback, probers = Fallback(len(addresses)), dict[int, Trial]()
         started, next_ns = 0, 0
         unreachable = partial(failures.unreachable, self._trial)
         with ExitStack() as stack:
             while True:
                 for index, prober in probers.items():
-                    if prober.stream.received:
+                    if prober.has_answer:
                         fallback.index = index
                         fallback.failures.pop(index, None)
                         return fallback
@@ -162,7 +183,7 @@ class ProbePath:
                 if started == len(addresses):
                     break
                 try:
-                    probers[started] = self._try(addresses[started])
+                    probers[started] = self._new_trial(addresses[started])
                     stack.callback(probers[started].close)
                 except OSError as error:
                     fallback.failures[started] = unreachable(str(addresses[started]), error)
@@ -170,7 +191,7 @@ class ProbePath:
                 wait_s = HEAD_START_S if started == 1 else STAGGER_S
                 next_ns = monotonic_ns() + to_ns(_TRIAL_S if started == len(addresses) else wait_s)
         for index, prober in probers.items():
-            silence = failures.no_answer(self._trial, str(addresses[index]), prober.stream.sent)
+            silence = failures.no_answer(self._trial, str(addresses[index]), prober.sent)
             fallback.failures.setdefault(index, silence)
         fallback.index = fallback.most_useful_index
         return fallback

@@ -46,8 +46,13 @@ def _icmp_socket(family: int) -> socket.socket:
 
 
 def open_probe_socket(
-    probes: Probes, peer: Address, interface: str | None, source_address: str | None
+    probes: Probes,
+    peer: Address,
+    interface: str | None,
+    source_address: str | None,
+    joins_port: bool = False,
 ) -> socket.socket:
+    """A run's further streams join the source port of its first, which no other run then can."""
     is_icmp = probes.protocol == "icmp"
     sock = _icmp_socket(peer.family) if is_icmp else socket.socket(peer.family, socket.SOCK_DGRAM)
     with sockets.closed_on_error(sock):
@@ -60,6 +65,8 @@ def open_probe_socket(
             wanted = _TX_SCHED | _SOFTWARE | _OPT_TSONLY
             try_option(sock, socket.SOL_SOCKET, SO.timestamping, wanted)
         sockets.bind_interface(sock, interface)
+        if joins_port:
+            sockets.share_port(sock)
         try:
             sockets.bind_source(sock, source_address, probes.source_port or 0)
         except OSError as error:
@@ -67,6 +74,8 @@ def open_probe_socket(
             hint = "Give --source an address on which it is free." if taken else "Run as root."
             message = f"Cannot send from port {probes.source_port}: {error.strerror}."
             raise PathgaugeError("cannot_listen", message, hint) from None
+        if probes.source_port and probes.protocol != "dns":
+            sockets.share_port(sock)
         sock.connect(with_port(peer.sockaddr, 0) if is_icmp else peer.sockaddr)
     return sock
 

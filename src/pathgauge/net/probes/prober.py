@@ -28,22 +28,31 @@ class Prober:
         self.samples: deque[Sample] = deque()
         self.error: OSError | None = None  # the latest from ICMP, or from sending
         self.socket_drops = 0  # for any cause
+        self.siblings: list[Prober] = []  # on the same port, where any socket may get any reply
         self._earlier_drops = 0
-        self._socket = sock
+        self.socket = sock
         self._on_change = on_change
         self._clock = ArrivalClock(read_clocks())
         self._loop = asyncio.get_running_loop()
         self._timer = self._loop.call_later(0, self._serve)
         self._loop.add_reader(sock, self._serve)
 
+    @property
+    def has_answer(self) -> bool:
+        return self.stream.received > 0
+
+    @property
+    def sent(self) -> int:
+        return self.stream.sent
+
     def close(self) -> None:
         """Whatever was measured goes into `samples`."""
-        if self._socket.fileno() < 0:
+        if self.socket.fileno() < 0:
             return
         self._timer.cancel()
-        self._loop.remove_reader(self._socket)
+        self._loop.remove_reader(self.socket)
         self._read()
-        self._socket.close()
+        self.socket.close()
         while sample := self.stream.take_sample(read_clocks(), interrupted=True):
             self.samples.append(sample)
 
@@ -52,20 +61,23 @@ class Prober:
 
         If opening fails, a socket that cannot send takes the place, and the probes are lost.
         """
-        family, self._earlier_drops = self._socket.family, self.socket_drops
-        self._loop.remove_reader(self._socket)
-        self._socket.close()
-        self._socket = socket.socket(family, socket.SOCK_DGRAM)
-        self._socket.setblocking(False)
+        family, self._earlier_drops = self.socket.family, self.socket_drops
+        self._loop.remove_reader(self.socket)
+        self.socket.close()
+        self.socket = socket.socket(family, socket.SOCK_DGRAM)
+        self.socket.setblocking(False)
         sock = open_socket()
-        self._socket.close()
-        self._socket = sock
+        self.socket.close()
+        self.socket = sock
         self._loop.add_reader(sock, self._serve)
         return sock
 
     def _serve(self) -> None:
+        if self.socket.fileno() < 0:
+            return
         stream, now = self.stream, read_clocks()
-        if self._read():  # read all replies before declaring a probe lost
+        # Read all replies before declaring a probe lost.
+        if all([self._read(), *(e._read() for e in self.siblings if e.socket.fileno() >= 0)]):
             stream.expire(now.monotonic_ns)
         for _ in range(_SENDS_PER_TURN):
             if (datagram := stream.take_due(read_clocks())) is None:
@@ -75,9 +87,7 @@ class Prober:
             self.samples.append(sample)
             self._on_change()
         self._timer.cancel()
-        if stream.done:
-            self._loop.remove_reader(self._socket)
-        else:
+        if not stream.done:
             wait_s = (stream.deadline_ns - monotonic_ns()) / NS_PER_S
             self._timer = self._loop.call_later(wait_s, self._serve)
 
@@ -85,14 +95,14 @@ class Prober:
         """A probe that cannot be sent counts as lost, since an application would see the same."""
         for _ in range(2):  # a pending ICMP error fails one send, and is then gone
             try:
-                self._socket.send(datagram)
+                self.socket.send(datagram)
                 break
             except OSError as error:
                 self._record_error(error)
         self._read_departures()
 
     def _read_departures(self) -> None:
-        for wall_ns in departures_ns(self._socket):
+        for wall_ns in departures_ns(self.socket):
             self.stream.on_departure(wall_ns)
 
     def _read(self) -> bool:
@@ -100,7 +110,7 @@ class Prober:
         self._read_departures()
         for _ in range(_READS_PER_TURN):
             try:
-                envelope = receive(self._socket)
+                envelope = receive(self.socket)
             except BlockingIOError:
                 self._clock.forget_step()
                 return True
@@ -108,9 +118,15 @@ class Prober:
                 self._record_error(error)
                 continue
             self.socket_drops = self._earlier_drops + envelope.kernel_drops
-            if not self.stream.done:
-                arrival_ns = self._clock.arrival_ns(envelope.wall_ns, read_clocks())
-                self.stream.on_datagram(envelope.datagram, arrival_ns, envelope.wall_ns)
+            datagram, wall_ns = envelope.datagram, envelope.wall_ns
+            owner = next(
+                (e for e in self.siblings if e.stream.has_sent_for(datagram, wall_ns)), self
+            )
+            if not owner.stream.done:
+                arrival_ns = self._clock.arrival_ns(wall_ns, read_clocks())
+                owner.stream.on_datagram(datagram, arrival_ns, wall_ns)
+            if owner is not self and not owner.stream.done:
+                self._loop.call_soon(owner._serve)
         return False
 
     def _record_error(self, error: OSError) -> None:

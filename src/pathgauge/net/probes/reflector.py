@@ -2,7 +2,6 @@
 
 import asyncio
 import socket
-import sys
 from collections.abc import Callable
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
@@ -10,28 +9,28 @@ from os import PathLike
 
 from pathgauge.capacity.server_events import ServerEvent
 from pathgauge.engine import EngineChoice, choose_engine
-from pathgauge.errors import check_range
+from pathgauge.errors import OptionError, check_range
 from pathgauge.host import clock, sockets
 from pathgauge.host.addresses import show
 from pathgauge.host.clock_state import read_clock_state
-from pathgauge.host.envelope import ask_for_envelopes
-from pathgauge.host.system import LINUX, SO, timestamp_ns
 from pathgauge.keys.key_file import load_keys
 from pathgauge.keys.table import Key
 from pathgauge.net.background import Hosted
 from pathgauge.net.journal import Journal
-from pathgauge.net.listener import Arrival, Listener, bind_port
+from pathgauge.net.listener import (
+    HOP_LIMIT,
+    Arrival,
+    Listener,
+    bind_port,
+    prepare_reflector,
+    stamps_of,
+)
 from pathgauge.stamp.packets import STAMP_PORT
 from pathgauge.stamp.reflector import Responder
 from pathgauge.units import NS_PER_S
 
 MAX_PROBES_PER_S = 1_000_000  # the highest limit that can be set: in effect, no limit
-_HOP_LIMIT = 255  # of replies, and reported where an arrival's cannot be read (RFC 5357 §4.2.1)
-_IP_RECVTTL = 12  # from Linux's headers
-_STAMP = socket.SOL_SOCKET, SO.timestampns
-_IPV6_HOPLIMIT = getattr(socket, "IPV6_HOPLIMIT", None)  # a Python on macOS may lack it
-_HOP_LIMITS = (socket.IPPROTO_IP, socket.IP_TTL), (socket.IPPROTO_IPV6, _IPV6_HOPLIMIT)
-_MARKINGS = (socket.IPPROTO_IP, socket.IP_TOS), (socket.IPPROTO_IPV6, socket.IPV6_TCLASS)
+_TWAMP_PORTS = (18_760, 19_960)  # as in perfSONAR's sample configuration, which firewalls know
 
 
 @dataclass(kw_only=True)
@@ -52,19 +51,27 @@ class Reflector(Hosted):
     max_probes_per_s: int = 25_000  # from one source
     engine: EngineChoice = "auto"  # with a key or `echo`, it is always the portable one
     on_event: Callable[[ServerEvent], object] | None = None
+    twamp: bool = False  # also serve TWAMP-Control, on the TCP port of the same number
+    twamp_ports: tuple[int, int] = _TWAMP_PORTS  # the UDP ports of its sessions
     addresses: list[str] = field(init=False, default_factory=list)
 
     def __post_init__(self) -> None:
         check_range("port", self.port, 0, 65_535)
         check_range("max_probes_per_s", self.max_probes_per_s, 1, MAX_PROBES_PER_S)
-        is_open = self.allow_open or (self.key is None and self.key_file is None)
+        for port in self.twamp_ports:
+            check_range("twamp_ports", port, 1, 65_535)
+        if self.twamp_ports[0] > self.twamp_ports[1]:
+            raise OptionError("twamp_ports", "ends before it begins", "Give the lower port first.")
+        if self.twamp_ports != _TWAMP_PORTS and not self.twamp:
+            raise OptionError("twamp_ports", "has no use without TWAMP", "Add --twamp.")
+        is_open = self._is_open = self.allow_open or (self.key is None and self.key_file is None)
         self._responder = Responder(self.max_probes_per_s, self.echo, is_open)
         self._clock_read_ns = -NS_PER_S
         self.reload_keys()
 
     def reload_keys(self) -> int:
         """Read the key file again. If it is broken this raises UsageError, and the old keys stay."""
-        keys = load_keys(self.key, self.key_file, [0])
+        keys = self._keys = load_keys(self.key, self.key_file, [0])
         self._responder.set_keys(keys)
         return len(keys)
 
@@ -72,16 +79,13 @@ class Reflector(Hosted):
         self._journal = Journal(self._on_callers_loop(self.on_event))
         stack.push_async_callback(asyncio.sleep, 0)  # delivers the last events
         stack.callback(self._journal.flush)
-        bound = bind_port(self.bind, self.port, _HOP_LIMIT, self.interface)
+        bound = bind_port(self.bind, self.port, HOP_LIMIT, self.interface)
         for sock in bound:
             stack.callback(Listener(sock, self._on_arrival).close)
-            sockets.set_probe_headers(sock, _HOP_LIMIT)
             sockets.ask_for_buffers(sock)
-            ask_for_envelopes(sock)
-            if LINUX and sock.family == socket.AF_INET6:
-                sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVHOPLIMIT, 1)
-            elif LINUX:
-                sock.setsockopt(socket.IPPROTO_IP, _IP_RECVTTL, 1)
+            prepare_reflector(sock)
+        if self.twamp:
+            self._serve_twamp(stack, bound)
         is_plain = not self.echo and self.key is None and self.key_file is None
         self.engine = choose_engine(self.engine if is_plain else "portable").name
         if self.engine == "native":
@@ -89,42 +93,52 @@ class Reflector(Hosted):
         self.port = bound[0].getsockname()[1]
         self.addresses = [show(sock.getsockname()) for sock in bound]
 
+    def _serve_twamp(self, stack: AsyncExitStack, bound: list[socket.socket]) -> None:
+        from pathgauge.net.twamp.server import TwampServer
+        from pathgauge.twamp.server import Offer
+
+        started_ns = clock.wall_ns()
+        server = TwampServer(
+            offer=lambda: Offer(self._keys, self._is_open, started_ns),
+            estimate=self._estimate,
+            journal=self._journal,
+            ports=self.twamp_ports,
+            interface=self.interface,
+            max_probes_per_s=self.max_probes_per_s,
+        )
+        stack.push_async_callback(server.close)
+        for sock in bound:
+            server.listen(sock.family, sock.getsockname())
+
     def _answer_natively(self, bound: list[socket.socket]) -> None:
         from pathgauge.engine.native import NativeReflection
 
         reflection = NativeReflection(self.max_probes_per_s)
 
         def answer(sock: socket.socket) -> None:
-            self._follow_clock(clock.monotonic_ns())
-            for sender, cause, count in reflection.answer(sock, self._responder.estimate):
+            for sender, cause, count in reflection.answer(sock, self._estimate()):
                 for _ in range(count):
                     self._journal.dropped(sender, cause)
 
         for sock in bound:
             asyncio.get_running_loop().add_reader(sock, answer, sock)  # in place of the listener's
 
-    def _follow_clock(self, now_ns: int) -> None:
-        if now_ns - self._clock_read_ns >= NS_PER_S:
+    def _estimate(self) -> int:
+        if (now_ns := clock.monotonic_ns()) - self._clock_read_ns >= NS_PER_S:
             self._clock_read_ns = now_ns
             self._responder.set_clock(read_clock_state())
+        return self._responder.estimate
 
     def _on_arrival(self, listener: Listener, arrival: Arrival) -> None:
-        now_ns, wall_ns, hop_limit = clock.monotonic_ns(), 0, _HOP_LIMIT
-        self._follow_clock(now_ns)
+        self._estimate()
         if (items := listener.reply_items(arrival)) is None:
             self._journal.dropped(arrival.source, "bad_destination")
             return
-        for level, kind, value in arrival.items:
-            if (level, kind) == _STAMP:
-                wall_ns = timestamp_ns(value)
-            elif (level, kind) in _HOP_LIMITS:
-                hop_limit = int.from_bytes(value, sys.byteorder)
-            elif (level, kind) in _MARKINGS and (dscp := int.from_bytes(value, sys.byteorder) >> 2):
-                items = [*items, (level, kind, (dscp << 2).to_bytes(4, sys.byteorder))]
+        wall_ns, hop_limit, marking = stamps_of(arrival)
         answer = self._responder.on_datagram(
-            arrival.datagram, arrival.source, hop_limit, wall_ns or clock.wall_ns(), now_ns
+            arrival.datagram, arrival.source, hop_limit, wall_ns, clock.monotonic_ns()
         )
         if isinstance(answer, str):
             self._journal.dropped(arrival.source, answer)
         else:
-            listener.send(answer.stamped(clock.wall_ns()), items, arrival.source)
+            listener.send(answer.stamped(clock.wall_ns()), items + marking, arrival.source)

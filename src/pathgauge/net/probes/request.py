@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from os import PathLike
-from typing import Literal
+from typing import Literal, get_args
 
 from msgspec import Struct
 
@@ -10,9 +10,11 @@ from pathgauge.errors import OptionError, check_choice, check_range
 from pathgauge.host.sockets import check_can_mark
 from pathgauge.keys.table import MAX_KEY_ID, Key
 from pathgauge.net.sync_and_async import StopEvent
+from pathgauge.registry.entries import TwampMode
 from pathgauge.registry.results import DnsReport, LatencyReport, ProbeProgress
 from pathgauge.report import check_note
 from pathgauge.stamp.packets import MAX_PAYLOAD_BYTES
+from pathgauge.twamp.messages import MAX_USER_BYTES
 
 MAX_PROBES = 1_000_000  # of one stream in one report, which holds them all in memory
 
@@ -64,6 +66,10 @@ class _LatencyOptions(ProbeOptions, frozen=True, kw_only=True):
     require_session_id: bool = False  # ignore replies whose SSID is 0 (RFC 8972 §3)
     calibrate: bool = False  # on loopback first; without a host, on loopback alone
     watch: Callable[[LatencyReport], object] | None = None  # run on, giving it each summary
+    source_port: int | None = None
+    twamp: bool = False  # set up the streams by TWAMP-Control; the host's port is then a TCP one
+    twamp_mode: TwampMode | None = None  # by default open, and with a key authenticated
+    twamp_user: str | None = None  # by default the key's name, or else its id
 
 
 class LatencyRequest(_LatencyOptions, frozen=True):
@@ -78,6 +84,14 @@ class LatencyRequest(_LatencyOptions, frozen=True):
         check_range("payload_bytes", self.payload_bytes, 8, MAX_PAYLOAD_BYTES, "bytes")
         check_range("count", self.count, 1, 65_535)
         check_range("key_id", self.key_id, 0, MAX_KEY_ID)
+        check_range("source_port", self.source_port, 1, 65_535)
+        check_choice("twamp_mode", self.twamp_mode, (None, *get_args(TwampMode)))
+        for name in ("twamp_mode", "twamp_user"):
+            if getattr(self, name) is not None and not self.twamp:
+                raise OptionError(name, "has no use without TWAMP", "Add --twamp.")
+        user = self.twamp_user or ""
+        if not user.isprintable() or len(user.encode()) > MAX_USER_BYTES:
+            raise OptionError("twamp_user", "is not a name", f"Give up to {MAX_USER_BYTES} bytes.")
         if self.host is None and not self.calibrate:
             raise OptionError("host", "is missing", "Name a reflector, or pass --calibrate.")
         if self.count and self.watch:

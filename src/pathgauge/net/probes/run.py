@@ -3,7 +3,7 @@
 import asyncio
 import socket
 from collections.abc import Callable, Coroutine, Iterator
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 from random import SystemRandom
 from typing import Any, TypeVar
@@ -20,17 +20,19 @@ from pathgauge.net.probes.probe_socket import open_probe_socket
 from pathgauge.net.probes.prober import Prober
 from pathgauge.net.probes.request import ProbeOptions
 from pathgauge.net.sync_and_async import outcome
+from pathgauge.net.twamp.client import Sessions, TrialConnection, TwampClient
 from pathgauge.registry import failures
 from pathgauge.registry.direction import LossDirection
 from pathgauge.registry.entries import Probes
 from pathgauge.registry.metrics import NO_PROBES, doubts, evaluate
 from pathgauge.registry.plan import Planned, streams_of
-from pathgauge.registry.probing import Probe, Stream
+from pathgauge.registry.probing import Codec, Probe, Stream
 from pathgauge.registry.results import Calibration, ProbeProgress, ProbeReport, ProbeStream
 from pathgauge.registry.statistics import calibrate
 from pathgauge.registry.streams import Context, optional_s, resolved, summarize_stream
 from pathgauge.report import Caveat, MeasurementError, checksum_errors
 from pathgauge.stamp.sender import StampCodec
+from pathgauge.twamp.packets import TwampCodec
 from pathgauge.units import NS_PER_S, to_datetime
 
 R = TypeVar("R", bound=ProbeReport)
@@ -39,6 +41,7 @@ OnSample = Callable[[dict[str, Any]], object] | None
 _CHECK_FIRST_SEQUENCE = 0x4000_0000  # far above the count of a new session
 _CHECK_INTERVAL_S, _CHECK_DURATION_S = 0.01, 0.05  # five probes, since the path is losing some
 _CHECK_MARGIN_S = 0.1  # added to twice the longest round trip, to allow for scheduling delay
+_SESSION_CHECK_S = 0.5  # between looks at the control connection, and tries to open another
 
 
 class ProbeRun:
@@ -54,26 +57,75 @@ class ProbeRun:
         self._contexts: list[Context] = []
         self._changed = asyncio.Event()
         self._reported_drops = 0
+        self._sessions: Sessions | None = None
+        self._has_moved = False  # since the sessions were set up
 
-    async def run(self, find: AddressFinder, on_sample: OnSample = None) -> None:
-        """With `on_sample` it runs on until it is cancelled."""
+    async def run(
+        self, find: AddressFinder, on_sample: OnSample = None, twamp: TwampClient | None = None
+    ) -> None:
+        """With `on_sample` it runs on until it is cancelled. `twamp` sets up TWAMP's streams."""
         streams = streams_of(self._plan)
         # Choose the address by a UDP stream if there is one: ICMP does not show that the service
         # runs.
         trial = min(streams, key=lambda each: each.protocol == "icmp")
-        self._path = ProbePath(self._options, trial, self._new_codec, find)
+        twamp = twamp if trial.protocol == "twamp" else None
+        new_trial = partial(TrialConnection, twamp) if twamp else None
+        self._path = ProbePath(self._options, trial, self._new_codec, find, new_trial)
         address = await self._path.choose(must_answer=on_sample is None)
         self._drop_causes = DropCauses(address.family)
-        following = asyncio.create_task(self._path.follow(self._is_silent, self._move))
+        tasks = [asyncio.create_task(self._path.follow(self._is_silent, self._move))]
         try:
-            for probes in streams:
-                self._open(probes, on_sample is not None)
+            await self._open_all(streams, on_sample is not None, twamp)
+            if twamp:
+                tasks.append(asyncio.create_task(self._keep_sessions(twamp, on_sample is not None)))
             await self._run(on_sample)
         finally:
-            following.cancel()
+            for task in tasks:
+                task.cancel()
             for prober in self._probers:
                 prober.close()
-            await asyncio.wait([following])
+            if self._sessions:
+                self._sessions.stop()
+            await asyncio.wait(tasks)
+
+    async def _open_all(
+        self, streams: list[Probes], endless: bool, twamp: TwampClient | None
+    ) -> None:
+        opened: dict[Probes, socket.socket] = {}
+        codecs: dict[Probes, Codec] = {}
+        with ExitStack() as on_error:
+            for probes in streams:
+                joins_port = any(each.source_port for each in opened)
+                opened[probes] = on_error.enter_context(self._socket(probes, joins_port))
+            if twamp:
+                own = [each for each in opened.items() if each[0].protocol == "twamp"]
+                self._sessions = await twamp.start(self._path.address, own)
+                codecs = dict(zip(dict(own), self._sessions.codecs, strict=True))
+            on_error.pop_all()
+        for probes, sock in opened.items():
+            self._open(probes, sock, codecs.get(probes) or self._new_codec(probes, sock), endless)
+        sharing = [each for each in self._probers if each.stream.probes.source_port]
+        for prober in sharing:
+            prober.siblings = [each for each in sharing if each is not prober]
+
+    async def _keep_sessions(self, twamp: TwampClient, endless: bool) -> None:
+        """Sets up new sessions after an address change, or in a run without an end after any."""
+        own = [each for each in self._probers if each.stream.probes.protocol == "twamp"]
+        while self._sessions:
+            await asyncio.sleep(_SESSION_CHECK_S)
+            if not (
+                self._has_moved or (endless and self._sessions.has_ended and self._is_silent())
+            ):
+                continue
+            for prober in own if self._sessions.failure and not self._has_moved else []:
+                prober.stream.on_change(failures.SESSION_LOST)
+            with suppress(PathgaugeError, OSError):
+                streams = [(each.stream.probes, each.socket) for each in own]
+                new = await twamp.start(self._path.address, streams)
+                self._sessions.stop()
+                self._sessions, self._has_moved = new, False
+                for prober, codec, stream in zip(own, new.codecs, streams, strict=True):
+                    prober.stream.move(self._ends(*stream), codec)
 
     def take_fields(self) -> dict[str, Any]:
         """The oldest sample of each stream, as the fields of a report."""
@@ -129,9 +181,9 @@ class ProbeRun:
             if damaged:
                 yield checksum_errors(damaged)
 
-    def _open(self, probes: Probes, endless: bool) -> None:
-        sock = self._socket(probes)
-        codec = self._new_codec(probes, sock)
+    def _open(self, probes: Probes, sock: socket.socket, codec: Codec, endless: bool) -> None:
+        mode = self._sessions.mode if self._sessions and probes.protocol == "twamp" else None
+        is_keyed = self.authenticated and probes.protocol == "stamp"
         count = self.count if probes.schedule == "send_on_receive" else None
         duration_s = self._options.duration_s
         stream = Stream(probes, codec, SystemRandom(), read_clocks(), duration_s, endless, count)
@@ -142,20 +194,23 @@ class ProbeRun:
                 probes=probes,
                 source=source,
                 destination=destination,
-                direction=LossDirection(self.stateful),
-                authenticated=self.authenticated and probes.protocol == "stamp",
+                direction=LossDirection(self.stateful is not False if mode else self.stateful),
+                authenticated=is_keyed or mode in ("authenticated", "encrypted"),
+                twamp_mode=mode,
                 calibration=self.calibrations.get(probes),
             )
         )
 
     def _ends(self, probes: Probes, sock: socket.socket) -> tuple[str, str]:
         own, far = sock.getsockname(), self._path.address.sockaddr
+        far = sock.getpeername() if probes.protocol == "twamp" else far
         return (own[0], far[0]) if probes.protocol == "icmp" else (show(own), show(far))
 
-    def _socket(self, probes: Probes) -> socket.socket:
+    def _socket(self, probes: Probes, joins_port: bool = False) -> socket.socket:
         options, address = self._options, self._path.address
         try:
-            return open_probe_socket(probes, address, options.interface, options.source_address)
+            route = options.interface, options.source_address
+            return open_probe_socket(probes, address, *route, joins_port)
         except OSError as error:
             raise as_error(failures.unreachable(probes, str(address), error)) from None
 
@@ -173,11 +228,12 @@ class ProbeRun:
         for prober in self._probers if reopen else []:
             probes = prober.stream.probes
             try:
-                sock = prober.reopen(partial(self._socket, probes))
+                sock = prober.reopen(partial(self._socket, probes, bool(prober.siblings)))
             except PathgaugeError:
                 return False
             codec = self._new_codec(probes, sock) if probes.protocol == "icmp" else None
             prober.stream.move(self._ends(probes, sock), codec)
+        self._has_moved |= reopen
         return reopen
 
     async def _run(self, on_sample: OnSample) -> None:
@@ -202,6 +258,8 @@ class ProbeRun:
 
     def _fail_if_unreachable(self) -> None:
         """An ICMP error before any reply means a wrong address, not a lossy path."""
+        if self._sessions and self._is_silent() and (failure := self._sessions.failure):
+            raise as_error(failure)
         if any(prober.stream.received for prober in self._probers):
             return
         for prober, context in zip(self._probers, self._contexts, strict=True):
@@ -212,7 +270,7 @@ class ProbeRun:
     def _each_second(self, elapsed_s: int, is_bounded: bool) -> None:
         clock, streams = read_clock_state(), [prober.stream for prober in self._probers]
         for stream in streams:
-            if isinstance(stream.codec, StampCodec):
+            if isinstance(stream.codec, StampCodec | TwampCodec):
                 stream.codec.set_clock(clock)
         if on_progress := self._options.on_progress:
             latest = next((stream.latest for stream in streams if stream.latest), None)
@@ -237,7 +295,8 @@ class ProbeRun:
             probes, direction = prober.samples[0].probes, context.direction
             direction.observe(probes)
             has_loss = any(probe.expired for probe in probes)
-            if direction.stateful is None and has_loss and any(each.reflection for each in probes):
+            may_check = direction.stateful is None and not context.probes.source_port
+            if may_check and has_loss and any(each.reflection for each in probes):
                 with suppress(PathgaugeError):
                     direction.stateful = await self._is_stateful(context.probes, probes)
 
@@ -261,7 +320,8 @@ class ProbeRun:
 
 
 def _address_changed(change: str) -> Caveat:
-    return Caveat("address_changed", f"{change} The probes sent meanwhile count as lost.")
+    code = "session_lost" if change == failures.SESSION_LOST else "address_changed"
+    return Caveat(code, f"{change} The probes sent meanwhile count as lost.")
 
 
 async def report_on(

@@ -47,21 +47,23 @@ def _spread(delays: Delays) -> str:
 def _loss(stream: ProbeStream) -> str:
     text = f"{stream.sent} sent, {stream.lost} lost"
     if stream.lost and stream.lost_forward is not None:
-        text += f" ({stream.lost_forward} on the way there, {stream.lost_return} on the way back"
-        text += f"; the last {stream.lost_at_end} may be either)" if stream.lost_at_end else ")"
+        text += f" ({stream.lost_forward} on the way there, {stream.lost_return} on the way back)"
     names = ("late", "duplicates", "unmatched", "truncated")
     counts = {name: getattr(stream, name) for name in names}
     return text + "".join(f", {count} {name}" for name, count in counts.items() if count)
 
 
 def stream_facts(stream: ProbeStream) -> Iterator[str]:
-    yield f"{stream_words(stream.probes)}: {_loss(stream)}"
+    mode = f", {stream.twamp_mode} mode" if stream.twamp_mode else ""
+    yield f"{stream_words(stream.probes)}{mode}: {_loss(stream)}"
     for code in stream.response_codes:
         yield f"{code.name} ({code.round_trip.samples}): {_spread(code.round_trip)}"
     if stream.round_trip and not stream.response_codes:
         yield f"round trip: {_spread(stream.round_trip)}"
     if stream.holding:
         yield f"left out of it: the reflector's holding time, {words.delay(stream.holding.median_s)}"
+    if drift_ppm := stream.timing.clock_drift_ppm:
+        yield f"the far clock drifts by {drift_ppm:+.1f} ppm, which delay variation leaves out"
     if found := stream.calibration:
         low, high = words.delay(found.random_low_s), words.delay(found.random_high_s)
         yield f"on loopback: {words.delay(found.systematic_s)}, random error {low} to +{high}"

@@ -1,0 +1,1 @@
+"""The drivers of TWAMP's control connection, at both ends."""

@@ -1,0 +1,62 @@
+"""Against perfSONAR's twampd and twping, in every mode, on a path of 20 ms."""
+
+import re
+import statistics
+
+import pytest
+
+from tests.rigs.lab import SERVER, SERVER6
+from tests.rigs.processes import KEY, wait_for
+
+LETTERS = {"open": "O", "authenticated": "A", "encrypted": "E", "mixed": "M"}
+USER = "branch"
+
+
+@pytest.fixture
+def secrets(tmp_path):
+    (path := tmp_path / "twamp-server.pfs").write_text(f"{USER} {KEY.encode().hex()}\n")
+    (tmp_path / "keys.toml").write_text(f'[[keys]]\nid = 0\nname = "{USER}"\nkey = "{KEY}"\n')
+    return path
+
+
+def serve_twampd(lab, need, secrets, port):
+    flags = ("-f", "-Z", "-c", secrets.parent, "-R", secrets.parent, "-S", f":{port}")
+    lab.server.spawn(need("twampd"), *flags)
+    wait_for(lambda: lab.server.shell(f"ss -Hltn sport = :{port}"), what="twampd")
+
+
+def ours_ms(lab, target, mode):
+    flags = ("--twamp", "--twamp-mode", mode, "--twamp-user", USER, "--duration", 0.6)
+    streams = lab.client.report("latency", target, *flags, key=KEY)["streams"]
+    assert [(each["received"], each["twamp_mode"]) for each in streams] == [(30, mode)] * 2
+    return 1000 * streams[0]["round_trip"]["median_s"]
+
+
+def twping_ms(lab, need, secrets, target, mode):
+    flags = ("-A", LETTERS[mode], "-u", USER, "-k", secrets, "-c", 30, "-i", "0.02f", "-L", 0.3)
+    done = lab.client.run(need("twping"), *flags, "-v", "-n", "u", target)
+    assert "30 sent, 0 lost" in done.stdout, done.stdout + done.stderr
+    return statistics.median(map(float, re.findall(r"\bdelay=([\d.e+]+) us", done.stdout))) / 1000
+
+
+@pytest.mark.timed
+@pytest.mark.parametrize("mode", LETTERS)
+@pytest.mark.parametrize("host", [SERVER, f"[{SERVER6}]"])
+def test_each_client_measures_to_the_others_server(lab, need, secrets, host, mode):
+    lab.delay("up", 10)
+    lab.delay("down", 10)
+    serve_twampd(lab, need, secrets, 8620)
+    lab.server.reflect("--twamp", "--allow-open", "--key-file", secrets.parent / "keys.toml")
+    theirs_ms = twping_ms(lab, need, secrets, f"{host}:8620", mode)
+    mixed_ms = (
+        ours_ms(lab, f"{host}:8620", mode),
+        twping_ms(lab, need, secrets, f"{host}:862", mode),
+    )
+    print(theirs_ms, *mixed_ms)
+    assert mixed_ms == pytest.approx([theirs_ms] * 2, abs=0.2)
+
+
+def test_twampd_from_behind_a_nat_that_keeps_the_port(lab, need, secrets):
+    lab.masquerade(keeps_ports=True)
+    serve_twampd(lab, need, secrets, 862)
+    assert ours_ms(lab, SERVER, "encrypted") > 0
