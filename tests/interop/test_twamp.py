@@ -1,7 +1,7 @@
 """Against perfSONAR's twampd and twping, in every mode, on a path of 20 ms."""
 
 import re
-import statistics
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -10,6 +10,7 @@ from tests.rigs.processes import KEY, wait_for
 
 LETTERS = {"open": "O", "authenticated": "A", "encrypted": "E", "mixed": "M"}
 USER = "branch"
+NO_DNS = {"RES_OPTIONS": "attempts:0"}  # both look up each address, and would wait for seconds
 
 
 @pytest.fixture
@@ -20,8 +21,9 @@ def secrets(tmp_path):
 
 
 def serve_twampd(lab, need, secrets, port):
+    (secrets.parent / "twamp-server.conf").touch()
     flags = ("-f", "-Z", "-c", secrets.parent, "-R", secrets.parent, "-S", f":{port}")
-    lab.server.spawn(need("twampd"), *flags)
+    lab.server.spawn(need("twampd"), *flags, env=NO_DNS)
     wait_for(lambda: lab.server.shell(f"ss -Hltn sport = :{port}"), what="twampd")
 
 
@@ -29,14 +31,17 @@ def ours_ms(lab, target, mode):
     flags = ("--twamp", "--twamp-mode", mode, "--twamp-user", USER, "--duration", 0.6)
     streams = lab.client.report("latency", target, *flags, key=KEY)["streams"]
     assert [(each["received"], each["twamp_mode"]) for each in streams] == [(30, mode)] * 2
-    return 1000 * streams[0]["round_trip"]["median_s"]
+    return 1000 * streams[0]["round_trip"]["min_s"]
 
 
 def twping_ms(lab, need, secrets, target, mode):
     flags = ("-A", LETTERS[mode], "-u", USER, "-k", secrets, "-c", 30, "-i", "0.02f", "-L", 0.3)
-    done = lab.client.run(need("twping"), *flags, "-v", "-n", "u", target)
-    assert "30 sent, 0 lost" in done.stdout, done.stdout + done.stderr
-    return statistics.median(map(float, re.findall(r"\bdelay=([\d.e+]+) us", done.stdout))) / 1000
+    done = lab.client.run(need("twping"), *flags, "-R", target, env=NO_DNS)
+    # Its summary has three digits. A raw row has the times of the probe, and then of the reply.
+    rows = [[int(word) for word in re.findall(r"\b\d{20}\b", e)] for e in done.stdout.splitlines()]
+    trips = [(t4 - t1) - (t3 - t2) for t1, t2, t3, t4 in filter(None, rows)]
+    assert len(trips) == 30 and min(trips) > 0, done.stdout + done.stderr
+    return min(trips) * 1000 / 2**32
 
 
 @pytest.mark.timed
@@ -45,13 +50,16 @@ def twping_ms(lab, need, secrets, target, mode):
 def test_each_client_measures_to_the_others_server(lab, need, secrets, host, mode):
     lab.delay("up", 10)
     lab.delay("down", 10)
+    need("twping")
     serve_twampd(lab, need, secrets, 8620)
     lab.server.reflect("--twamp", "--allow-open", "--key-file", secrets.parent / "keys.toml")
-    theirs_ms = twping_ms(lab, need, secrets, f"{host}:8620", mode)
-    mixed_ms = (
-        ours_ms(lab, f"{host}:8620", mode),
-        twping_ms(lab, need, secrets, f"{host}:862", mode),
-    )
+    # The least round trips, taken side by side: the delay line's own lateness varies by 0.3 ms.
+    with ThreadPoolExecutor() as pool:
+        runs = [
+            pool.submit(twping_ms, lab, need, secrets, f"{host}:{e}", mode) for e in (8620, 862)
+        ]
+        runs.append(pool.submit(ours_ms, lab, f"{host}:8620", mode))
+    theirs_ms, *mixed_ms = (each.result() for each in runs)
     print(theirs_ms, *mixed_ms)
     assert mixed_ms == pytest.approx([theirs_ms] * 2, abs=0.2)
 

@@ -89,3 +89,13 @@ def test_a_monitor_times_an_outage_by_twamp(lab, tmp_path):
     _, length_s = line.cut(6)
     assert line.wait_for("outage", ended=True)[0]["duration_s"] == pytest.approx(length_s, abs=1)
     assert lab.server.shell("ss -Htn state established sport = :862")
+
+
+def test_replies_have_the_sessions_dscp_and_a_hop_limit_of_255(lab):
+    lab.filter('iifname "down" ip protocol udp ip dscp set 0')
+    lab.filter('iifname "up" ip protocol udp ip dscp != 46 drop')
+    lab.filter('iifname "up" ip protocol udp ip ttl != 254 drop')
+    lab.server.reflect("--twamp")
+    flags = ("--twamp", "--metric", 1, "--duration", 0.1, "--dscp", 46)
+    [stream] = lab.client.report("latency", SERVER, *flags)["streams"]
+    assert (stream["received"], stream["reflected_hop_limit"]) == (5, 254)
