@@ -1,5 +1,6 @@
 """Against perfSONAR's twampd and twping, in every mode, on a path of 20 ms."""
 
+import os
 import re
 from concurrent.futures import ThreadPoolExecutor
 
@@ -44,16 +45,24 @@ def twping_ms(lab, need, secrets, target, mode):
     return min(trips) * 1000 / 2**32
 
 
+def keep_the_cores_awake(lab):
+    """A sleeping virtual core wakes up to 0.3 ms late, which the delay line would add."""
+    for core in os.sched_getaffinity(0):
+        spin = ("bash", "-c", "while ((SECONDS < 30)); do :; done")
+        lab.client.spawn("taskset", "-c", core, "chrt", "--idle", 0, *spin)
+
+
+@pytest.mark.load
 @pytest.mark.timed
 @pytest.mark.parametrize("mode", LETTERS)
 @pytest.mark.parametrize("host", [SERVER, f"[{SERVER6}]"])
 def test_each_client_measures_to_the_others_server(lab, need, secrets, host, mode):
+    keep_the_cores_awake(lab)
     lab.delay("up", 10)
     lab.delay("down", 10)
     need("twping")
     serve_twampd(lab, need, secrets, 8620)
     lab.server.reflect("--twamp", "--allow-open", "--key-file", secrets.parent / "keys.toml")
-    # The least round trips, taken side by side: the delay line's own lateness varies by 0.3 ms.
     with ThreadPoolExecutor() as pool:
         runs = [
             pool.submit(twping_ms, lab, need, secrets, f"{host}:{e}", mode) for e in (8620, 862)

@@ -1,11 +1,12 @@
 """TWAMP across the lab: through a NAT, on the wire, and in runs that outlive a server."""
 
 import signal
+import sys
 
 import pytest
 
 from tests.lab.test_monitor import Line
-from tests.rigs.lab import SERVER, SERVER6
+from tests.rigs.lab import CLIENT, SERVER, SERVER6
 from tests.rigs.processes import KEY, PATHGAUGE, wait_for
 
 
@@ -99,3 +100,30 @@ def test_replies_have_the_sessions_dscp_and_a_hop_limit_of_255(lab):
     flags = ("--twamp", "--metric", 1, "--duration", 0.1, "--dscp", 46)
     [stream] = lab.client.report("latency", SERVER, *flags)["streams"]
     assert (stream["received"], stream["reflected_hop_limit"]) == (5, 254)
+
+
+def test_replies_to_ping_do_not_hide_a_lost_session(lab):
+    server = lab.server.reflect("--twamp")
+    flags = ("--twamp", "--metric", 2, "--metric", 21, "--timeout", "300ms", "--jsonl")
+    run = lab.client.start("latency", SERVER, *flags)
+    run.wait_for_event("probes")
+    server.end()
+    assert run.wait().events("result")[0]["error"]["code"] == "peer_lost"
+
+
+def test_a_single_run_gets_new_sessions_after_an_outage_has_broken_its_connection(lab):
+    server = lab.server.reflect("--twamp")
+    flags = ("--twamp", "--metric", 2, "--timeout", "300ms", "--duration", 9, "--jsonl")
+    quick = "from pathgauge.host import sockets as s; " + (
+        "s.keep_alive = lambda sock: [sock.setsockopt(*each, 1) "
+        "for each in ((1, 9), (6, 4), (6, 5), (6, 6))]; "  # SO_KEEPALIVE, and its three timers
+        "from pathgauge.__main__ import main; main()"
+    )
+    run = lab.client.spawn(sys.executable, "-c", quick, "latency", SERVER, *flags)
+    run.wait_for_event("probes")
+    lab.server.shell(f"ip route add blackhole {CLIENT}/32")
+    wait_for(lambda: not lab.client.shell("ss -Htn state established"))
+    server.end()
+    lab.server.reflect("--twamp")
+    lab.server.shell(f"ip route del blackhole {CLIENT}/32")
+    assert run.wait().events("result")[0]["streams"][0]["slices"][-1]["lost"] == 0

@@ -7,6 +7,7 @@ from unittest.mock import Mock
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec.structs import replace
 
 from pathgauge import Key, PathgaugeError
 from pathgauge.registry.entries import find_entry
@@ -25,6 +26,7 @@ MODES = st.sampled_from(list(MODE_BITS))
 class Pair:
     def __init__(self, mode="open", user="7", secret=b"secret", is_open=True):
         self.driver = Mock(**{"open_session.return_value": 19000})
+        self.driver.is_another_own_address = lambda host: host == "192.0.2.9"
         offer = Offer([Key("secret", 7, "branch")], is_open, NOW_NS)
         self.server = ControlServer(offer, ip_address("192.0.2.1"), self.driver, Random(1))
         identity = Identity((mode,), user, None if mode == "open" else secret)
@@ -174,3 +176,17 @@ def test_a_changed_byte_is_a_clear_error_or_harmless(mode, step, at, change):
     except (PathgaugeError, Closing):
         return
     assert mode == "open" or step == 0 or (step == 1 and at % 48 < 15)  # bytes that are not signed
+
+
+def test_unknown_mode_bits_are_ignored():
+    assert Pair().send(messages.SETUP_RESPONSE.pack(0x101, b"", b"", b""))[15] == 0
+
+
+def test_a_session_that_would_not_be_as_asked_is_refused():
+    pair = Pair().log_in()
+    assert pair.request(receiver_address=ip_address("192.0.2.8").packed)[0] == 19000
+    with pytest.raises(PathgaugeError, match="Accept 3"):
+        pair.request(receiver_address=ip_address("192.0.2.9").packed)
+    pair.driver.can_mark = False
+    with pytest.raises(PathgaugeError, match="Accept 3"):
+        pair.request(replace(PROBES, dscp=46))

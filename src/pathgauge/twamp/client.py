@@ -53,7 +53,8 @@ class ControlClient:
         if not offered:
             message = f"{self._server} will not serve this client: its greeting offers no mode."
             raise PathgaugeError("refused", message, "It may be full, or not allow this address.")
-        if rounds > MAX_ROUNDS or (self._identity.secret and offered & ~1 and rounds < _MIN_ROUNDS):
+        is_keyed = self._identity.secret and set(messages.modes_in(offered)) - {"open"}
+        if rounds > MAX_ROUNDS or (is_keyed and rounds < _MIN_ROUNDS):
             problem = f"its greeting asks for {rounds} rounds of key derivation"
             raise self._bad_reply(f"{problem}, and {_MIN_ROUNDS} to {MAX_ROUNDS} are allowed")
         self.mode = self._choose(messages.modes_in(offered))

@@ -17,6 +17,7 @@ from pathgauge.units import NS_PER_S
 
 ROUNDS = 2048  # of key derivation: about a millisecond. A random key needs no more.
 MAX_SESSIONS = 16  # of one connection: twice the streams of all registry entries together
+_KNOWN_MODES = sum(MODE_BITS.values())
 _MAX_REFUSALS = 32  # on one connection, which then closes
 _MAX_LINGER_S = 10.0  # after Stop-Sessions: longer than any real round trip
 NO_SERVICE = messages.GREETING.pack(0, b"", b"", ROUNDS)
@@ -38,6 +39,10 @@ class Session(NamedTuple):
 
 class Driver(Protocol):
     """What a connection needs of the host."""
+
+    can_mark: bool
+
+    def is_another_own_address(self, host: str) -> bool: ...
 
     def may_derive_key(self) -> bool: ...
 
@@ -87,6 +92,7 @@ class ControlServer:
 
     def _on_setup(self, message: bytes) -> bytes:
         bits, user, token, client_iv = messages.SETUP_RESPONSE.unpack(message)
+        bits &= _KNOWN_MODES  # RFC 4656 §3.1: a server ignores the other bits
         if not bits:
             raise Closing("mode_refused", "The client wants none of the modes that are offered.")
         if bits not in MODE_BITS.values() or not bits & self._offer.modes:
@@ -161,6 +167,11 @@ class ControlServer:
         sender = ip_address(request.sender_address[: len(self._client.packed)])
         if sender.is_global and sender.packed != self._client.packed:
             return "The sender is another host than the client."
+        receiver = ip_address(request.receiver_address[: len(self._client.packed)])
+        if not receiver.is_unspecified and self._driver.is_another_own_address(str(receiver)):
+            return "The receiver is not the address that the control connection came to."
+        if request.type_p and not self._driver.can_mark:
+            return "This host cannot set the DSCP of its replies."
         least_bytes = layout.reply_bytes - layout.request_bytes
         if not least_bytes <= request.padding_bytes <= MAX_PAYLOAD_BYTES - layout.request_bytes:
             return (

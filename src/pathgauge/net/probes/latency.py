@@ -27,6 +27,7 @@ from pathgauge.stamp.packets import AUTHENTICATED, MAX_PAYLOAD_BYTES, OPEN, STAM
 from pathgauge.stamp.sender import StampCodec
 
 _MIN_INTERVAL_S = 0.0001  # each probe is sent from Python, which limits the rate
+_MAX_TWAMP_INTERVAL_S = 400.0  # a session ends after 900 s of silence, and one probe may be lost
 _CALIBRATION = ProbeOptions(duration_s=2.0)
 _CALIBRATION_INTERVAL_S = 0.02  # 100 probes in 2 s: enough for percentiles
 
@@ -38,6 +39,7 @@ def plan_latency(request: LatencyRequest, has_key: bool) -> list[Planned]:
         option = "twamp_user" if request.twamp_user else "twamp_mode"
         raise OptionError(option, "needs a key", "Give the server's key with --key-file.")
     least_bytes = (AUTHENTICATED if has_key and mode not in ("open", "mixed") else OPEN).base_bytes
+    most_s = _MAX_TWAMP_INTERVAL_S if request.twamp else 3600.0
     for entry in dict.fromkeys(map(find_entry, named)):
         if entry.probes is None or entry.probes.protocol == "dns":
             raise OptionError("metrics", f"cannot be {entry.key} here", f"Use `{entry.command}`.")
@@ -48,7 +50,7 @@ def plan_latency(request: LatencyRequest, has_key: bool) -> list[Planned]:
         if size_bytes and entry.probes.protocol == "echo":
             raise OptionError("payload_bytes", f"cannot be set for {entry.key}", "It is always 16.")
         if entry.probes.protocol != "icmp":
-            check_range("interval_s", request.interval_s, _MIN_INTERVAL_S, 3600.0, "s")
+            check_range("interval_s", request.interval_s, _MIN_INTERVAL_S, most_s, "s")
         changes |= {"payload_bytes": size_bytes} if size_bytes else {}
         if request.source_port and entry.probes.protocol != "icmp":
             changes["source_port"] = request.source_port

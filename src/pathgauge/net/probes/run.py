@@ -109,13 +109,15 @@ class ProbeRun:
             prober.siblings = [each for each in sharing if each is not prober]
 
     async def _keep_sessions(self, twamp: TwampClient, endless: bool) -> None:
-        """Sets up new sessions after an address change, or in a run without an end after any."""
+        """Sets up new sessions after an address change or a long outage.
+
+        A run without an end also does so when the server has ended them.
+        """
         own = [each for each in self._probers if each.stream.probes.protocol == "twamp"]
         while self._sessions:
             await asyncio.sleep(_SESSION_CHECK_S)
-            if not (
-                self._has_moved or (endless and self._sessions.has_ended and self._is_silent())
-            ):
+            is_lost = self._sessions.has_ended and self._is_silent("twamp")
+            if not (self._has_moved or (is_lost and (endless or not self._sessions.failure))):
                 continue
             for prober in own if self._sessions.failure and not self._has_moved else []:
                 prober.stream.on_change(failures.SESSION_LOST)
@@ -214,9 +216,9 @@ class ProbeRun:
         except OSError as error:
             raise as_error(failures.unreachable(probes, str(address), error)) from None
 
-    def _is_silent(self) -> bool:
+    def _is_silent(self, protocol: str | None = None) -> bool:
         """One stream has had no reply for a while, and no other shows that the path works."""
-        streams = [prober.stream for prober in self._probers]
+        streams = [e.stream for e in self._probers if protocol in (None, e.stream.probes.protocol)]
         silent_since = (stream.silent_since_ns(monotonic_ns()) for stream in streams)
         since_ns = min(filter(None, silent_since), default=0)
         return bool(since_ns) and not any(e.latest and e.latest.sent_ns > since_ns for e in streams)
@@ -258,7 +260,7 @@ class ProbeRun:
 
     def _fail_if_unreachable(self) -> None:
         """An ICMP error before any reply means a wrong address, not a lossy path."""
-        if self._sessions and self._is_silent() and (failure := self._sessions.failure):
+        if self._sessions and self._is_silent("twamp") and (failure := self._sessions.failure):
             raise as_error(failure)
         if any(prober.stream.received for prober in self._probers):
             return

@@ -25,6 +25,7 @@ MAX_CONNECTIONS, MAX_SESSIONS = (128, 256) if WINDOWS else (256, 512)
 MAX_CONNECTIONS_PER_SOURCE, MAX_SESSIONS_PER_SOURCE = 16, 64  # an IPv4 address, or an IPv6 /64
 MESSAGE_WAIT_S = 10.0  # for the set-up, or the rest of a message
 IDLE_S = 900.0  # SERVWAIT and REFWAIT (RFC 5357 §3.1, §4.2)
+_STALE_S = 60.0  # without a probe: twice the longest gap of a registered stream
 # Key derivations: under a tenth of a core in all, and one source cannot use them up.
 _LOGINS_PER_S, _LOGINS_PER_SOURCE_PER_S = 50, 5
 _MAX_SOURCES = 4096  # that are remembered after their last connection
@@ -119,7 +120,7 @@ class TwampServer:
     def _make_room(self) -> bool:
         """Connections that measure nothing give way, first those of the source that has most."""
         if len(self._connections) >= MAX_CONNECTIONS:
-            idle = [each for each in self._connections if not each.control.is_running]
+            idle = [each for each in self._connections if not each.is_measuring]
             if not idle:
                 return False
             self._end(max(idle, key=lambda each: each.source.connections))
@@ -132,6 +133,8 @@ class TwampServer:
 
 
 class _Connection:
+    can_mark = not WINDOWS
+
     def __init__(
         self, server: TwampServer, sock: socket.socket, peer: tuple[Any, ...], source: _Source
     ) -> None:
@@ -139,6 +142,10 @@ class _Connection:
         self.control = ControlServer(server.offer(), ip_address(peer[0]), self, SystemRandom())
         self.heard_ns = monotonic_ns()
         self._sessions: list[_OpenSession] = []
+
+    @property
+    def is_measuring(self) -> bool:
+        return self.control.is_running and monotonic_ns() - self.heard_ns < _STALE_S * 1e9
 
     async def serve(self) -> None:
         reply = self.control.greeting
@@ -160,8 +167,8 @@ class _Connection:
         self.heard_ns = monotonic_ns()
         async with asyncio.timeout(MESSAGE_WAIT_S):
             await loop.sock_sendall(self._socket, reply)
-        wait_s = IDLE_S if self.control.is_idle else MESSAGE_WAIT_S
-        while (left_s := wait_s - (monotonic_ns() - self.heard_ns) / 1e9) > 0:
+        began_ns = None if self.control.is_idle else self.heard_ns
+        while (left_s := self._time_left_s(began_ns)) > 0:
             try:
                 async with asyncio.timeout(left_s) as timer:
                     part = await loop.sock_recv(self._socket, wanted - len(data))
@@ -171,8 +178,13 @@ class _Connection:
                 raise
             if len(data := data + part) == wanted or not part:
                 return data if part else b""
+            began_ns = began_ns or monotonic_ns()
         self.server.journal.dropped(self.peer, "idle_connection")
         return b""
+
+    def _time_left_s(self, message_began_ns: int | None) -> float:
+        wait_s = MESSAGE_WAIT_S if message_began_ns else IDLE_S
+        return wait_s - (monotonic_ns() - (message_began_ns or self.heard_ns)) / 1e9
 
     def close(self) -> None:
         self._socket.close()
@@ -181,6 +193,15 @@ class _Connection:
 
     def note_refusal(self, cause: str, detail: str) -> None:
         self.server.journal.refused(show(self.peer), cause, detail)
+
+    def is_another_own_address(self, host: str) -> bool:
+        """An address that this host does not have may be that of a NAT in front of it."""
+        if host == self._socket.getsockname()[0].partition("%")[0]:
+            return False
+        with suppress(OSError), socket.socket(self._socket.family, socket.SOCK_DGRAM) as trial:
+            trial.bind((host, 0))
+            return True
+        return False
 
     def may_derive_key(self) -> bool:
         now_ns = monotonic_ns()
