@@ -1,9 +1,9 @@
 # Each target does all the set-up that it needs, in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
-BUILD_INPUTS := pyproject.toml setup.py $(wildcard src/pathgauge/engine/c/*)
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard src/pathgauge/*/c/*)
 
-.PHONY: demo test test-all test-windows test-musl test-wheels test-deploy wheels lint accuracy method survey quality bench fuzz monitor soak clean
+.PHONY: demo test test-all test-windows test-musl test-wheels test-deploy wheels lint accuracy method survey quality bench captures fuzz fuzz-captures monitor soak clean
 
 demo: .venv/installed
 	$(BIN)/pathgauge selftest
@@ -76,6 +76,9 @@ quality: .venv/installed
 bench: .venv/installed
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
+captures: .venv/installed
+	$(BIN)/python -m benchmarks.captures $(ARGS)
+
 monitor: .venv/installed
 	$(BIN)/python -m benchmarks.monitor $(ARGS)
 
@@ -90,21 +93,29 @@ STAND_INS := clock_gettime recvmmsg sendmmsg setsockopt getsockopt
 SANITIZED = mkdir -p $(@D) && $(CLANG) -std=c11 -D_GNU_SOURCE -g -O2 -pthread -Wall -Wextra \
 	-Wno-unused-parameter -Isrc/pathgauge/engine/c $(filter %.c,$^) -o $@
 
-fuzz: build/fuzz/races build/fuzz/scenarios
+fuzz: build/fuzz/races build/fuzz/scenarios fuzz-captures
 	TSAN_OPTIONS=halt_on_error=1 build/fuzz/races $(RACE_SECONDS)
 	mkdir -p build/fuzz/corpus
 	build/fuzz/scenarios -max_total_time=$(SECONDS) -max_len=2048 -timeout=60 -print_final_stats=1 \
 		-artifact_prefix=build/fuzz/ $(ARGS) build/fuzz/corpus
 
+fuzz-captures: build/fuzz/captures .venv/installed-dev
+	$(BIN)/python -m fuzz.capture_seeds build/fuzz/frames
+	build/fuzz/captures -max_total_time=$(SECONDS) -max_len=2048 -timeout=10 -print_final_stats=1 \
+		-artifact_prefix=build/fuzz/ build/fuzz/frames
+
+build/fuzz/captures: $(filter-out %/module.c,$(wildcard src/pathgauge/capture/c/*)) fuzz/captures.c
+	$(SANITIZED) -Isrc/pathgauge/capture/c -fsanitize=fuzzer,address,undefined -fno-sanitize-recover=all
+
 build/fuzz/races: $(CORE) fuzz/races.c fuzz/require.h
 	$(SANITIZED) -fsanitize=thread
 
-build/fuzz/scenarios: $(CORE) $(filter-out fuzz/races.c,$(wildcard fuzz/*.[ch]))
+build/fuzz/scenarios: $(CORE) $(filter-out fuzz/races.c fuzz/captures.c,$(wildcard fuzz/*.[ch]))
 	$(SANITIZED) -fsanitize=fuzzer,address,undefined -fno-sanitize-recover=all \
 		$(foreach name,$(STAND_INS),-D$(name)=stand_in_$(name))
 
 clean:
-	rm -rf .venv build dist src/*.egg-info src/pathgauge/engine/*.so
+	rm -rf .venv build dist src/*.egg-info src/pathgauge/*/*.so
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

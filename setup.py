@@ -1,4 +1,7 @@
-"""Builds the native engine where it can be built. All other metadata is in pyproject.toml."""
+"""Builds the native engine and capture reader where they can be built.
+
+All other metadata is in pyproject.toml.
+"""
 
 import os
 import re
@@ -9,20 +12,23 @@ from pathlib import Path
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
-SOURCES = Path("src/pathgauge/engine/c")
 # One wheel serves every Python from 3.11 on, but for free-threaded ones, which have no stable ABI.
 STABLE_ABI = not sysconfig.get_config_var("Py_GIL_DISABLED")
 
-native_engine = Extension(
-    "pathgauge.engine._native",
-    sources=sorted(map(str, SOURCES.glob("*.c"))),
-    depends=sorted(map(str, SOURCES.glob("*.h"))),
-    define_macros=[("_GNU_SOURCE", ""), *[("Py_LIMITED_API", "0x030B0000")] * STABLE_ABI],
-    extra_compile_args=["-std=c11", "-O3", "-Wall", "-Wextra", "-fvisibility=hidden", "-pthread"],
-    extra_link_args=["-pthread"],
-    py_limited_api=STABLE_ABI,
-    optional=True,  # without a compiler, the portable engine takes over
-)
+
+def native(package: str) -> Extension:
+    sources = Path("src/pathgauge", package, "c")
+    flags = ["-std=c11", "-O3", "-Wall", "-Wextra", "-fvisibility=hidden", "-pthread"]
+    return Extension(
+        f"pathgauge.{package}._native",
+        sources=sorted(map(str, sources.glob("*.c"))),
+        depends=sorted(map(str, sources.glob("*.h"))),
+        define_macros=[("_GNU_SOURCE", ""), *[("Py_LIMITED_API", "0x030B0000")] * STABLE_ABI],
+        extra_compile_args=flags,
+        extra_link_args=["-pthread"],
+        py_limited_api=STABLE_ABI,
+        optional=True,  # without a compiler, the portable code takes over
+    )
 
 
 class BuildForEveryPython(build_ext):
@@ -35,6 +41,6 @@ class BuildForEveryPython(build_ext):
 is_portable = sys.platform != "linux" or os.environ.get("PATHGAUGE_PORTABLE")
 setup(
     cmdclass={"build_ext": BuildForEveryPython},
-    ext_modules=[] if is_portable else [native_engine],
+    ext_modules=[] if is_portable else [native("engine"), native("capture")],
     options={"bdist_wheel": {"py_limited_api": "cp311"}} if STABLE_ABI and not is_portable else {},
 )

@@ -44,6 +44,8 @@ if TYPE_CHECKING:  # "as" marks a name as public for type checkers
     from pathgauge.report import Report as Report
     from pathgauge.rtp.analysis import analyze_rtp as analyze_rtp
     from pathgauge.rtp.results import RtpReport as RtpReport
+    from pathgauge.tcp.analysis import analyze_tcp as analyze_tcp
+    from pathgauge.tcp.results import TcpReport as TcpReport
 
 # The public names by module. Each is imported on first use, to keep start-up fast.
 _NAMES_BY_MODULE = {
@@ -62,6 +64,8 @@ _NAMES_BY_MODULE = {
     "report": "Caveat MeasurementError Report",
     "rtp.analysis": "analyze_rtp",
     "rtp.results": "RtpReport",
+    "tcp.analysis": "analyze_tcp",
+    "tcp.results": "TcpReport",
     "keys.table": "Key",
     "capacity.conditions": "Conditions",
     "quality.results": "QualityPhase QualityProgress QualityReport",

@@ -27,6 +27,7 @@ def options_of(command):
         ("quality", "measure_quality", {"no_auth"}),
         ("dns", "measure_dns", set()),
         ("rtp", "analyze_rtp", {"file"}),
+        ("tcp", "analyze_tcp", {"file"}),
         ("reflect", "Reflector", {"no_auth"}),
         (
             "serve",

@@ -63,7 +63,7 @@ def test_the_figure_of_each_entry(key):
 
 
 def test_names_and_ids():
-    assert [entry.id for entry in ENTRIES] == [*range(1, 22), *[None] * 14]
+    assert [entry.id for entry in ENTRIES] == [*range(1, 27), *[None] * 14]
     assert {key: find_entry(key).name for key in (1, 3, 5, 10, 17, 21, "draft-8-deviation")} == {
         1: "RTDelay_Active_IP-UDP-Periodic_RFC8912sec4_Seconds_95Percentile",
         3: "OWPDV_Active_IP-UDP-Periodic_RFC8912sec5_Seconds_95Percentile",

@@ -1,8 +1,11 @@
 """File formats, link layers, other traffic, limits and XR blocks."""
 
+import bz2
 import gzip
+import lzma
 import random
 import struct
+import sys
 import threading
 
 import pytest
@@ -25,6 +28,11 @@ from tests.rtp.captures import (
     udp,
 )
 
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
+
 CALL = call(EXAMPLE)
 IPV6 = {"source": "2001:db8::1", "destination": "2001:db8::2"}
 RIGHT = (5, 8, 2, 1)
@@ -38,6 +46,9 @@ FILES = {
     "gzip": gzip.compress(pcap(CALL)),
     "pcapng": section(CALL, "<", INTERFACES) + block("<", 0xBAD, b"unknown"),
     "sections": section(CALL[:9], ">", INTERFACES) + section(CALL[9:], "<", INTERFACES[::-1]),
+    "Zstandard in two frames": zstd.compress(pcap(CALL)[:999]) + zstd.compress(pcap(CALL)[999:]),
+    "xz": lzma.compress(pcap(CALL)),
+    "bzip2": bz2.compress(pcap(CALL)),
     "gzip pcapng": gzip.compress(section(CALL)),
 }
 RECEIVER_REPORT = "80c90001 aabbccdd"
@@ -96,6 +107,21 @@ def test_a_cut_off_file_gives_what_was_whole(analyze, name):
     assert (report.streams[0].packets, codes(report)) == (22, ["capture_cut_off"])
 
 
+def test_a_cut_off_archive_gives_its_whole_blocks(analyze):
+    packed = zstd.compress(pcap(call("1" * 5000)))
+    report = analyze(packed[: len(packed) * 3 // 4])
+    assert (codes(report), report.streams[0].lost) == (["capture_cut_off"], 0)
+    assert 3000 < report.streams[0].packets < 4000
+
+
+def test_a_capture_without_streams_says_what_it_held(analyze):
+    esp = udp(bytes(20))[:9] + b"\x32" + udp(bytes(20))[10:]
+    others = [(START_NS, each) for each in (esp, esp, udp(b"\0\1"))]
+    [warning] = analyze(others + call("11111", ports=(500, 500))).warnings
+    for fact in ("UDP (1)", "2 encrypted by IPsec", "below 1024, which needs --port: 5"):
+        assert fact in warning.message
+
+
 def test_a_huge_record_is_refused_unread(analyze):
     huge = struct.pack("<IIII", 1, 0, 2**32 - 1, 2**32 - 1)
     for content in (pcap([]) + huge, section([]) + struct.pack("<III", 6, 2**31, 0)):
@@ -113,10 +139,12 @@ def test_a_huge_record_is_refused_unread(analyze):
         (b"v=0\n", "not_a_capture"),
         (gzip.compress(b"some text"), "not_a_capture"),
         (b"\x1f\x8b" + bytes(50), "capture_damaged"),
+        (b"\x28\xb5\x2f\xfd" + b"\xff" * 50, "capture_damaged"),
+        (b"BZh9" + bytes(50), "capture_damaged"),
         (pcap([]) + bytes(999), "capture_damaged"),
-        (pcap(CALL, 127), "unknown_link_type"),
+        (pcap(CALL, 147), "unknown_link_type"),
     ],
-    ids=range(6),
+    ids=range(8),
 )
 def test_other_files_are_refused(analyze, content, code):
     with pytest.raises(UsageError) as caught:
@@ -132,7 +160,7 @@ def test_other_files_are_refused(analyze, content, code):
         (pcap(CALL, snap=22), ["snap_length", "no_streams"]),
         (section(CALL, "<", [(101, b"", 2, 0)]), ["coarse_timestamps"]),
         (section(CALL) + block("<", 3, bytes(8)), ["untimed_frames"]),
-        (section(CALL) + section(CALL, "<", [(127, b"", 6, 0)]), ["unknown_link_type"]),
+        (section(CALL) + section(CALL, "<", [(147, b"", 6, 0)]), ["unknown_link_type"]),
     ],
     ids=range(6),
 )
@@ -170,9 +198,9 @@ def test_other_udp_is_not_rtp(analyze):
 
 
 def test_a_port_selects_streams_and_admits_a_system_port(analyze):
-    timeline = merged(CALL, call("1111", ssrc=7, ports=(443, 40000)))
+    timeline = merged(CALL, call("1111", ssrc=7, ports=(500, 40000)))
     assert [each.ssrc for each in analyze(timeline).streams] == [SSRC]
-    assert [each.ssrc for each in analyze(timeline, port=443).streams] == [7]
+    assert [each.ssrc for each in analyze(timeline, port=500).streams] == [7]
 
 
 def test_streams_and_candidates_are_bounded(analyze, monkeypatch):

@@ -3,6 +3,8 @@
 import random
 import re
 import tracemalloc
+from itertools import pairwise
+from statistics import fmean
 from unittest.mock import patch
 
 import pytest
@@ -53,7 +55,7 @@ SLOTS = st.tuples(
 
 @settings(max_examples=100)
 @given(
-    slots=st.lists(SLOTS, min_size=20, max_size=50),
+    slots=st.lists(SLOTS, min_size=5, max_size=20),
     base_ms=st.integers(0, 120),
     buffer_ms=st.integers(10, 150),
     gmin=st.integers(1, 16),
@@ -64,9 +66,14 @@ SLOTS = st.tuples(
 def test_against_a_brute_force_model(
     analyze, slots, base_ms, buffer_ms, gmin, sequence, timestamp, window
 ):
-    # A steady start shows the stream and its packet time. Silence never comes twice in a row.
-    slots = [(0, [base_ms])] * 12 + [each for slot in slots for each in (slot, (0, slot[1][::-1]))]
-    slots.append((0, [base_ms]))
+    # Enough packets keep the base delay, after each silence too, that the buffer stays anchored.
+    steady = [(0, [base_ms])]
+    slots = steady * 50 + [
+        each
+        for silence, delays_ms in slots
+        for each in [(silence, [base_ms]), *steady * 15, (0, delays_ms), (0, delays_ms[::-1])]
+    ]
+    slots += steady * 15
     marks, timeline = "", []
     for number, (silence, delays_ms) in enumerate(slots):
         marks += "_" * silence
@@ -75,7 +82,7 @@ def test_against_a_brute_force_model(
         marks += "0" if not delays_ms else "X" if abs(min(delays_ms) - base_ms) > buffer_ms else "1"
     bursts = re.findall(f"X(?:[^X]{{0,{gmin - 1}}}X)+", marks)
     in_bursts = "".join(bursts).count("X")
-    with patch.multiple("pathgauge.rtp.stream", WINDOW_PACKETS=window, _BATCH_PACKETS=5):
+    with patch.multiple("pathgauge.rtp.ordering", WINDOW_PACKETS=window, BATCH_PACKETS=5):
         report = analyze(merged(timeline), jitter_buffer_s=buffer_ms / 1000, gmin=gmin)
     in_gaps, (stream,) = marks.count("X") - in_bursts, report.streams
     assert figures(report) == (in_bursts, len("".join(bursts)), in_gaps, marks.count("0"))
@@ -95,6 +102,80 @@ def test_a_restart_is_neither_loss_nor_discard(analyze, sequence):
 def test_a_timestamp_jump_starts_the_buffer_anew(analyze, timestamp):
     report = analyze(merged(call(EXAMPLE), call(EXAMPLE, 1024, timestamp, from_ms=480)))
     assert (figures(report), codes(report)) == ((10, 16, 4, 2), ["timestamp_jump"])
+    assert report.metrics[0].reliable
+    assert report.streams[0].jitter_max_s < 0.07
+
+
+def delayed(delays_ms, **packet):
+    """A clean call, in which each packet has its own delay."""
+    timeline = call("1" * len(delays_ms), **packet)
+    return merged((at + round(ms * MS), e) for (at, e), ms in zip(timeline, delays_ms, strict=True))
+
+
+@pytest.mark.parametrize(
+    ("delays_ms", "discarded"),
+    [
+        ([200] + [0] * 300, 1),  # it is overtaken
+        ([200 - 20 * at for at in range(10)] + [0] * 300, 0),  # the next ones queue behind it
+        ([900 - 20 * at for at in range(45)] + [0] * 300, 0),
+        ([0, -20, -40, -60, -80] + [20] * 300, 0),  # the sender starts with a burst
+        ([0] * 200 + [30_000] * 200, 0),  # a hold, in which the timestamps stand still
+        ([0] * 200 + [150] * 600, 0),  # a longer route
+        ([150] * 200 + [0] * 600, 0),
+        ([0] * 200 + [150] * 100 + [0] * 200, 100),  # a queue that ends
+        ([at / 200 for at in range(30_000)], 0),  # a clock that is 250 ppm off, for ten minutes
+        ([-at / 200 for at in range(30_000)], 0),
+    ],
+    ids=range(10),
+)
+def test_the_buffer_is_anchored_as_a_receiver_would(analyze, delays_ms, discarded):
+    report = analyze(delayed(delays_ms))
+    [stream] = report.streams
+    assert (stream.discards.late + stream.discards.early, codes(report)) == (discarded, [])
+    assert sum(each.discarded for each in stream.slices) == discarded
+
+
+def test_each_talkspurt_gets_its_own_anchor(analyze):
+    spurts = [
+        call("1" * 20 + "X" + "1" * 9, 1000 + 30 * at, 160 * 60 * at, from_ms=1200 * at + delay_ms)
+        for at, delay_ms in enumerate([0, 100, 0, 250, 120])
+    ]
+    report = analyze(merged(*spurts))
+    assert (figures(report), codes(report)) == ((0, 0, 5, 0), [])
+    assert report.streams[0].buffer_moves == 4
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 999), st.integers(1, 150), st.sampled_from([20_000, 1 << 20]))
+def test_jitter_and_slices_against_their_definitions(analyze, seed, spread_ms, chunk_bytes):
+    chance = random.Random(seed)
+    marks = "1111" + "".join(chance.choices("1" * 40 + "0D_", k=1500)) + "1111"
+    sent = call(marks, 65000, 2**32 - 99_999)
+    timeline = merged((at + chance.randrange(spread_ms * 1000) * 1000, e) for at, e in sent)
+    stamps = [(int.from_bytes(each[32:36]) + 99_999) % 2**32 for _, each in timeline]
+    transits_s = [
+        (at - START_NS) / 1e9 - n / 8000 for (at, _), n in zip(timeline, stamps, strict=True)
+    ]
+    estimates_s = [0]
+    for earlier_s, later_s in pairwise(transits_s):
+        estimates_s.append(estimates_s[-1] + (abs(later_s - earlier_s) - estimates_s[-1]) / 16)
+    with (
+        patch("pathgauge.capture.chunks.CHUNK_BYTES", chunk_bytes),
+        patch.multiple("pathgauge.rtp.ordering", WINDOW_PACKETS=200, BATCH_PACKETS=50),
+    ):
+        [stream] = analyze(timeline).streams
+    assert (stream.jitter_s, stream.jitter_mean_s, stream.jitter_max_s) == pytest.approx(
+        (estimates_s[-1], fmean(estimates_s[1:]), max(estimates_s)), abs=1e-8
+    )
+    assert sum(each.lost for each in stream.slices) == stream.lost == marks.count("0")
+    assert sum(each.packets for each in stream.slices) == stream.packets - marks.count("D")
+    assert 30 <= len(stream.slices) <= 60
+
+
+def test_a_few_packets_of_an_unknown_type_leave_the_figure_reliable(analyze):
+    keep_alive = call("1", 1200, 5, from_ms=4000, kind=126, size=0)
+    report = analyze(call("1" * 200) + keep_alive)
+    assert (figures(report), codes(report)) == ((0, 0, 0, 0), [])
 
 
 def test_a_long_outage_is_loss(analyze):
@@ -161,9 +242,12 @@ def test_a_wrong_clock_rate_is_noticed(analyze):
 def test_memory_does_not_grow_with_a_stream(analyze, save):
     analyze(call("1111"))  # loads the modules
     peaks_bytes = []
-    for repeats in (10, 200):
+    for repeats in (100, 500):
         path = save(call(EXAMPLE * repeats))
-        with patch.multiple("pathgauge.rtp.stream", WINDOW_PACKETS=64, _BATCH_PACKETS=16):
+        with (
+            patch.multiple("pathgauge.rtp.ordering", WINDOW_PACKETS=64, BATCH_PACKETS=16),
+            patch("pathgauge.capture.chunks.CHUNK_BYTES", 20_000),
+        ):
             tracemalloc.start()
             report = analyze_rtp(path)
             peaks_bytes.append(tracemalloc.get_traced_memory()[1])

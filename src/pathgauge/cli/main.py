@@ -24,7 +24,8 @@ COMMANDS_BY_TASK = {
     },
     "Read results and captures": {
         "report": "Show saved results, judge a contract, or make a web page.",
-        "rtp": "Count jitter-buffer discards in a capture of RTP.",
+        "rtp": "Find the loss, jitter and discards of the calls in a capture.",
+        "tcp": "Find where the TCP connections in a capture lose time and packets.",
     },
     "Run a service": {
         "keygen": "Make a key for a server and its clients.",

@@ -123,7 +123,7 @@ JSON_LOG = {Flag("--json", argument="as_json"): "Write the log to standard outpu
 CSV = {
     Flag(
         "--csv", argument="as_csv"
-    ): "Print CSV, with a row for each interval, phase, probe or stream."
+    ): "Print CSV, with a row for each interval, phase, probe, stream or connection."
 }
 VERBOSE = {Flag("-v --verbose"): "Add the full tables to the summary."}
 OUTPUT = {

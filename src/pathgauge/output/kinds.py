@@ -83,6 +83,7 @@ KINDS = {
     "latency": Kind("pathgauge:LatencyReport", *_PROBES),
     "dns": Kind("pathgauge:DnsReport", *_PROBES),
     "rtp": Kind("pathgauge:RtpReport", "pathgauge.output.rtp"),
+    "tcp": Kind("pathgauge:TcpReport", "pathgauge.output.tcp"),
 }
 
 

@@ -4,6 +4,7 @@ import os
 import textwrap
 from collections.abc import Sequence
 from datetime import datetime
+from typing import Any
 
 from pathgauge.capacity.conditions import Conditions
 from pathgauge.report import Report
@@ -37,6 +38,10 @@ def whole_ms(value_ms: float | None) -> str:
 
 def delay(value_s: float | None) -> str:
     return MISSING if value_s is None else f"{value_s * 1000:.3f} ms"
+
+
+def short_delay(value_s: float | None) -> str:
+    return MISSING if value_s is None else f"{value_s * 1000:.{2 if value_s < 0.1 else 0}f} ms"
 
 
 def fixed(value: float | None, digits: int) -> str:
@@ -91,6 +96,11 @@ def context_lines(report: Report) -> list[str]:
     lines += paragraph(report.note, "note: ") if report.note else []
     lines += ["masked: leave this result out of further processing"] if report.masked else []
     return lines
+
+
+def capture_lines(report: Any) -> list[str]:
+    when = f"   {moment(report.started_at)}" if report.frames else ""
+    return paragraph(f"{report.file}{when}   frames: {report.frames}") + context_lines(report)
 
 
 def conditions_lines(conditions: Conditions | None) -> list[str]:

@@ -1,4 +1,4 @@
-"""The registry as data: RFC 8912's entries 1 to 21, and every entry of its first draft."""
+"""The registry as data: RFC 8912's 26 entries, and every entry of its first draft."""
 
 from typing import Literal
 
@@ -9,7 +9,7 @@ from pathgauge.errors import OptionError
 Quantity = Literal[
     "round_trip", "round_trip_loss", "one_way", "one_way_loss", "variation", "burst_discards"
 ]
-Statistic = Literal["p95", "mean", "min", "max", "deviation", "ratio", "raw", "count"]
+Statistic = Literal["p95", "mean", "min", "max", "deviation", "ratio", "raw", "count", "singleton"]
 Unit = Literal["s", "%", "logical", "packets"]
 TwampMode = Literal["open", "authenticated", "encrypted", "mixed"]
 
@@ -121,6 +121,21 @@ def _published() -> list[RegistryEntry]:
     return entries
 
 
+def _passive(number: int, method: str, quantity: Quantity, statistic: Statistic) -> RegistryEntry:
+    metric, unit = ("RTDelay", "Seconds") if quantity == "round_trip" else ("RTLoss", "Packet")
+    return RegistryEntry(
+        key=str(number),
+        id=number,
+        name=f"{metric}_Passive_IP-{method}_RFC8912sec10_{unit}_{statistic.title()}",
+        source="RFC 8912 §10",
+        command="pathgauge tcp FILE",
+        quantity=quantity,
+        statistic=statistic,
+        unit="s" if quantity == "round_trip" else "packets",
+        probes=None,
+    )
+
+
 def _draft(
     section: int, name: str, quantity: Quantity, statistic: Statistic, probes: Probes | None
 ) -> RegistryEntry:
@@ -161,7 +176,14 @@ def _drafted() -> list[RegistryEntry]:
     return [*entries, _draft(11, discards, "burst_discards", "count", None)]
 
 
-ENTRIES = (*_published(), *_drafted())
+TCP_ENTRIES = (
+    _passive(22, "TCP", "round_trip", "mean"),
+    _passive(23, "TCP", "round_trip", "min"),
+    _passive(24, "TCP", "round_trip", "max"),
+    _passive(25, "TCP-HS", "round_trip", "singleton"),
+    _passive(26, "TCP", "round_trip_loss", "count"),
+)
+ENTRIES = (*_published(), *TCP_ENTRIES, *_drafted())
 
 
 def find_entry(wanted: int | str) -> RegistryEntry:
@@ -170,6 +192,4 @@ def find_entry(wanted: int | str) -> RegistryEntry:
         if text in (entry.key, entry.name.lower()):
             return entry
     hint = "`pathgauge registry` lists the ids and names."
-    if text in ("22", "23", "24", "25", "26"):
-        hint = "Entries 22 to 26 observe TCP passively, which pathgauge does not do."
     raise OptionError("metrics", f"cannot be {str(wanted)[:80]!r}", hint)

@@ -1,19 +1,30 @@
 """What a payload type's timestamps count."""
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
-from pathgauge.rtp.packets import timestamp_step
+from pathgauge.rtp import packets
+from pathgauge.rtp.packets import Packet, Rows
 from pathgauge.rtp.results import ClockSource
-from pathgauge.rtp.window import Held
+from pathgauge.rtp.settings import Settings
+from pathgauge.sip.sdp import Format
 from pathgauge.units import NS_PER_S
 
 VIDEO_HZ = 90_000
-_STATIC_HZ = {  # RFC 3551 §6
-    **dict.fromkeys((0, 3, 4, 5, 7, 8, 9, 12, 13, 15, 18), 8000),
-    **{6: 16_000, 10: 44_100, 11: 44_100, 16: 11_025, 17: 22_050},
-    **dict.fromkeys((14, 25, 26, 28, 31, 32, 33, 34), VIDEO_HZ),
+_STATIC = {  # RFC 3551 §6
+    kind: Format(codec, rate_hz)
+    for rate_hz, codecs in {
+        8000: {0: "PCMU", 3: "GSM", 4: "G723", 5: "DVI4", 7: "LPC", 8: "PCMA", 9: "G722"}
+        | {12: "QCELP", 13: "CN", 15: "G728", 18: "G729"},
+        11_025: {16: "DVI4"},
+        16_000: {6: "DVI4"},
+        22_050: {17: "DVI4"},
+        44_100: {10: "L16", 11: "L16"},
+        VIDEO_HZ: {14: "MPA", 25: "CelB", 26: "JPEG", 28: "nv", 31: "H261", 32: "MPV", 33: "MP2T"}
+        | {34: "H263"},
+    }.items()
+    for kind, codec in codecs.items()
 }
 _USUAL_HZ = (8000, 11_025, 12_000, 16_000, 22_050, 24_000, 32_000, 44_100, 48_000, VIDEO_HZ, 96_000)
 # With fewer packets or a shorter span, jitter hides the clock rate.
@@ -21,54 +32,73 @@ _LEAST_PACKETS = 20
 _LEAST_SPAN_NS = 2 * NS_PER_S
 _PARTS = 8
 _TOLERANCE = 0.01  # the nearest usual rates are 6 % apart
+_MAX_RATE_ERROR = 0.03  # of a stated rate, against the one that is observed
+_MAX_SAMPLES = 256  # more packets would show a clock rate no better
 _MAX_EVENT_BYTES = 32  # four, and room for SRTP's trailer
 
 
 class Clock(NamedTuple):
     rate_hz: int | None
     source: ClockSource
+    codec: str | None = None
     is_contradicted: bool = False
 
 
-def _are_events(packets: Sequence[Held]) -> bool:
+def _are_events(alike: Sequence[Packet]) -> bool:
     """RFC 4733 §2.5.1: tiny packets that repeat the timestamp of the event's start."""
-    if len(packets) < 3 and all(each.payload_bytes == 4 for each in packets):
+    if len(alike) < 3 and all(each.payload_bytes == 4 for each in alike):
         return True
-    repeats = len({each.timestamp for each in packets}) < len(packets)
-    return repeats and all(each.payload_bytes <= _MAX_EVENT_BYTES for each in packets)
+    repeats = len({each.timestamp for each in alike}) < len({each.sequence for each in alike})
+    return repeats and all(each.payload_bytes <= _MAX_EVENT_BYTES for each in alike)
 
 
-def _fits(packets: Sequence[Held], rate_hz: int) -> bool:
+def _fits(arrivals_ns: Sequence[int], ticks: Sequence[int], rate_hz: int) -> bool:
     """At the true rate the least delay holds steady, whatever the jitter above it."""
-    start = packets[0].timestamp
     delays_ns = [
-        (each.arrival_ns - timestamp_step(each.timestamp, start) * NS_PER_S // rate_hz, at)
-        for at, each in enumerate(packets)
+        ns - tick * NS_PER_S // rate_hz for ns, tick in zip(arrivals_ns, ticks, strict=True)
     ]
-    edges = [len(packets) * part // _PARTS for part in range(_PARTS + 1)]
-    floors = [min(delays_ns[low:high]) for low, high in pairwise(edges)]
+    edges = [len(ticks) * part // _PARTS for part in range(_PARTS + 1)]
+    floors = [min(range(low, high), key=delays_ns.__getitem__) for low, high in pairwise(edges)]
     steady = [
-        abs(later_ns - earlier_ns) < _TOLERANCE * (packets[to].arrival_ns - packets[at].arrival_ns)
-        for (earlier_ns, at), (later_ns, to) in zip(floors, floors[2:], strict=False)
+        abs(delays_ns[to] - delays_ns[at]) < _TOLERANCE * (arrivals_ns[to] - arrivals_ns[at])
+        for at, to in zip(floors, floors[2:], strict=False)
     ]
     return 2 * sum(steady) > len(steady)  # one timestamp jump spoils only a minority
 
 
-def _observed_hz(packets: Sequence[Held]) -> int | None:
-    span_ns = packets[-1].arrival_ns - packets[0].arrival_ns
-    if len(packets) < _LEAST_PACKETS or span_ns < _LEAST_SPAN_NS:
+def _observed_hz(rows: Rows, stated_hz: int | None) -> int | None:
+    every = len(rows) // packets.ROW_BYTES // _MAX_SAMPLES or 1
+    arrivals_ns, stamps = packets.arrivals_ns(rows)[::every], packets.timestamps(rows)[::every]
+    if len(stamps) < _LEAST_PACKETS or arrivals_ns[-1] - arrivals_ns[0] < _LEAST_SPAN_NS:
         return None
-    fitting = [rate_hz for rate_hz in _USUAL_HZ if _fits(packets, rate_hz)]
+    ticks = list(accumulate(packets.timestamp_steps(stamps, stamps[0])))
+    if stated_hz and _fits(arrivals_ns, ticks, stated_hz):
+        return stated_hz
+    fitting = [rate_hz for rate_hz in _USUAL_HZ if _fits(arrivals_ns, ticks, rate_hz)]
     return fitting[0] if len(fitting) == 1 else None
 
 
-def find_clock(packets: Sequence[Held], given_hz: int | None) -> Clock:
-    """From some packets of one payload type, in sequence order."""
-    static_hz = _STATIC_HZ.get(packets[0].payload_type)
-    if not static_hz and _are_events(packets):
+def find_clock(rows: Rows, settings: Settings, announced: Format | None) -> Clock:
+    """From some packets of one payload type, and what SDP has announced for it."""
+    kind = packets.packet_at(rows, 0).payload_type
+    static = _STATIC.get(kind)
+    codec = known.codec if (known := static or announced) else None
+    is_small = packets.packet_at(rows, 0).payload_bytes <= _MAX_EVENT_BYTES
+    if codec:
+        if codec.lower() == "telephone-event":
+            return Clock(None, "events", codec)
+    elif is_small and _are_events(list(packets.each_packet(rows))):
         return Clock(None, "events")
-    observed_hz = _observed_hz(packets)
-    if rate_hz := static_hz or given_hz:
-        is_contradicted = observed_hz is not None and abs(observed_hz / rate_hz - 1) > 0.03
-        return Clock(rate_hz, "static" if static_hz else "given", is_contradicted)
-    return Clock(observed_hz, "inferred" if observed_hz else "unknown")
+    stated: list[tuple[int | None, ClockSource]] = [
+        (settings.clock_rates_hz.get(kind), "given"),
+        (static.rate_hz if static else None, "static"),
+        (settings.clock_rates_hz.get(None), "given"),
+        (announced.rate_hz if announced else None, "sdp"),
+    ]
+    rate_hz, source = next((each for each in stated if each[0]), (None, "unknown"))
+    observed_hz = _observed_hz(rows, rate_hz)
+    if rate_hz is None:
+        return Clock(observed_hz, "inferred" if observed_hz else "unknown")
+    return Clock(
+        rate_hz, source, codec, abs((observed_hz or rate_hz) / rate_hz - 1) > _MAX_RATE_ERROR
+    )

@@ -1,22 +1,69 @@
-"""The RTP header (RFC 3550 §5.1). dpkt's takes the header extension for payload."""
+"""RTP packets as the capture's reader gives them: one at a time, or many as columns."""
 
-from struct import Struct
+from collections.abc import Iterator, Sequence
+from itertools import compress
+from operator import sub
 from typing import NamedTuple
 
-from pathgauge.capture.datagrams import Datagram
+from pathgauge.capture.rows import MAX_ROW_PAYLOAD_BYTES, RTP_ROW
 
-HEADER = Struct("!BBHII")
-_RTCP_TYPES = range(64, 96)  # RFC 5761 §4
+ROW_BYTES = RTP_ROW.size
+MARKER = 0x80  # beside the payload type (RFC 3550 §5.1)
+_WITHOUT_MARKER = bytes(value & ~MARKER for value in range(256))
+Rows = bytes | bytearray
 
 
 class Packet(NamedTuple):
     arrival_ns: int
-    ssrc: int
-    sequence: int
     timestamp: int
-    payload_type: int
-    payload_bytes: int
-    is_fragment: bool
+    sequence: int
+    marker_and_type: int
+    size_and_fragment: int
+
+    @property
+    def payload_type(self) -> int:
+        return self.marker_and_type & ~MARKER
+
+    @property
+    def payload_bytes(self) -> int:
+        return self.size_and_fragment & MAX_ROW_PAYLOAD_BYTES
+
+
+def each_packet(rows: Rows) -> Iterator[Packet]:
+    return map(Packet._make, RTP_ROW.iter_unpack(rows))
+
+
+def packet_at(rows: Rows, index: int) -> Packet:
+    return Packet._make(RTP_ROW.unpack_from(rows, index * ROW_BYTES))
+
+
+def arrivals_ns(rows: Rows) -> list[int]:
+    return memoryview(rows).cast("q")[::2].tolist()
+
+
+def timestamps(rows: Rows) -> list[int]:
+    return memoryview(rows).cast("I")[2::4].tolist()
+
+
+def sequences(rows: Rows) -> list[int]:
+    return memoryview(rows).cast("H")[6::8].tolist()
+
+
+def markers_and_types(rows: Rows) -> bytes:
+    return bytes(rows[14::ROW_BYTES])
+
+
+def payload_types(rows: Rows) -> bytes:
+    return markers_and_types(rows).translate(_WITHOUT_MARKER)
+
+
+def has_fragments(rows: Rows) -> bool:
+    return not rows[15::ROW_BYTES].isascii()
+
+
+def only(rows: Rows, is_kept: bytes) -> bytes:
+    kept = compress(range(0, len(rows), ROW_BYTES), is_kept)
+    return b"".join([rows[at : at + ROW_BYTES] for at in kept])
 
 
 def sequence_step(later: int, earlier: int) -> int:
@@ -27,18 +74,13 @@ def timestamp_step(later: int, earlier: int) -> int:
     return (later - earlier + 0x8000_0000) % 0x1_0000_0000 - 0x8000_0000
 
 
-def parse(arrival_ns: int, datagram: Datagram) -> Packet | None:
-    """The packet, if it could be RTP. Only a run of them shows that it is."""
-    data = datagram.payload
-    if len(data) < HEADER.size:
-        return None
-    first, second, sequence, timestamp, ssrc = HEADER.unpack_from(data)
-    payload_type, header_bytes = second & 0x7F, HEADER.size + 4 * (first & 0x0F)
-    if first & 0x10:
-        header_bytes += 4 + 4 * int.from_bytes(data[header_bytes + 2 : header_bytes + 4])
-    payload_bytes = datagram.payload_bytes - header_bytes
-    if first >> 6 != 2 or payload_type in _RTCP_TYPES or payload_bytes < 0:
-        return None
-    return Packet(
-        arrival_ns, ssrc, sequence, timestamp, payload_type, payload_bytes, datagram.is_fragment
-    )
+def steps(values: Sequence[int], previous: int) -> list[int]:
+    return list(map(sub, values, [previous, *values]))
+
+
+def timestamp_steps(values: Sequence[int], previous: int) -> list[int]:
+    found = steps(values, previous)
+    distinct = set(found)
+    if max(distinct) < 0x8000_0000 and min(distinct) >= -0x8000_0000:
+        return found
+    return [timestamp_step(step, 0) for step in found]

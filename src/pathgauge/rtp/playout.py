@@ -1,66 +1,45 @@
-"""A fixed jitter buffer: which packets it would discard, and whether it still fits the stream."""
+"""A jitter buffer of fixed size: which packets it would discard."""
 
-from collections import Counter
+import re
+from bisect import bisect_left, bisect_right
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
 
+from pathgauge.rtp import packets
 from pathgauge.rtp.bursts import Bursts
-from pathgauge.rtp.clocks import VIDEO_HZ, Clock, find_clock
-from pathgauge.rtp.packets import timestamp_step
+from pathgauge.rtp.clocks import VIDEO_HZ
+from pathgauge.rtp.packets import Packet, Rows
 from pathgauge.rtp.results import Discards
+from pathgauge.rtp.schedule import LOOKAHEAD_PACKETS, Upcoming
 from pathgauge.rtp.settings import Settings
-from pathgauge.rtp.window import Held, Window
+from pathgauge.rtp.timeline import Timeline
 from pathgauge.units import NS_PER_S, to_ns
 
-_OVERTAKERS = 64  # how far on to look for the packet that arrived first
 _MAX_PACKET_TIME_S = 0.12  # a longer steady step is comfort noise, not speech
-_SPELL_NS, _SPELL_PACKETS = 2 * NS_PER_S, 10
-
-
-class _Centring:
-    """Detects a period of discards in which even the fastest packet was far behind schedule."""
-
-    def __init__(self, limit_ns: int) -> None:
-        self._limit_ns = limit_ns
-        self._from_ns = self._span_ns = self._least_ns = self._packets = 0
-        self._has_discards = self.is_off = False
-
-    def add(self, arrival_ns: int, lateness_ns: int, is_discarded: bool) -> None:
-        if arrival_ns - self._from_ns >= _SPELL_NS and self._packets >= _SPELL_PACKETS:
-            self._end_spell()
-        if not self._packets:
-            self._from_ns, self._least_ns, self._has_discards = arrival_ns, lateness_ns, False
-        self._packets += 1
-        self._span_ns = arrival_ns - self._from_ns
-        self._least_ns = min(self._least_ns, lateness_ns)
-        self._has_discards |= is_discarded
-
-    def close(self) -> None:
-        if self._packets >= _SPELL_PACKETS and self._span_ns >= _SPELL_NS // 4:
-            self._end_spell()
-        self._packets = 0
-
-    def _end_spell(self) -> None:
-        self.is_off |= self._has_discards and self._least_ns > self._limit_ns
-        self._packets = 0
+_OVERTAKERS = 64  # how far on to look for a packet that arrived earlier
+_MARKED = re.compile(rb"[\x80-\xff]")
 
 
 class Playout:
-    def __init__(self, settings: Settings) -> None:
-        self._given_hz = settings.clock_rate_hz
-        self._buffer_ns = to_ns(settings.jitter_buffer_s)
-        self._bursts = Bursts(settings.gmin)
-        self._centring = _Centring(self._buffer_ns // 2)
-        self._previous: Held | None = None
-        self._rate_hz = self._origin_ns = self._ticks = 0  # the schedule, and the place in it
-        self._packet_ticks = self._last_step_ticks = 0
+    def __init__(self, settings: Settings, timeline: Timeline) -> None:
+        self._buffer_ns, self._timeline = to_ns(settings.jitter_buffer_s), timeline
+        self._bursts, self._upcoming = Bursts(settings.gmin), Upcoming()
+        self._previous: Packet | None = None
+        self._previous_sequence = self._rate_hz = self._origin_ns = self._ticks = 0
+        self._packet_ticks = 0
+        self._odd_step = (0, 0)  # the last sequence number and step that were not the usual ones
+        # The talkspurts that are not wholly judged: first sequence number, and silence before it.
+        self._spurts: list[tuple[int, int]] = []
+        self._anchor_ns: float | None = None
+        self._anchored_ns, self._played_ns = 0, 0.0
         self._late = self._early = 0
-        self.clocks: dict[int, Clock] = {}
-        self.packets_by_type: Counter[int] = Counter()
-        self.judged = self.jumps = self.suppressed = 0
+        self.judged = self.jumps = self.suppressed = self.moves = 0
+        self._has_paused = False  # since the buffer was anchored
+        self._crept_ns = 0.0  # the sum of the moves that nothing explains
 
     @property
     def is_off_centre(self) -> bool:
-        """An early packet shows that the one which set the schedule was itself late."""
-        return self._centring.is_off or self._early > 0
+        return self._crept_ns > self._buffer_ns
 
     @property
     def discards(self) -> Discards | None:
@@ -75,72 +54,167 @@ class Playout:
             expected_in_bursts=self._bursts.expected,
         )
 
-    def play(self, window: Window, count: int) -> None:
-        """Judge the oldest packets. Those behind them show the clock rate."""
-        for at, packet in enumerate(window.rows(0, count)):
-            kind = packet.payload_type
-            self.packets_by_type[kind] += 1
-            if kind not in self.clocks:
-                alike = [each for each in window.rows(at) if each.payload_type == kind]
-                self.clocks[kind] = find_clock(alike, self._given_hz)
-            if rate_hz := self.clocks[kind].rate_hz:
-                if not self._advance(packet, rate_hz):
-                    self._schedule(window, at, rate_hz)
-                self._judge(packet)
-
-    def close(self) -> None:
-        """At the end, or at a restart: no burst and no schedule reaches across."""
-        self._bursts.close()
-        self._centring.close()
-        self._previous = None
-
-    def _lateness_ns(self, packet: Held) -> int:
-        return packet.arrival_ns - self._origin_ns - self._ticks * NS_PER_S // self._rate_hz
-
-    def _advance(self, packet: Held, rate_hz: int) -> bool:
-        """False if the schedule cannot place this packet."""
-        if self._previous is None:
-            return False
-        step_ticks = timestamp_step(packet.timestamp, self._previous.timestamp)
-        self._ticks += step_ticks
-        # After silence the timestamp leaps too, but the arrival time leaps with it.
-        is_far_ahead = self._lateness_ns(packet) < -max(NS_PER_S, self._buffer_ns)
-        leapt = step_ticks < -rate_hz or (step_ticks > rate_hz and is_far_ahead)
-        if leapt or rate_hz != self._rate_hz:
+    def add(self, sequences: Sequence[int], rows: Rows, rate_hz: int) -> None:
+        """Media packets of one clock rate, in sequence order."""
+        if self._previous and rate_hz != self._rate_hz:
             self.jumps += 1
-            return False
-        if rate_hz != VIDEO_HZ:
-            self._count_silence(step_ticks, packet.sequence - self._previous.sequence)
-        return True
+            self._end_schedule()
+        self._rate_hz, arrivals_ns = rate_hz, packets.arrivals_ns(rows)
+        previous = self._previous or packets.packet_at(rows, 0)
+        steps = packets.timestamp_steps(packets.timestamps(rows), previous.timestamp)
+        jumps = self._find_jumps(steps, arrivals_ns, previous.arrival_ns)
+        marks = packets.markers_and_types(rows)
+        for start, end in pairwise(sorted({0, *jumps, len(steps)})):
+            if start in jumps:
+                self.jumps += 1
+                self._end_schedule()
+            part = slice(start, end)
+            self._queue(sequences[part], arrivals_ns[part], steps[part], marks[part])
+            self._previous = packets.packet_at(rows, end - 1)
+        if len(self._upcoming.sequences) >= 2 * LOOKAHEAD_PACKETS:
+            self._judge(len(self._upcoming.sequences) - LOOKAHEAD_PACKETS)
 
-    def _count_silence(self, step_ticks: int, step_packets: int) -> None:
-        """RFC 3611 §4.7.2: suppressed silence counts as the packets that would have been sent."""
-        if step_packets == 1:
-            is_steady = step_ticks == self._last_step_ticks or not self._packet_ticks
-            if is_steady and 0 < step_ticks <= _MAX_PACKET_TIME_S * self._rate_hz:
-                self._packet_ticks = step_ticks
-            self._last_step_ticks = step_ticks
-        if self._packet_ticks:
-            self.suppressed += max(0, step_ticks // self._packet_ticks - step_packets)
+    def end(self) -> None:
+        """At the end, or at a restart: no burst and no schedule reaches across."""
+        self._end_schedule()
+        self._bursts.close()
 
-    def _schedule(self, window: Window, at: int, rate_hz: int) -> None:
-        near = list(window.rows(at, at + _OVERTAKERS))
-        arrival_ns, ticks = min(
-            (each.arrival_ns, ticks)
-            for each in near
-            if each.payload_type == near[0].payload_type
-            and abs(ticks := timestamp_step(each.timestamp, near[0].timestamp)) <= rate_hz
-        )
-        self._origin_ns = arrival_ns - ticks * NS_PER_S // rate_hz
-        self._rate_hz, self._ticks, self._packet_ticks = rate_hz, 0, 0
+    def _end_schedule(self) -> None:
+        self._judge(len(self._upcoming.sequences))
+        self._previous, self._anchor_ns, self._spurts = None, None, []
 
-    def _judge(self, packet: Held) -> None:
-        lateness_ns = self._lateness_ns(packet)
-        is_discarded = abs(lateness_ns) > self._buffer_ns
-        if is_discarded:
-            self._late += lateness_ns > 0
-            self._early += lateness_ns < 0
-            self._bursts.discard(packet.sequence + self.suppressed)
-        self._centring.add(packet.arrival_ns, lateness_ns, is_discarded)
-        self._previous = packet
-        self.judged += 1
+    def _find_jumps(self, steps: list[int], arrivals_ns: list[int], previous_ns: int) -> set[int]:
+        """Timestamps that move over a second. After silence, the arrival time moves with them."""
+        rate_hz, distinct = self._rate_hz, set(steps)
+        if -rate_hz <= min(distinct) and max(distinct) <= rate_hz:
+            return set()
+        gaps_ns, slack_ns = packets.steps(arrivals_ns, previous_ns), max(NS_PER_S, self._buffer_ns)
+        return {
+            at
+            for at, step in enumerate(steps)
+            if step < -rate_hz
+            or (step > rate_hz and step * NS_PER_S // rate_hz - gaps_ns[at] > slack_ns)
+        }
+
+    def _queue(
+        self, sequences: Sequence[int], arrivals_ns: list[int], steps: list[int], marks: bytes
+    ) -> None:
+        if self._previous is None:
+            self._origin_ns, self._ticks, self._packet_ticks = arrivals_ns[0], 0, 0
+            self._previous_sequence, steps[0] = sequences[0], 0
+            self._spurts.append((sequences[0], self.suppressed))
+        if self._rate_hz != VIDEO_HZ:  # which has no silence, and marks the end of each frame
+            self._find_spurts(sequences, steps, marks)
+        origin_ns, tick_ns = self._origin_ns, NS_PER_S / self._rate_hz
+        steps[0] += self._ticks
+        ticks = list(accumulate(steps))
+        pairs = zip(arrivals_ns, ticks, strict=True)
+        self._upcoming.transits_ns.fromlist([ns - origin_ns - tick * tick_ns for ns, tick in pairs])
+        self._upcoming.arrivals_ns.fromlist(arrivals_ns)
+        self._upcoming.sequences.extend(sequences)
+        self._ticks, self._previous_sequence = ticks[-1], sequences[-1]
+
+    def _find_spurts(self, sequences: Sequence[int], steps: list[int], marks: bytes) -> None:
+        """A talkspurt starts with a marker, or where the timestamps leave their steady pace.
+
+        RFC 3611 §4.7.2: suppressed silence counts as the packets that would have been sent.
+        """
+        is_marked = {found.start() for found in _MARKED.finditer(marks)}
+        if not is_marked and steps.count(self._packet_ticks) == len(steps):
+            return
+        if (
+            len(is_marked) > len(marks) / 2 > 2
+        ):  # a sender that marks every packet means nothing by it
+            is_marked.clear()
+        for at, step in enumerate(steps):
+            if step == self._packet_ticks and at not in is_marked:
+                continue
+            sequence = sequences[at]
+            step_packets = sequence - (sequences[at - 1] if at else self._previous_sequence)
+            is_steady = self._odd_step == (sequence - 1, step) or not self._packet_ticks
+            if step_packets == 1 and is_steady and 0 < step <= _MAX_PACKET_TIME_S * self._rate_hz:
+                self._packet_ticks = step
+            self._odd_step = (sequence, step)
+            is_odd = bool(self._packet_ticks) and step != step_packets * self._packet_ticks
+            if is_odd:
+                self.suppressed += max(0, step // self._packet_ticks - step_packets)
+            if step_packets and (is_odd or at in is_marked):
+                self._spurts.append((sequence, self.suppressed))
+
+    def _judge(self, count: int) -> None:
+        """The oldest packets, a talkspurt at a time."""
+        sequences, start = self._upcoming.sequences, 0
+        while start < count:
+            index = bisect_right(self._spurts, sequences[start], key=lambda each: each[0]) - 1
+            (first, silence), later = self._spurts[index], self._spurts[index + 1 : index + 2]
+            end = bisect_left(sequences, later[0][0]) if later else len(sequences)
+            if sequences[start] == first:
+                start = self._open_spurt(start, end, min(end, count))
+            self._judge_spurt(start, min(end, count), silence)
+            del self._spurts[:index]
+            start = min(end, count)
+        self._upcoming.drop(count)
+        self.judged += count
+
+    def _open_spurt(self, start: int, end: int, judged_end: int) -> int:
+        """Anchors the buffer anew if it must be. Returns the first packet that is left to judge."""
+        transits_ns, arrivals_ns = self._upcoming.transits_ns, self._upcoming.arrivals_ns
+        self._has_paused = True
+        if self._anchor_ns is not None and self._fits(transits_ns[start:end]):
+            return start
+        is_first = self._anchor_ns is None
+        new_ns = self._upcoming.opening_anchor_ns(start, None if is_first else end, self._buffer_ns)
+        if self._anchor_ns is not None and abs(new_ns - self._anchor_ns) <= self._buffer_ns / 2:
+            return start
+        self._move(new_ns, start)
+        # A receiver plays late packets that open a talkspurt in order, and then catches up.
+        while (
+            start < min(judged_end, len(arrivals_ns) - 1)
+            and transits_ns[start] - new_ns > self._buffer_ns
+            and arrivals_ns[start] <= min(arrivals_ns[start + 1 : start + _OVERTAKERS])
+        ):
+            start += 1
+        return start
+
+    def _fits(self, transits_ns: Sequence[float]) -> bool:
+        anchor_ns = self._anchor_ns or 0
+        return max(max(transits_ns) - anchor_ns, anchor_ns - min(transits_ns)) <= self._buffer_ns
+
+    def _move(self, anchor_ns: float, at: int) -> None:
+        self.moves += self._anchor_ns is not None
+        self._anchor_ns = self._played_ns = anchor_ns
+        self._anchored_ns, self._has_paused = self._upcoming.arrivals_ns[at], False
+
+    def _judge_spurt(self, start: int, end: int, silence: int) -> None:
+        sequences, transits_ns = self._upcoming.sequences, self._upcoming.transits_ns
+        while start < end:
+            anchor_ns, part = self._anchor_ns or 0, transits_ns[start:end].tolist()
+            low_ns, high_ns = anchor_ns - self._buffer_ns, anchor_ns + self._buffer_ns
+            outside = [at for at, ns in enumerate(part, start) if not low_ns <= ns <= high_ns]
+            stop = next((at for at in outside if self._moves_or_discards(at, silence)), end)
+            self._timeline.add_lateness(sequences[start:stop], part[: stop - start], anchor_ns)
+            if stop == end and low_ns <= part[-1] <= high_ns:
+                self._played_ns = part[-1]
+            start = stop
+
+    def _moves_or_discards(self, at: int, silence: int) -> bool:
+        """For a packet outside the buffer. Returns whether the schedule moved instead."""
+        upcoming, anchor_ns = self._upcoming, self._anchor_ns or 0
+        if at and abs(upcoming.transits_ns[at - 1] - anchor_ns) <= self._buffer_ns:
+            self._played_ns = upcoming.transits_ns[at - 1]
+        state = anchor_ns, self._anchored_ns, self._played_ns, self._buffer_ns
+        move = upcoming.lasting_move(at, *state)
+        if (
+            move
+            and abs(move.anchor_ns - anchor_ns) > self._buffer_ns / 2
+            and self._anchored_ns != upcoming.arrivals_ns[at]
+        ):
+            if not (move.is_explained or self._has_paused):
+                self._crept_ns += abs(move.anchor_ns - anchor_ns)
+            self._move(move.anchor_ns, at)
+            return True
+        self._late += upcoming.transits_ns[at] > anchor_ns
+        self._early += upcoming.transits_ns[at] < anchor_ns
+        self._bursts.discard(upcoming.sequences[at] + silence)
+        self._timeline.add_discard(upcoming.sequences[at])
+        return False

@@ -8,14 +8,14 @@ from msgspec import Struct, field
 from pathgauge.registry.results import Metric
 from pathgauge.report import Caveat, Report
 
-ClockSource = Literal["static", "given", "inferred", "unknown", "events"]
+ClockSource = Literal["static", "sdp", "given", "inferred", "unknown", "events"]
 
 
 class JitterBuffer(Struct, frozen=True, kw_only=True):
     """The receiver that is modelled, in the terms of RFC 3611 §4.7.7."""
 
     policy: Literal["fixed"] = "fixed"
-    nominal_s: float  # the wait of the first packet to arrive, which sets the schedule
+    nominal_s: float  # the wait of the packet that sets the schedule
     maximum_s: float  # a packet that would wait longer is early
 
 
@@ -24,6 +24,7 @@ class PayloadType(Struct, frozen=True, kw_only=True):
     packets: int
     clock_rate_hz: int | None
     clock_source: ClockSource  # "events" are RFC 4733's, which need no clock here
+    codec: str | None = None  # as SDP or RFC 3551 names it
 
 
 class Discards(Struct, frozen=True, kw_only=True):
@@ -35,6 +36,16 @@ class Discards(Struct, frozen=True, kw_only=True):
     in_gaps: int
     bursts: int
     expected_in_bursts: int  # with losses and suppressed silence
+
+
+class RtpSlice(Struct, frozen=True, kw_only=True):
+    """One of at most 60 parts of a stream, each of which expects equally many packets."""
+
+    from_s: float
+    packets: int
+    lost: int
+    discarded: int
+    variation_s: float | None  # its longest delay, above the least of the stream
 
 
 class RtpStream(Struct, frozen=True, kw_only=True):
@@ -55,6 +66,22 @@ class RtpStream(Struct, frozen=True, kw_only=True):
     suppressed: int  # that would have been sent but for silence suppression
     discards: Discards | None
     warnings: list[str]  # the codes of the report's warnings that make its metric unreliable
+    jitter_s: float | None = None  # RFC 3550's estimate after the last packet
+    jitter_mean_s: float | None = None
+    jitter_max_s: float | None = None
+    buffer_moves: int = 0  # how often the buffer was anchored anew, other than at a jump
+    call_id: str | None = None
+    slices: list[RtpSlice] = field(default_factory=list)
+
+
+class Call(Struct, frozen=True, kw_only=True):
+    """A SIP dialog whose SDP announced some of the streams."""
+
+    call_id: str
+    caller: str
+    callee: str
+    started_at: datetime
+    streams: list[int]  # their indexes in the report
 
 
 class XrBlock(Struct, frozen=True, kw_only=True):
@@ -85,3 +112,4 @@ class RtpReport(Report, frozen=True, kw_only=True, tag="rtp"):
     frames: int = 0  # of every protocol; with none, `started_at` is the epoch
     streams: list[RtpStream] = field(default_factory=list)
     xr_blocks: list[XrBlock] = field(default_factory=list)
+    calls: list[Call] = field(default_factory=list)

@@ -1,5 +1,7 @@
 """The choices that one analysis runs under."""
 
+from collections.abc import Mapping
+
 from msgspec import Struct
 
 from pathgauge.errors import OptionError, check_range
@@ -11,7 +13,7 @@ DEFAULT_BUFFER_S = 0.06
 class Settings(Struct, frozen=True, kw_only=True):
     jitter_buffer_s: float
     gmin: int
-    clock_rate_hz: int | None
+    clock_rates_hz: Mapping[int | None, int]  # by payload type; None is every dynamic one
     port: int | None
 
     def check(self) -> None:
@@ -20,5 +22,9 @@ class Settings(Struct, frozen=True, kw_only=True):
         except OptionError as error:  # most likely 60, for 60 ms
             raise OptionError(error.option, error.problem, "Give 1ms to 4s, as in 60ms.") from None
         check_range("gmin", self.gmin, 1, 255)
-        check_range("clock_rate_hz", self.clock_rate_hz, 1000, 768_000, "Hz")
+        for kind, rate_hz in self.clock_rates_hz.items():
+            if kind is not None and kind not in range(128):
+                hint = "A payload type is a whole number from 0 to 127."
+                raise OptionError("clock_rate_hz", f"cannot name the payload type {kind!r}", hint)
+            check_range("clock_rate_hz", rate_hz, 1000, 768_000, "Hz")
         check_range("port", self.port, 1, 65535)

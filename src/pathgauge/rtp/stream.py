@@ -1,150 +1,151 @@
-"""One stream's sequence numbers: loss, duplicates, reordering and restarts (RFC 3550 §A.1)."""
+"""One stream: its packets go through the jitter estimate, into order, and to the jitter buffer."""
 
-from pathgauge.capture.datagrams import Endpoint, endpoint_text
-from pathgauge.rtp.packets import Packet, sequence_step, timestamp_step
+import re
+from array import array
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from itertools import compress
+
+from pathgauge.capture.rows import endpoints_of
+from pathgauge.rtp import ordering, packets
+from pathgauge.rtp.clocks import Clock, find_clock
+from pathgauge.rtp.jitter import Jitter
+from pathgauge.rtp.ordering import Ordering
+from pathgauge.rtp.packets import ROW_BYTES, Rows
 from pathgauge.rtp.playout import Playout
 from pathgauge.rtp.results import PayloadType, RtpStream
 from pathgauge.rtp.settings import Settings
-from pathgauge.rtp.window import Window
-from pathgauge.units import NS_PER_MS, to_datetime
+from pathgauge.rtp.timeline import Timeline
+from pathgauge.sip.calls import Calls
+from pathgauge.units import to_datetime
 
-WINDOW_PACKETS = 4096
-NEAR_PACKETS = 16
-_BATCH_PACKETS = 512
-_MAX_DROPOUT, _MAX_MISORDER = 3000, 100  # RFC 3550 §A.1
-_NEAR_TICKS = 1 << 24  # three minutes of video: a restart's random timestamp is seldom so near
-_CLOCK_STEP_NS = 5 * NS_PER_MS  # several receive queues disorder a capture by far less
-
-Key = tuple[Endpoint, Endpoint, int]
+_MAX_UNJUDGED_SHARE = 0.02  # keep-alives and the like stay under this, and cost the figure nothing
+_RUNS = re.compile(rb"(.)\1*", re.DOTALL)
 
 
 class Stream:
-    def __init__(self, key: Key, settings: Settings, first: Packet) -> None:
-        self._key = key
-        self._window, self._playout = Window(), Playout(settings)
+    def __init__(self, key: bytes, settings: Settings, calls: Calls, rows: Rows) -> None:
+        self._key, self._settings, self._calls = key, settings, calls
+        self._waiting = bytearray(rows)
+        first = packets.packet_at(rows, 0)
+        self._jitter, self._timeline = Jitter(), Timeline()
+        self._playout = Playout(settings, self._timeline)
+        self._ordering = Ordering(first, self._play, self._end)
+        self._clocks: dict[int, Clock] = {}
+        self._packets_by_type: Counter[int] = Counter()
         self._from_ns = self._to_ns = first.arrival_ns
-        self._packets = self._expected = self._duplicates = self._reordered = self._restarts = 0
-        self._suspect: Packet | None = None
-        self._doubts: set[str] = set()
-        self._begin(first)
+        self._packets, self._has_fragments = 0, False
+        self._wanted_packets = ordering.BATCH_PACKETS
 
-    def add(self, packet: Packet) -> None:
-        if packet.is_fragment:
-            self._doubts.add("fragments")
-        suspect, self._suspect = self._suspect, None
-        if not self._place(packet):
-            if (
-                suspect
-                and 0 < abs(sequence_step(packet.sequence, suspect.sequence)) <= NEAR_PACKETS
-            ):
-                self._restart(suspect, packet)
-            else:
-                self._suspect = packet
-        self._packets += 1
-        self._from_ns = min(self._from_ns, packet.arrival_ns)
-        self._to_ns = max(self._to_ns, packet.arrival_ns)
+    def add(self, rows: Rows) -> None:
+        self._waiting += rows
+        if len(self._waiting) < self._wanted_packets * ROW_BYTES:
+            return
+        # A new payload type waits for more packets, which show its clock rate, and for late SDP.
+        if self._wanted_packets != ordering.WINDOW_PACKETS and self._new_types():
+            self._wanted_packets = ordering.WINDOW_PACKETS
+        else:
+            self._wanted_packets = ordering.BATCH_PACKETS
+            self._take_waiting()
 
-    def _restart(self, first: Packet, second: Packet) -> None:
-        """Two packets in a row fit each other, and not the stream."""
-        self._restarts += 1
-        self._end()
-        self._begin(first)
-        self._place(first)
-        self._place(second)
+    def _new_types(self) -> set[int]:
+        return set(packets.payload_types(self._waiting).translate(None, bytes(self._clocks)))
 
-    def _begin(self, first: Packet) -> None:
-        self._lowest = self._highest = first.sequence
-        self._newest = first
-        self._played: int | None = None  # the highest number that has left the window
-        self._advance_ticks = 0
+    def _take_waiting(self) -> None:
+        for kind in self._new_types():
+            is_alike = bytes(each == kind for each in packets.payload_types(self._waiting))
+            announced = self._calls.find(*endpoints_of(self._key), self._from_ns).formats.get(kind)
+            rows = packets.only(self._waiting, is_alike)[: ordering.WINDOW_PACKETS * ROW_BYTES]
+            self._clocks[kind] = find_clock(rows, self._settings, announced)
+        rows, self._waiting = bytes(self._waiting), bytearray()
+        arrivals_ns = packets.arrivals_ns(rows)
+        self._from_ns = min(self._from_ns, min(arrivals_ns))
+        self._to_ns = max(self._to_ns, max(arrivals_ns))
+        self._packets += len(arrivals_ns)
+        self._has_fragments |= packets.has_fragments(rows)
+        for _, media, rate_hz in self._media((), rows):
+            self._jitter.add(media, rate_hz)
+        self._ordering.add(rows, packets.steps(arrivals_ns, arrivals_ns[0]))
+
+    def _media(
+        self, sequences: Sequence[int], rows: Rows
+    ) -> Iterator[tuple[Sequence[int], Rows, int]]:
+        """The packets whose clock rate is known, in runs of one rate."""
+        rates_hz = [0, *{each.rate_hz for each in self._clocks.values() if each.rate_hz}]
+        table = bytearray(256)
+        for kind, clock in self._clocks.items():
+            table[kind] = rates_hz.index(clock.rate_hz or 0)
+        indexes = packets.payload_types(rows).translate(table)
+        if 0 in indexes:
+            sequences, rows = array("q", compress(sequences, indexes)), packets.only(rows, indexes)
+            indexes = indexes.replace(b"\0", b"")
+        if len(rates_hz) == 2 and rows:
+            yield sequences, rows, rates_hz[1]
+            return
+        for start, end in (run.span() for run in _RUNS.finditer(indexes)):
+            part = rows[start * ROW_BYTES : end * ROW_BYTES]
+            yield sequences[start:end], part, rates_hz[indexes[start]]
+
+    def _play(self, sequences: Sequence[int], rows: Rows) -> None:
+        kinds = packets.payload_types(rows)
+        self._packets_by_type.update({kind: kinds.count(kind) for kind in self._clocks})
+        self._timeline.add_packets(sequences, memoryview(rows).cast("q")[::2])
+        for run in self._media(sequences, rows):
+            self._playout.add(*run)
 
     def _end(self) -> None:
-        self._play(len(self._window))
-        self._playout.close()
-        self._expected += self._highest - self._lowest + 1
-
-    def _play(self, count: int) -> None:
-        self._played = next(self._window.rows(count - 1, count)).sequence
-        self._playout.play(self._window, count)
-        self._window.drop(count)
-
-    def _belongs(self, step: int, step_ticks: int) -> bool:
-        if 0 <= step <= _MAX_MISORDER:
-            return True
-        if step > _MAX_DROPOUT:  # an outage, if the timestamps have kept pace
-            likely_ticks = step * self._advance_ticks / max(1, self._highest - self._lowest)
-            return likely_ticks / 2 < step_ticks < likely_ticks * 2
-        if self._played is not None and self._highest + step <= self._played:
-            return False
-        if self._highest + step < self._lowest - _MAX_MISORDER:
-            return False
-        is_in_a_hole = -_MAX_MISORDER <= step < 0 and self._highest + step > self._lowest
-        return is_in_a_hole or abs(step_ticks) < _NEAR_TICKS
-
-    def _place(self, packet: Packet) -> bool:
-        step = sequence_step(packet.sequence, self._highest)
-        sequence = self._highest + step
-        if step <= 0 and (timestamp := self._window.timestamp_of(sequence)) is not None:
-            if timestamp != packet.timestamp:
-                return False
-            self._duplicates += 1
-            self._window.add_copy(sequence, packet.arrival_ns)
-            return True
-        step_ticks = timestamp_step(packet.timestamp, self._newest.timestamp)
-        if not self._belongs(step, step_ticks):
-            return False
-        if packet.arrival_ns < self._newest.arrival_ns - _CLOCK_STEP_NS:
-            self._doubts.add("time_runs_backwards")
-        if step > 0:
-            self._highest, self._newest = sequence, packet
-            self._advance_ticks += step_ticks
-        self._reordered += step < 0
-        self._lowest = min(self._lowest, sequence)
-        self._window.add(sequence, packet)
-        if len(self._window) == WINDOW_PACKETS + _BATCH_PACKETS:
-            self._play(_BATCH_PACKETS)
-        return True
+        self._playout.end()
+        self._timeline.restart()
 
     def finish(self, capture_doubts: list[str]) -> RtpStream:
-        self._end()
-        playout, (source, destination, ssrc) = self._playout, self._key
-        clocks, placed = playout.clocks, playout.packets_by_type.total()
-        strays = self._packets - placed - self._duplicates
-        sources = {clock.source for clock in clocks.values()}
+        if self._waiting:
+            self._take_waiting()
+        order, playout = self._ordering, self._playout
+        order.end()
+        by_type = +self._packets_by_type
+        clocks, placed = {kind: self._clocks[kind] for kind in by_type}, by_type.total()
+        strays = self._packets - placed - order.duplicates
+        unjudged = sum(by_type[kind] for kind, clock in clocks.items() if clock.source == "unknown")
         found = {
-            "clock_rate_unknown": "unknown" in sources,
+            "clock_rate_unknown": unjudged > _MAX_UNJUDGED_SHARE * playout.judged,
             "clock_rate_mismatch": any(clock.is_contradicted for clock in clocks.values()),
-            "events_only": sources == {"events"},
+            "events_only": all(clock.source == "events" for clock in clocks.values()),
             "buffer_off_centre": playout.is_off_centre,
-            "sender_restart": self._restarts,
-            "timestamp_jump": playout.jumps,
+            "sender_restart": order.restarts,
             "stray_packets": strays,
+            "fragments": self._has_fragments,
+            "time_runs_backwards": order.has_time_run_backwards,
         }
-        doubts = [code for code, is_found in found.items() if is_found]
+        source, destination = endpoints_of(self._key)
         return RtpStream(
-            ssrc=ssrc,
-            source=endpoint_text(source),
-            destination=endpoint_text(destination),
+            ssrc=int.from_bytes(self._key[-4:]),
+            source=str(source),
+            destination=str(destination),
             started_at=to_datetime(self._from_ns),
             ended_at=to_datetime(self._to_ns),
             payload_types=[
                 PayloadType(
                     number=number,
-                    packets=packets,
+                    packets=count,
                     clock_rate_hz=clocks[number].rate_hz,
                     clock_source=clocks[number].source,
+                    codec=clocks[number].codec,
                 )
-                for number, packets in playout.packets_by_type.most_common()
+                for number, count in by_type.most_common()
             ],
             packets=self._packets,
-            expected=self._expected,
-            lost=self._expected - placed,
-            duplicates=self._duplicates,
-            reordered=self._reordered,
+            expected=order.expected,
+            lost=order.expected - placed,
+            duplicates=order.duplicates,
+            reordered=order.reordered,
             strays=strays,
-            restarts=self._restarts,
+            restarts=order.restarts,
             timestamp_jumps=playout.jumps,
             suppressed=playout.suppressed,
             discards=playout.discards,
-            warnings=doubts + sorted(self._doubts) + capture_doubts,
+            warnings=[code for code, is_found in found.items() if is_found] + capture_doubts,
+            call_id=self._calls.find(source, destination, self._from_ns).call_id,
+            buffer_moves=playout.moves,
+            slices=self._timeline.finish(self._from_ns),
+            **self._jitter.fields,
         )

@@ -1,14 +1,13 @@
-"""Burst/Gap Discard blocks (RFC 7003) in a compound RTCP packet. dpkt has no RTCP."""
+"""Burst/Gap Discard blocks (RFC 7003) in a compound RTCP packet."""
 
 from collections.abc import Iterator
 from struct import unpack_from
 from typing import Literal
 
-from pathgauge.capture.datagrams import Datagram, endpoint_text
+from pathgauge.capture.rows import Piece, endpoints_of
 from pathgauge.rtp.results import XrBlock
 from pathgauge.units import to_datetime
 
-_RTCP_TYPES = range(200, 208)
 _XR, _MEASUREMENT_INFORMATION, _DISCARD = 207, 14, 21
 _DISCARD_AS_PRINTED = 20  # RFC 7003's misprint; the true type 20 (RFC 6958) is longer
 _INTERVAL, _CUMULATIVE = 2, 3
@@ -16,12 +15,6 @@ _INTERVAL, _CUMULATIVE = 2, 3
 
 def _size_bytes(data: bytes, at: int = 0) -> int:
     return 4 + 4 * int.from_bytes(data[at + 2 : at + 4])
-
-
-def is_rtcp(datagram: Datagram) -> bool:
-    data = datagram.payload
-    starts_right = len(data) >= 4 and data[0] >> 6 == 2 and data[1] in _RTCP_TYPES
-    return starts_right and _size_bytes(data) <= datagram.payload_bytes
 
 
 def _split(data: bytes) -> list[bytes]:
@@ -40,14 +33,14 @@ def _count(field: bytes) -> int | Literal["over_range", "unavailable"]:
     return "over_range" if value == 0xFFFFFE else "unavailable"
 
 
-def is_readable(datagram: Datagram) -> bool:
+def is_readable(datagram: Piece) -> bool:
     """Not if it is cut short, or encrypted: SRTCP's trailer and cipher break the lengths."""
     packets = _split(datagram.payload)
-    is_whole = len(datagram.payload) == datagram.payload_bytes
+    is_whole = len(datagram.payload) == datagram.sent_bytes
     return is_whole and bool(packets) and all(packet[0] >> 6 == 2 for packet in packets)
 
 
-def discard_blocks(time_ns: int, datagram: Datagram) -> Iterator[XrBlock | None]:
+def discard_blocks(datagram: Piece) -> Iterator[XrBlock | None]:
     """None stands for a block that RFC 7003 §3 has its receiver drop."""
     blocks = [
         (int.from_bytes(packet[4:8]), block)
@@ -68,10 +61,11 @@ def discard_blocks(time_ns: int, datagram: Datagram) -> Iterator[XrBlock | None]
             yield None
             continue
         first, interval_first, last, interval, cumulative = unpack_from("!HIIIQ", period, 10)
+        source, destination = endpoints_of(datagram.key)
         yield XrBlock(
-            time=to_datetime(time_ns),
-            source=endpoint_text(datagram.source),
-            destination=endpoint_text(datagram.destination),
+            time=to_datetime(datagram.time_ns),
+            source=str(source),
+            destination=str(destination),
             reporter_ssrc=reporter_ssrc,
             ssrc=int.from_bytes(block[4:8]),
             cumulative=span == _CUMULATIVE,

@@ -1,21 +1,32 @@
-import os
+import re
 from typing import Any
 
 import click
 
-from pathgauge import MeasurementError, Report, analyze_rtp
-from pathgauge.cli import common
+from pathgauge import analyze_rtp
 from pathgauge.cli import options as flags
+from pathgauge.cli.capture_input import analyze
 from pathgauge.cli.options import Flag, declare
-from pathgauge.cli.presenting import Presenter
 from pathgauge.cli.values import SECONDS
+
+
+class _ClockRate(click.ParamType):  # type: ignore[type-arg]
+    name = "integer"  # which a rate without a payload type is
+
+    def convert(
+        self, value: Any, param: click.Parameter | None, ctx: click.Context | None
+    ) -> tuple[int | None, int]:
+        if not (found := re.fullmatch(r"\s*(?:([0-9]{1,9})\s*=)?\s*\+?([0-9_]{1,9})\s*", value)):
+            self.fail(f"{value[:40]!r} is not like 48000 or 111=48000.", param, ctx)
+        return None if found[1] is None else int(found[1]), int(found[2].replace("_", "") or 0)
+
 
 _RECEIVER = {
     Flag("--jitter-buffer", SECONDS, "jitter_buffer_s"): "Model a jitter buffer that delays "
     "packets by this long.",
     Flag("--gmin N", int): "End a burst after this many packets without a discard.",
-    Flag("--clock-rate HZ", int, "clock_rate_hz"): "Use this clock rate for dynamic payload "
-    "types, in place of inferring it.",
+    Flag("--clock-rate [TYPE=]HZ...", _ClockRate(), "clock_rate_hz"): "Use this clock rate for "
+    "one payload type, or for all dynamic ones. It may be repeated, and outranks the SDP.",
     Flag("--port N", int): "Read only this UDP port, and the next one for RTCP.",
 }
 
@@ -23,22 +34,17 @@ _RECEIVER = {
 @declare("rtp", {"The streams and their receiver": _RECEIVER, "Output": flags.OUTPUT}, analyze_rtp)
 @click.argument("file")
 def command(file: str, **options: Any) -> int:
-    """Count burst discards (RFC 7003) for each RTP stream in a capture.
+    """Find the loss, the jitter and the discards of each RTP stream in a capture.
 
-    A packet is discarded if it comes too late or too early for a fixed jitter buffer. FILE is pcap
-    or pcapng, gzipped or not, and is best captured at the receiver. Any RTCP-XR discard reports in
-    it are shown too.
+    A packet is discarded if it comes too late or too early for a jitter buffer (RFC 7003). FILE is
+    pcap or pcapng, compressed or not, or - for a pipe. It is best captured at the receiver, with
+    the SIP messages that name each stream's codec and call.
 
     \b
     Example:
       tcpdump -i eth0 -w call.pcap udp
       pathgauge rtp call.pcap --jitter-buffer 40ms
     """
-    presenter = Presenter(options)
-    # A pipe can block for ever, where only the signal's default action ends the wait.
-    stop = common.stop_on_signals() if os.path.isfile(file) else None  # noqa: PTH113
-    try:
-        report: Report = analyze_rtp(file, **options, stop=stop)
-    except MeasurementError as error:
-        report = error.report
-    return presenter.finish(report)
+    if "clock_rate_hz" in options:
+        options["clock_rate_hz"] = dict(options["clock_rate_hz"])
+    return analyze(analyze_rtp, file, options)

@@ -48,12 +48,12 @@ def unreliable_remarks(metrics: list[Metric]) -> list[Remark]:
     return [Remark("Unreliable", f"Do not quote: {'; '.join(names)}.", "warning")] if names else []
 
 
-def metric_tables(metrics: list[Metric]) -> list[Table]:
+def metric_tables(metrics: list[Metric], first_stream: int = 1) -> list[Table]:
     has_streams = len({metric.stream for metric in metrics}) > 1
     rows = [
         [
             label(each.quantity, each.statistic).capitalize()
-            + (f" (stream {each.stream + 1})" if has_streams else ""),
+            + (f" (stream {each.stream + first_stream})" if has_streams else ""),
             value_text(each) + ("" if each.reliable else " (unreliable)"),
             "custom" if each.custom else each.entry,
         ]

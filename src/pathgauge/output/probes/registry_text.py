@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from msgspec.structs import asdict
 
 from pathgauge.output import words
-from pathgauge.registry.entries import Probes, Quantity, RegistryEntry, Statistic
+from pathgauge.registry.entries import TCP_ENTRIES, Probes, Quantity, RegistryEntry, Statistic
 
 _QUANTITIES = {
     "round_trip": "round-trip delay",
@@ -22,6 +22,7 @@ _STATISTICS = {
     "max": ", maximum",
     "deviation": ", standard deviation",
     "raw": ", raw",
+    "singleton": " of the handshake",
 }
 _SCHEDULES = {"periodic": "periodic", "poisson": "Poisson", "send_on_receive": "send on receive"}
 
@@ -30,25 +31,27 @@ def label(quantity: Quantity, statistic: Statistic) -> str:
     return _QUANTITIES[quantity] + _STATISTICS.get(statistic, "")
 
 
-def stream_words(probes: Probes | None) -> str:
-    if probes is None:
-        return "RTP capture"
+def stream_words(probes: Probes) -> str:
     size = f" {probes.payload_bytes} B" if probes.payload_bytes else ""
     protocol = "UDP echo" if probes.protocol == "echo" else probes.protocol.upper()
     return f"{protocol}{size}" + ("" if protocol == "ICMP" else f", {_SCHEDULES[probes.schedule]}")
 
 
+def _means(entry: RegistryEntry) -> str:
+    if entry.probes:
+        return stream_words(entry.probes)
+    return "TCP capture" if entry in TCP_ENTRIES else "RTP capture"
+
+
 def list_lines(entries: Iterable[RegistryEntry]) -> list[str]:
-    rows = [
-        [entry.key, label(entry.quantity, entry.statistic), stream_words(entry.probes)]
-        for entry in entries
-    ]
+    rows = [[entry.key, label(entry.quantity, entry.statistic), _means(entry)] for entry in entries]
     lines = words.table([["Entry", "Measures", "With"], *rows], 3)
     return [*lines, "", "`pathgauge registry ENTRY` gives its registered name and its parameters."]
 
 
 def entry_lines(entry: RegistryEntry) -> list[str]:
-    given = asdict(entry.probes) if entry.probes else {"threshold": 3}
+    passive = {"dscp": 0, "timestamps_option": "set"} if entry in TCP_ENTRIES else {"threshold": 3}
+    given = asdict(entry.probes) if entry.probes else passive
     pairs = {name: f"{name}={value}" for name, value in given.items() if value is not None}
     raw = "; and each packet's value" if entry.with_raw and entry.statistic != "raw" else ""
     rows = {

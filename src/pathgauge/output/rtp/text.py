@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from pathgauge.output import words
-from pathgauge.rtp.results import PayloadType, RtpReport, RtpStream, XrBlock
+from pathgauge.rtp.results import Call, PayloadType, RtpReport, RtpStream, XrBlock
 
 
 def _ssrc(ssrc: int) -> str:
@@ -11,14 +11,16 @@ def _ssrc(ssrc: int) -> str:
 
 
 def _answers(report: RtpReport) -> list[str]:
-    rows = [["Stream", "SSRC", "Discarded in bursts", "In gaps", "Lost", "Packets"]]
+    rows = [["Stream", "SSRC", "Discarded in bursts", "In gaps", "Lost", "Packets", "Jitter"]]
     for metric, stream in zip(report.metrics, report.streams, strict=True):
         value, in_gaps = "no figure", words.MISSING
         if found := stream.discards:
             value = f"{found.in_bursts}" + ("" if metric.reliable else " (unreliable)")
             in_gaps = str(found.in_gaps)
         counts = (value, in_gaps, str(stream.lost), str(stream.packets))
-        rows.append([str(metric.stream), _ssrc(stream.ssrc), *counts])
+        rows.append(
+            [str(metric.stream), _ssrc(stream.ssrc), *counts, words.short_delay(stream.jitter_s)]
+        )
     return words.table(rows, 2)
 
 
@@ -26,19 +28,35 @@ def _payload(kind: PayloadType) -> str:
     if kind.clock_rate_hz is None:
         clock = "telephone events" if kind.clock_source == "events" else "clock rate unknown"
         return f"{kind.number} ({clock})"
-    source = "" if kind.clock_source == "static" else f", {kind.clock_source}"
-    return f"{kind.number} ({kind.clock_rate_hz} Hz{source})"
+    source = {"static": "", "sdp": ", from SDP"}.get(kind.clock_source, f", {kind.clock_source}")
+    return (
+        f"{kind.number} ({f'{kind.codec}, ' if kind.codec else ''}{kind.clock_rate_hz} Hz{source})"
+    )
+
+
+def codec_text(stream: RtpStream) -> str:
+    media = [each for each in stream.payload_types if each.clock_source != "events"]
+    return ", ".join(each.codec or f"type {each.number}" for each in media) or "telephone events"
+
+
+def call_sentence(call: Call) -> str:
+    streams = f"stream{'s' * (len(call.streams) > 1)} {', '.join(map(str, call.streams))}"
+    return f"{call.caller} to {call.callee} at {words.moment(call.started_at)}: {streams}"
 
 
 def _facts(stream: RtpStream, verbose: bool) -> Iterator[str]:
     span_s = (stream.ended_at - stream.started_at).total_seconds()
     yield f"{span_s:.1f} s, payload type {', '.join(map(_payload, stream.payload_types))}"
+    if stream.jitter_s is not None:
+        mean, most = (words.short_delay(e) for e in (stream.jitter_mean_s, stream.jitter_max_s))
+        yield f"jitter: mean {mean}, greatest {most}"
     counts = {
         "duplicates": stream.duplicates,
         "reordered": stream.reordered,
         "strays": stream.strays,
         "restarts": stream.restarts,
         "timestamp jumps": stream.timestamp_jumps,
+        "buffer moves": stream.buffer_moves,
     }
     if found := stream.discards:
         counts = {
@@ -78,7 +96,7 @@ def _method(report: RtpReport) -> list[str]:
         return []
     metric = report.metrics[0]
     lines = words.paragraph(
-        f"{buffer.policy}, {buffer.nominal_s * 1000:g} ms after the first packet, holding at most "
+        f"{buffer.policy}, {buffer.nominal_s * 1000:g} ms of delay, holding at most "
         f"{buffer.maximum_s * 1000:g} ms. Gmin {report.gmin}.",
         "buffer: ",
     )
@@ -94,11 +112,11 @@ def summary_lines(report: RtpReport, verbose: bool = False) -> list[str]:
     for index, stream in enumerate(report.streams):
         lines += ["", *words.paragraph(f"{stream.source} to {stream.destination}", f"{index}: ")]
         lines += [line for each in _facts(stream, verbose) for line in words.paragraph(each, "   ")]
+    lines += [""] * bool(report.calls)
+    lines += [line for e in report.calls for line in words.paragraph(call_sentence(e), "call: ")]
     if report.xr_blocks:
         lines += _xr_lines(report.xr_blocks, verbose)
     lines.append("")
     for warning in report.warnings:
         lines += words.paragraph(warning.message, "warning: ")
-    when = f"   {words.moment(report.started_at)}" if report.frames else ""
-    origin = words.paragraph(f"{report.file}{when}   frames: {report.frames}")
-    return lines + _method(report) + origin + words.context_lines(report)
+    return lines + _method(report) + words.capture_lines(report)

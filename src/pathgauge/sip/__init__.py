@@ -1,0 +1,1 @@
+"""What the SIP messages in a capture say of its calls and their media."""
