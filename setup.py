@@ -19,6 +19,7 @@ STABLE_ABI = not sysconfig.get_config_var("Py_GIL_DISABLED")
 def native(package: str) -> Extension:
     sources = Path("src/pathgauge", package, "c")
     flags = ["-std=c11", "-O3", "-Wall", "-Wextra", "-fvisibility=hidden", "-pthread"]
+    flags.append("-ffp-contract=off")  # so that C rounds as Python does
     return Extension(
         f"pathgauge.{package}._native",
         sources=sorted(map(str, sources.glob("*.c"))),

@@ -2,6 +2,7 @@
  * read as one frame, which then ends where its allocation does, and again as a file's records. */
 #include <string.h>
 
+#include "columns.h"
 #include "records.h"
 #include "require.h"
 
@@ -28,6 +29,19 @@ static void check_piece(struct sink *sink, enum content content, struct bytes ke
     read_all(payload);
 }
 
+static void run_columns(void) {
+    void *out = malloc(input.size + 1); /* as much as module.c gives */
+    double ticks = 0, least, most;
+    int64_t first_ns, last_ns;
+    estimate_jitter(input, 125000, 0, 1e9);
+    REQUIRE(find_breaks(input, 100, 5, out) <= extend_sequences(input, INT64_MAX, out));
+    REQUIRE(transits(input, input, INT64_MAX, &ticks, 1, out) == timestamp_steps(input, 7, out));
+    REQUIRE(8 * find_changes(input, out) <= input.size && 8 * find_outside(input, -1, 1, out) <= input.size);
+    extremes(input, &least, &most);
+    arrival_range(input, &first_ns, &last_ns);
+    free(out);
+}
+
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     if (size < 3)
         return 0;
@@ -40,5 +54,6 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     struct layout layout = {data[0] & 4, data[0] & 2, {(const uint8_t *)interfaces, sizeof interfaces}};
     uint64_t counts[CONTENTS] = {0};
     REQUIRE(scan_records(input, &layout, &sink, counts) <= input.size);
+    run_columns();
     return 0;
 }

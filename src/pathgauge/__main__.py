@@ -24,7 +24,8 @@ def main() -> None:
         except OSError:
             pass  # the full command line will report the error
     gc.disable()  # imports make no garbage; it is on again once the command is loaded
-    _import_asyncio_without_tls()
+    if sys.argv[1:2] not in (["rtp"], ["tcp"]):  # which need none of it
+        _import_asyncio_without_tls()
     from pathgauge.cli.main import run_and_exit
 
     run_and_exit()

@@ -5,6 +5,7 @@ import re
 
 import pytest
 
+from pathgauge.capture import columns
 from pathgauge.capture.records import Damaged, NotACapture, Records, native_scan
 from pathgauge.capture.rows import Batch, Content
 from tests.rtp.captures import EXAMPLE, MS, START_NS, call, codes, figures, pcap, section, udp
@@ -99,3 +100,16 @@ def test_both_readers_agree_on_damaged_frames(name):
         assert native == read(content, wants_tcp, None, 1 << 20)
         seen |= set(native[1])
     assert native_scan() and {Content.RTP, Content.MALFORMED} <= seen
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_the_portable_path_gives_the_same_report(analyze, monkeypatch, seed):
+    chance = random.Random(seed)
+    marks = "1111" + "".join(chance.choices("1" * 30 + "0XD___", k=2500))
+    timeline = call(marks, 65000, 2**32 - 9999) + call(EXAMPLE, 9, 77, from_ms=60_000, kind=0x88)
+    timeline = sorted((at + chance.randrange(1 + 10 * seed * MS), each) for at, each in timeline)
+    native = analyze(timeline)
+    monkeypatch.setattr("pathgauge.capture.reading.native_scan", lambda: None)
+    monkeypatch.setattr("pathgauge.rtp.packets.columns", columns)
+    assert analyze(timeline) == native
+    assert native.streams[0].discards.late

@@ -1,3 +1,5 @@
+# It also has the functions of columns.py.
+
 def scan(
     data: bytes,
     start: int,

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 from pathgauge.capture.records import Damaged
 
-CHUNK_BYTES = 1 << 20  # large enough that Python's work for each chunk does not count
+CHUNK_BYTES = 1 << 21  # large enough that Python's work for each chunk does not count
 
 
 class Readable(Protocol):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 # Arrival in ns, timestamp, sequence number, marker and payload type, and payload size.
 RTP_ROW = Struct("=qIHBB")
+Rows = bytes | bytearray
 MAX_ROW_PAYLOAD_BYTES, ROW_IS_FRAGMENT = 0x7F, 0x80  # both are in the row's last byte
 TCP_ROW = Struct("=q9IHHHBB4x")  # the fields of Segment
 

@@ -33,7 +33,7 @@ _LEAST_SPAN_NS = 2 * NS_PER_S
 _PARTS = 8
 _TOLERANCE = 0.01  # the nearest usual rates are 6 % apart
 _MAX_RATE_ERROR = 0.03  # of a stated rate, against the one that is observed
-_MAX_SAMPLES = 256  # more packets would show a clock rate no better
+_MAX_SAMPLES = 128  # more packets would show a clock rate no better
 _MAX_EVENT_BYTES = 32  # four, and room for SRTP's trailer
 
 
@@ -71,7 +71,7 @@ def _observed_hz(rows: Rows, stated_hz: int | None) -> int | None:
     arrivals_ns, stamps = packets.arrivals_ns(rows)[::every], packets.timestamps(rows)[::every]
     if len(stamps) < _LEAST_PACKETS or arrivals_ns[-1] - arrivals_ns[0] < _LEAST_SPAN_NS:
         return None
-    ticks = list(accumulate(packets.timestamp_steps(stamps, stamps[0])))
+    ticks = list(accumulate(map(packets.timestamp_step, stamps[1:], stamps), initial=0))
     if stated_hz and _fits(arrivals_ns, ticks, stated_hz):
         return stated_hz
     fitting = [rate_hz for rate_hz in _USUAL_HZ if _fits(arrivals_ns, ticks, rate_hz)]

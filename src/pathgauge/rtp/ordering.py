@@ -1,5 +1,6 @@
 """One stream's sequence numbers: loss, duplicates, reordering and restarts (RFC 3550 §A.1)."""
 
+from array import array
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 
@@ -35,20 +36,16 @@ class Ordering:
         self._released: int | None = None  # the highest number that has left the window
         self._advance_ticks = 0
 
-    def add(self, rows: Rows, arrival_steps_ns: list[int]) -> None:
+    def add(self, rows: Rows) -> None:
         """Nearly all packets follow the one before, and those are taken together."""
-        numbers = packets.sequences(rows)
-        steps = packets.steps(numbers, numbers[0])
-        breaks = [at for at, step in enumerate(steps) if not 0 < step <= _MAX_MISORDER]
-        if min(arrival_steps_ns) < -_CLOCK_STEP_NS:
-            breaks = list(range(len(numbers)))
-        for at, end in pairwise([*breaks, len(numbers)]):
+        breaks = array("q", packets.columns.find_breaks(rows, _MAX_MISORDER, _CLOCK_STEP_NS))
+        for at, end in pairwise([*breaks, len(rows) // ROW_BYTES]):
             while at < end:
                 packet = packets.packet_at(rows, at)
                 self._add_one(packet)
                 at += 1
                 if self._newest is packet and at < end:
-                    self._append(numbers[at:end], rows[at * ROW_BYTES : end * ROW_BYTES])
+                    self._append(rows[at * ROW_BYTES : end * ROW_BYTES])
                     at = end
         if len(self._window) >= WINDOW_PACKETS + BATCH_PACKETS:
             self._release(len(self._window) - WINDOW_PACKETS)
@@ -58,10 +55,10 @@ class Ordering:
         self._on_end()
         self.expected += self._highest - self._lowest + 1
 
-    def _append(self, numbers: list[int], rows: Rows) -> None:
+    def _append(self, rows: Rows) -> None:
         base = self._highest - self._newest.sequence
-        self._window.extend([base + each for each in numbers] if base else numbers, rows)
-        last = packets.packet_at(rows, len(numbers) - 1)
+        self._window.extend(packets.columns.extend_sequences(rows, base), rows)
+        last = packets.packet_at(rows, -1)
         self._advance_ticks += timestamp_step(last.timestamp, self._newest.timestamp)
         self._highest, self._newest = base + last.sequence, last
 

@@ -1,16 +1,24 @@
 """RTP packets as the capture's reader gives them: one at a time, or many as columns."""
 
-from collections.abc import Iterator, Sequence
+from array import array
+from collections.abc import Iterator
 from itertools import compress
-from operator import sub
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from pathgauge.capture.rows import MAX_ROW_PAYLOAD_BYTES, RTP_ROW
+from pathgauge.capture.rows import Rows as Rows
+
+if TYPE_CHECKING:
+    from pathgauge.capture import columns as columns
+else:
+    try:
+        from pathgauge.capture import _native as columns
+    except ImportError:
+        from pathgauge.capture import columns  # noqa: F401
 
 ROW_BYTES = RTP_ROW.size
 MARKER = 0x80  # beside the payload type (RFC 3550 §5.1)
 _WITHOUT_MARKER = bytes(value & ~MARKER for value in range(256))
-Rows = bytes | bytearray
 
 
 class Packet(NamedTuple):
@@ -37,16 +45,16 @@ def packet_at(rows: Rows, index: int) -> Packet:
     return Packet._make(RTP_ROW.unpack_from(rows, index * ROW_BYTES))
 
 
-def arrivals_ns(rows: Rows) -> list[int]:
-    return memoryview(rows).cast("q")[::2].tolist()
+def arrivals_ns(rows: Rows) -> "array[int]":
+    return array("q", memoryview(rows).cast("q")[::2].tobytes())
 
 
-def timestamps(rows: Rows) -> list[int]:
-    return memoryview(rows).cast("I")[2::4].tolist()
+def timestamps(rows: Rows) -> "array[int]":
+    return array("I", memoryview(rows).cast("I")[2::4].tobytes())
 
 
-def sequences(rows: Rows) -> list[int]:
-    return memoryview(rows).cast("H")[6::8].tolist()
+def sequences(rows: Rows) -> "array[int]":
+    return array("H", memoryview(rows).cast("H")[6::8].tobytes())
 
 
 def markers_and_types(rows: Rows) -> bytes:
@@ -61,7 +69,9 @@ def has_fragments(rows: Rows) -> bool:
     return not rows[15::ROW_BYTES].isascii()
 
 
-def only(rows: Rows, is_kept: bytes) -> bytes:
+def only(rows: Rows, is_kept: bytes) -> Rows:
+    if 0 not in is_kept:
+        return rows
     kept = compress(range(0, len(rows), ROW_BYTES), is_kept)
     return b"".join([rows[at : at + ROW_BYTES] for at in kept])
 
@@ -72,15 +82,3 @@ def sequence_step(later: int, earlier: int) -> int:
 
 def timestamp_step(later: int, earlier: int) -> int:
     return (later - earlier + 0x8000_0000) % 0x1_0000_0000 - 0x8000_0000
-
-
-def steps(values: Sequence[int], previous: int) -> list[int]:
-    return list(map(sub, values, [previous, *values]))
-
-
-def timestamp_steps(values: Sequence[int], previous: int) -> list[int]:
-    found = steps(values, previous)
-    distinct = set(found)
-    if max(distinct) < 0x8000_0000 and min(distinct) >= -0x8000_0000:
-        return found
-    return [timestamp_step(step, 0) for step in found]

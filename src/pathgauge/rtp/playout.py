@@ -1,9 +1,10 @@
 """A jitter buffer of fixed size: which packets it would discard."""
 
 import re
+from array import array
 from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
-from itertools import accumulate, pairwise
+from itertools import pairwise
 
 from pathgauge.rtp import packets
 from pathgauge.rtp.bursts import Bursts
@@ -25,8 +26,8 @@ class Playout:
         self._buffer_ns, self._timeline = to_ns(settings.jitter_buffer_s), timeline
         self._bursts, self._upcoming = Bursts(settings.gmin), Upcoming()
         self._previous: Packet | None = None
-        self._previous_sequence = self._rate_hz = self._origin_ns = self._ticks = 0
-        self._packet_ticks = 0
+        self._previous_sequence = self._rate_hz = self._origin_ns = self._packet_ticks = 0
+        self._ticks = 0.0
         self._odd_step = (0, 0)  # the last sequence number and step that were not the usual ones
         # The talkspurts that are not wholly judged: first sequence number, and silence before it.
         self._spurts: list[tuple[int, int]] = []
@@ -59,18 +60,16 @@ class Playout:
         if self._previous and rate_hz != self._rate_hz:
             self.jumps += 1
             self._end_schedule()
-        self._rate_hz, arrivals_ns = rate_hz, packets.arrivals_ns(rows)
-        previous = self._previous or packets.packet_at(rows, 0)
-        steps = packets.timestamp_steps(packets.timestamps(rows), previous.timestamp)
-        jumps = self._find_jumps(steps, arrivals_ns, previous.arrival_ns)
-        marks = packets.markers_and_types(rows)
+        self._rate_hz, previous = rate_hz, self._previous or packets.packet_at(rows, 0)
+        steps = array("d", packets.columns.timestamp_steps(rows, previous.timestamp))
+        jumps = self._find_jumps(steps, rows, previous)
         for start, end in pairwise(sorted({0, *jumps, len(steps)})):
             if start in jumps:
                 self.jumps += 1
                 self._end_schedule()
-            part = slice(start, end)
-            self._queue(sequences[part], arrivals_ns[part], steps[part], marks[part])
-            self._previous = packets.packet_at(rows, end - 1)
+            part = rows[start * packets.ROW_BYTES : end * packets.ROW_BYTES]
+            self._queue(sequences[start:end], part, steps[start:end])
+            self._previous = packets.packet_at(part, -1)
         if len(self._upcoming.sequences) >= 2 * LOOKAHEAD_PACKETS:
             self._judge(len(self._upcoming.sequences) - LOOKAHEAD_PACKETS)
 
@@ -83,63 +82,55 @@ class Playout:
         self._judge(len(self._upcoming.sequences))
         self._previous, self._anchor_ns, self._spurts = None, None, []
 
-    def _find_jumps(self, steps: list[int], arrivals_ns: list[int], previous_ns: int) -> set[int]:
+    def _find_jumps(self, steps: "array[float]", rows: Rows, previous: Packet) -> set[int]:
         """Timestamps that move over a second. After silence, the arrival time moves with them."""
-        rate_hz, distinct = self._rate_hz, set(steps)
-        if -rate_hz <= min(distinct) and max(distinct) <= rate_hz:
-            return set()
-        gaps_ns, slack_ns = packets.steps(arrivals_ns, previous_ns), max(NS_PER_S, self._buffer_ns)
-        return {
-            at
-            for at, step in enumerate(steps)
-            if step < -rate_hz
-            or (step > rate_hz and step * NS_PER_S // rate_hz - gaps_ns[at] > slack_ns)
-        }
+        jumps, slack_ns = set(), max(NS_PER_S, self._buffer_ns)
+        for at in array("q", packets.columns.find_outside(steps, -self._rate_hz, self._rate_hz)):
+            before = packets.packet_at(rows, at - 1) if at else previous
+            gap_ns = packets.packet_at(rows, at).arrival_ns - before.arrival_ns
+            if steps[at] < 0 or steps[at] * NS_PER_S / self._rate_hz - gap_ns > slack_ns:
+                jumps.add(at)
+        return jumps
 
-    def _queue(
-        self, sequences: Sequence[int], arrivals_ns: list[int], steps: list[int], marks: bytes
-    ) -> None:
+    def _queue(self, sequences: Sequence[int], rows: Rows, steps: "array[float]") -> None:
+        arrivals_ns = packets.arrivals_ns(rows)
         if self._previous is None:
-            self._origin_ns, self._ticks, self._packet_ticks = arrivals_ns[0], 0, 0
+            self._origin_ns, self._ticks, self._packet_ticks = arrivals_ns[0], 0.0, 0
             self._previous_sequence, steps[0] = sequences[0], 0
             self._spurts.append((sequences[0], self.suppressed))
         if self._rate_hz != VIDEO_HZ:  # which has no silence, and marks the end of each frame
-            self._find_spurts(sequences, steps, marks)
-        origin_ns, tick_ns = self._origin_ns, NS_PER_S / self._rate_hz
-        steps[0] += self._ticks
-        ticks = list(accumulate(steps))
-        pairs = zip(arrivals_ns, ticks, strict=True)
-        self._upcoming.transits_ns.fromlist([ns - origin_ns - tick * tick_ns for ns, tick in pairs])
-        self._upcoming.arrivals_ns.fromlist(arrivals_ns)
+            self._find_spurts(sequences, steps, packets.markers_and_types(rows))
+        clock = self._origin_ns, self._ticks, NS_PER_S / self._rate_hz
+        transits_ns, self._ticks = packets.columns.transits(rows, steps, *clock)
+        self._upcoming.transits_ns.frombytes(transits_ns)
+        self._upcoming.arrivals_ns.extend(arrivals_ns)
         self._upcoming.sequences.extend(sequences)
-        self._ticks, self._previous_sequence = ticks[-1], sequences[-1]
+        self._previous_sequence = sequences[-1]
 
-    def _find_spurts(self, sequences: Sequence[int], steps: list[int], marks: bytes) -> None:
-        """A talkspurt starts with a marker, or where the timestamps leave their steady pace.
+    def _find_spurts(self, sequences: Sequence[int], steps: "array[float]", marks: bytes) -> None:
+        """A talkspurt starts with a marker, or where the timestamps leave their steady pace."""
+        marked = set() if marks.isascii() else {each.start() for each in _MARKED.finditer(marks)}
+        if len(marked) > len(marks) / 2 > 2:  # a sender that marks every packet means nothing by it
+            marked.clear()
+        changes = sorted(marked.union(array("q", packets.columns.find_changes(steps))))
+        for start, end in pairwise([*changes, len(steps)]):
+            for at in range(start, end):
+                if steps[at] == self._packet_ticks and at not in marked:
+                    break
+                before = sequences[at - 1] if at else self._previous_sequence
+                self._take_step(sequences[at], sequences[at] - before, int(steps[at]), at in marked)
 
-        RFC 3611 §4.7.2: suppressed silence counts as the packets that would have been sent.
-        """
-        is_marked = {found.start() for found in _MARKED.finditer(marks)}
-        if not is_marked and steps.count(self._packet_ticks) == len(steps):
-            return
-        if (
-            len(is_marked) > len(marks) / 2 > 2
-        ):  # a sender that marks every packet means nothing by it
-            is_marked.clear()
-        for at, step in enumerate(steps):
-            if step == self._packet_ticks and at not in is_marked:
-                continue
-            sequence = sequences[at]
-            step_packets = sequence - (sequences[at - 1] if at else self._previous_sequence)
-            is_steady = self._odd_step == (sequence - 1, step) or not self._packet_ticks
-            if step_packets == 1 and is_steady and 0 < step <= _MAX_PACKET_TIME_S * self._rate_hz:
-                self._packet_ticks = step
-            self._odd_step = (sequence, step)
-            is_odd = bool(self._packet_ticks) and step != step_packets * self._packet_ticks
-            if is_odd:
-                self.suppressed += max(0, step // self._packet_ticks - step_packets)
-            if step_packets and (is_odd or at in is_marked):
-                self._spurts.append((sequence, self.suppressed))
+    def _take_step(self, sequence: int, step_packets: int, step: int, is_marked: bool) -> None:
+        """RFC 3611 §4.7.2: suppressed silence counts as the packets that would have been sent."""
+        is_steady = self._odd_step == (sequence - 1, step) or not self._packet_ticks
+        if step_packets == 1 and is_steady and 0 < step <= _MAX_PACKET_TIME_S * self._rate_hz:
+            self._packet_ticks = step
+        self._odd_step = (sequence, step)
+        is_odd = bool(self._packet_ticks) and step != step_packets * self._packet_ticks
+        if is_odd:
+            self.suppressed += max(0, step // self._packet_ticks - step_packets)
+        if step_packets and (is_odd or is_marked):
+            self._spurts.append((sequence, self.suppressed))
 
     def _judge(self, count: int) -> None:
         """The oldest packets, a talkspurt at a time."""
@@ -176,9 +167,9 @@ class Playout:
             start += 1
         return start
 
-    def _fits(self, transits_ns: Sequence[float]) -> bool:
-        anchor_ns = self._anchor_ns or 0
-        return max(max(transits_ns) - anchor_ns, anchor_ns - min(transits_ns)) <= self._buffer_ns
+    def _fits(self, transits_ns: "array[float]") -> bool:
+        anchor_ns, (least_ns, most_ns) = self._anchor_ns or 0, packets.columns.extremes(transits_ns)
+        return max(most_ns - anchor_ns, anchor_ns - least_ns) <= self._buffer_ns
 
     def _move(self, anchor_ns: float, at: int) -> None:
         self.moves += self._anchor_ns is not None
@@ -188,9 +179,11 @@ class Playout:
     def _judge_spurt(self, start: int, end: int, silence: int) -> None:
         sequences, transits_ns = self._upcoming.sequences, self._upcoming.transits_ns
         while start < end:
-            anchor_ns, part = self._anchor_ns or 0, transits_ns[start:end].tolist()
+            anchor_ns, part = self._anchor_ns or 0, transits_ns[start:end]
             low_ns, high_ns = anchor_ns - self._buffer_ns, anchor_ns + self._buffer_ns
-            outside = [at for at, ns in enumerate(part, start) if not low_ns <= ns <= high_ns]
+            outside = (
+                start + at for at in array("q", packets.columns.find_outside(part, low_ns, high_ns))
+            )
             stop = next((at for at in outside if self._moves_or_discards(at, silence)), end)
             self._timeline.add_lateness(sequences[start:stop], part[: stop - start], anchor_ns)
             if stop == end and low_ns <= part[-1] <= high_ns:

@@ -49,23 +49,27 @@ class Stream:
             self._take_waiting()
 
     def _new_types(self) -> set[int]:
-        return set(packets.payload_types(self._waiting).translate(None, bytes(self._clocks)))
+        kinds, found = packets.payload_types(self._waiting), bytes(self._clocks)
+        while kinds := kinds.translate(None, found):
+            found += kinds[:1]
+        return set(found) - self._clocks.keys()
 
     def _take_waiting(self) -> None:
         for kind in self._new_types():
-            is_alike = bytes(each == kind for each in packets.payload_types(self._waiting))
+            is_alike = packets.payload_types(self._waiting).translate(
+                bytes(kind) + b"\1" + bytes(255 - kind)
+            )
             announced = self._calls.find(*endpoints_of(self._key), self._from_ns).formats.get(kind)
             rows = packets.only(self._waiting, is_alike)[: ordering.WINDOW_PACKETS * ROW_BYTES]
             self._clocks[kind] = find_clock(rows, self._settings, announced)
         rows, self._waiting = bytes(self._waiting), bytearray()
-        arrivals_ns = packets.arrivals_ns(rows)
-        self._from_ns = min(self._from_ns, min(arrivals_ns))
-        self._to_ns = max(self._to_ns, max(arrivals_ns))
-        self._packets += len(arrivals_ns)
+        first_ns, last_ns = packets.columns.arrival_range(rows)
+        self._from_ns, self._to_ns = min(self._from_ns, first_ns), max(self._to_ns, last_ns)
+        self._packets += len(rows) // ROW_BYTES
         self._has_fragments |= packets.has_fragments(rows)
         for _, media, rate_hz in self._media((), rows):
             self._jitter.add(media, rate_hz)
-        self._ordering.add(rows, packets.steps(arrivals_ns, arrivals_ns[0]))
+        self._ordering.add(rows)
 
     def _media(
         self, sequences: Sequence[int], rows: Rows

@@ -1,15 +1,17 @@
 """A stream's loss, discards and delay variation over time, in a bounded number of slices."""
 
+from array import array
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from math import inf
 
+from pathgauge.rtp import packets
 from pathgauge.rtp.results import RtpSlice
 from pathgauge.units import NS_PER_S
 
 MAX_SLICES = 60
-_FIRST_WIDTH_PACKETS = 25  # half a second of speech; it doubles whenever there are too many slices
+_FIRST_WIDTH_PACKETS = 50  # a second of speech; it doubles whenever there are too many slices
 
 
 @dataclass(slots=True)
@@ -44,12 +46,13 @@ class Timeline:
             self._next_position = next_position
 
     def add_lateness(
-        self, sequences: Sequence[int], transits_ns: Sequence[float], anchor_ns: float
+        self, sequences: Sequence[int], transits_ns: "array[float]", anchor_ns: float
     ) -> None:
         for index, start, end in self._parts(sequences):
-            part, found = transits_ns[start:end], self._slices[index]
-            found.latest_ns = max(found.latest_ns, max(part) - anchor_ns)
-            self._earliest_ns = min(self._earliest_ns, min(part) - anchor_ns)
+            least_ns, most_ns = packets.columns.extremes(transits_ns[start:end])
+            found = self._slices[index]
+            found.latest_ns = max(found.latest_ns, most_ns - anchor_ns)
+            self._earliest_ns = min(self._earliest_ns, least_ns - anchor_ns)
 
     def add_discard(self, sequence: int) -> None:
         self._slices[(sequence + (self._offset or 0)) // self._width].discarded += 1

@@ -29,8 +29,8 @@ class Window:
     def replace(self, sequence: int, packet: Packet) -> None:
         RTP_ROW.pack_into(self._rows, bisect_left(self._sequences, sequence) * ROW_BYTES, *packet)
 
-    def extend(self, sequences: list[int], rows: Rows) -> None:
-        self._sequences.fromlist(sequences)
+    def extend(self, sequences: bytes, rows: Rows) -> None:
+        self._sequences.frombytes(sequences)
         self._rows += rows
 
     def take(self, count: int) -> tuple[Sequence[int], Rows]:

@@ -4,6 +4,7 @@
 
 #include <string.h>
 
+#include "columns.h"
 #include "records.h"
 
 struct batch {
@@ -72,7 +73,112 @@ static PyObject *scan(PyObject *Py_UNUSED(module), PyObject *arguments) {
     return Py_BuildValue("nN", start + (Py_ssize_t)used, new_bytes((struct bytes){(const uint8_t *)counts, sizeof counts}));
 }
 
-static PyMethodDef methods[] = {{"scan", scan, METH_VARARGS, NULL}, {NULL, NULL, 0, NULL}};
+/* The functions of columns.py. Each takes a buffer first, and most return a column. */
+static struct bytes view(const Py_buffer *buffer) { return (struct bytes){buffer->buf, (size_t)buffer->len}; }
+
+static void *room_for(const Py_buffer *input) { return PyMem_Malloc((size_t)input->len + 1); }
+
+static PyObject *column(Py_buffer *input, void *values, size_t count) {
+    PyObject *made = values ? new_bytes((struct bytes){values, 8 * count}) : PyErr_NoMemory();
+    PyMem_Free(values);
+    PyBuffer_Release(input);
+    return made;
+}
+
+static PyObject *py_estimate_jitter(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    Py_buffer rows;
+    double tick_ns, jitter_ns, limit_ns;
+    if (!PyArg_ParseTuple(arguments, "y*ddd", &rows, &tick_ns, &jitter_ns, &limit_ns))
+        return NULL;
+    struct jitter found = estimate_jitter(view(&rows), tick_ns, jitter_ns, limit_ns);
+    PyBuffer_Release(&rows);
+    return Py_BuildValue("Lddd", (long long)found.count, found.total_ns, found.last_ns, found.most_ns);
+}
+
+static PyObject *py_find_breaks(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    Py_buffer rows;
+    long long most_step, clock_step_ns;
+    if (!PyArg_ParseTuple(arguments, "y*LL", &rows, &most_step, &clock_step_ns))
+        return NULL;
+    void *out = room_for(&rows);
+    return column(&rows, out, out ? find_breaks(view(&rows), most_step, clock_step_ns, out) : 0);
+}
+
+static PyObject *py_extend_sequences(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    Py_buffer rows;
+    long long base;
+    if (!PyArg_ParseTuple(arguments, "y*L", &rows, &base))
+        return NULL;
+    void *out = room_for(&rows);
+    return column(&rows, out, out ? extend_sequences(view(&rows), base, out) : 0);
+}
+
+static PyObject *py_timestamp_steps(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    Py_buffer rows;
+    unsigned previous;
+    if (!PyArg_ParseTuple(arguments, "y*I", &rows, &previous))
+        return NULL;
+    void *out = room_for(&rows);
+    return column(&rows, out, out ? timestamp_steps(view(&rows), previous, out) : 0);
+}
+
+static PyObject *py_transits(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    Py_buffer rows, steps;
+    long long origin_ns;
+    double ticks, tick_ns;
+    if (!PyArg_ParseTuple(arguments, "y*y*Ldd", &rows, &steps, &origin_ns, &ticks, &tick_ns))
+        return NULL;
+    void *out = room_for(&rows);
+    size_t count = out ? transits(view(&rows), view(&steps), origin_ns, &ticks, tick_ns, out) : 0;
+    PyBuffer_Release(&steps);
+    return Py_BuildValue("Nd", column(&rows, out, count), ticks);
+}
+
+static PyObject *py_find_changes(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    Py_buffer values;
+    if (!PyArg_ParseTuple(arguments, "y*", &values))
+        return NULL;
+    void *out = room_for(&values);
+    return column(&values, out, out ? find_changes(view(&values), out) : 0);
+}
+
+static PyObject *py_find_outside(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    Py_buffer values;
+    double low, high;
+    if (!PyArg_ParseTuple(arguments, "y*dd", &values, &low, &high))
+        return NULL;
+    void *out = room_for(&values);
+    return column(&values, out, out ? find_outside(view(&values), low, high, out) : 0);
+}
+
+static PyObject *py_extremes(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    Py_buffer values;
+    double least, most;
+    if (!PyArg_ParseTuple(arguments, "y*", &values))
+        return NULL;
+    extremes(view(&values), &least, &most);
+    PyBuffer_Release(&values);
+    return Py_BuildValue("dd", least, most);
+}
+
+static PyObject *py_arrival_range(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    Py_buffer rows;
+    int64_t first_ns, last_ns;
+    if (!PyArg_ParseTuple(arguments, "y*", &rows))
+        return NULL;
+    arrival_range(view(&rows), &first_ns, &last_ns);
+    PyBuffer_Release(&rows);
+    return Py_BuildValue("LL", (long long)first_ns, (long long)last_ns);
+}
+
+#define METHOD(name) {#name, py_##name, METH_VARARGS, NULL}
+
+static PyMethodDef methods[] = {
+    {"scan", scan, METH_VARARGS, NULL},
+    METHOD(estimate_jitter), METHOD(find_breaks), METHOD(extend_sequences), METHOD(timestamp_steps),
+    METHOD(transits), METHOD(find_changes), METHOD(find_outside), METHOD(extremes), METHOD(arrival_range),
+    {NULL, NULL, 0, NULL},
+};
 
 static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_native", .m_size = -1,
                                         .m_methods = methods};
