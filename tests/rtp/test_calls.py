@@ -143,3 +143,12 @@ def test_no_message_breaks_the_parser(changes, size_bytes):
         each.rate_hz > 0 for dialog in calls.dialogs.values() for each in dialog.formats.values()
     )
     assert calls.dialogs or changes or size_bytes < 16
+
+
+def test_a_later_offer_or_another_call_on_the_port_changes_no_stream(analyze):
+    ends = [invite(OPUS), invite(OPUS, host="192.0.2.1", port=5004)]
+    timeline = signalled(*(over_udp(each)[0] for each in ends))
+    timeline += signalled(*over_udp(invite("111 AMR/8000", call_id="two")), at_ms=-50)
+    timeline += call("11111", ticks=960, kind=111)
+    [stream] = analyze(timeline + signalled(*over_udp(invite("111 AMR/8000")), at_ms=9000)).streams
+    assert (stream.call_id, stream.payload_types[0].codec) == ("one@a.test", "opus")

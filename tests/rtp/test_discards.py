@@ -254,3 +254,8 @@ def test_memory_does_not_grow_with_a_stream(analyze, save):
             tracemalloc.stop()
         assert report.metrics[0].value == 5 * repeats
     assert peaks_bytes[1] < peaks_bytes[0] + 40_000
+
+
+def test_a_call_that_is_played_again_is_a_restart(analyze):
+    report = analyze(call("1" * 24) + call(EXAMPLE, from_ms=60_000))
+    assert (figures(report), codes(report)) == ((5, 8, 2, 1), ["sender_restart"])

@@ -81,12 +81,37 @@ def test_what_counts_as_loss(build, expected):
     assert not found.round_trip or found.round_trip.max_s < 0.05
 
 
-def test_a_reordered_segment_that_the_receiver_refuses_is_no_loss():
-    upload = Upload().data(50, 1).data(51, 0, sent_ms=49).data(52, 3).data(53, 4)
-    upload.ack(82, 2, [3, 4]).ack(83, 2, [3, 5]).ack(90, 2, [3, 5])
-    upload.data(130, 2).data(131, 5).data(400, 5).ack(430, 6)
-    way = analyze(upload).connections[0].forward
-    assert (way.lost_before, way.lost_after, way.needless_retransmissions) == (1, 0, 1)
+@pytest.mark.parametrize(("window", "lost"), [(999, 0), (2000, 1)], ids=["refused", "update"])
+def test_a_reordered_segment_that_the_receiver_refuses_is_no_loss(window, lost):
+    upload = Upload().data(50, 3).data(51, 0, 3, sent_ms=49).data(52, 4).data(53, 5).data(54, 6)
+    upload.ack(82, 4, [5, 6]).ack(83, 4, [5, 7]).ack(90, 4, [5, 7], window=window)
+    assert analyze(upload.data(130, 4).ack(160, 7)).connections[0].lost == lost
+
+
+def test_a_window_probe_is_no_loss():
+    upload = Upload().data(50, 0).ack(80, 1, window=0)
+    for at_ms in (300, 900):
+        upload.add(at_ms, upload._first + 1000, 5000, 1).ack(at_ms + 30, 1, window=0)
+    assert analyze(upload).connections[0].lost == 0
+
+
+def test_a_late_copy_with_the_same_ip_id_is_no_loss():
+    upload = Upload(handshake=False).data(0, 0, ip_id=1).data(1, 1, ip_id=2)
+    upload.data(8, 1, ip_id=2, sent_ms=1).ack(30, 2)
+    assert analyze(upload).connections[0].lost == 0
+
+
+def test_data_after_a_missing_third_ack_times_no_handshake():
+    upload = Upload(has_timestamps=False)
+    upload.timeline.pop()
+    assert values(analyze(upload.data(800, 0).ack(830, 1))) == [None] * 4 + [0]
+
+
+def test_a_syn_ack_starts_its_side_anew():
+    upload = Upload(7, handshake=False).add(0, 6, 0, flags=SYN).add(30, 10**9, 1, is_reply=True)
+    upload.add(31, 4999, 7, is_reply=True, flags=SYN | ACK).add(41, 7, 5000)
+    [found] = analyze(upload.add(80, 5000, 7, 100, is_reply=True).add(90, 7, 5100)).connections
+    assert (found.packets, found.reverse.payload_bytes, found.warnings) == (1, 100, [])
 
 
 @settings(max_examples=40)

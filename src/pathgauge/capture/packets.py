@@ -167,9 +167,8 @@ def _tcp(walk: Walk, ip: Ip, data: bytes) -> Content:
     first, second = sorted(ends)  # both directions get one key
     traits = ip.traits | data[13] << rows.FLAGS_SHIFT | rows.HAS_TIMESTAMPS * bool(stamps)
     traits |= rows.IS_FROM_SECOND * (ends[0] > ends[1])
-    traits |= rows.HAS_ZERO_WINDOW * (be16(data, 14) == 0)
     numbers = be32(data, 4), be32(data, 8), (ip.sent_bytes - header_bytes) % 2**32
-    marks = traits, mss_bytes, ip.id & 0xFFFF, ip.dscp, ip.hop_limit
+    marks = traits, mss_bytes, ip.id & 0xFFFF, ip.dscp, ip.hop_limit, be16(data, 14)
     row = rows.TCP_ROW.pack(walk.time_ns, *numbers, *(stamps or (0, 0)), *sacks, *marks)
     key = first[0] + second[0] + first[1] + second[1] + bytes(4)
     walk.batch.rows.setdefault(key, bytearray()).extend(row)

@@ -9,11 +9,11 @@ from typing import NamedTuple
 RTP_ROW = Struct("=qIHBB")
 Rows = bytes | bytearray
 MAX_ROW_PAYLOAD_BYTES, ROW_IS_FRAGMENT = 0x7F, 0x80  # both are in the row's last byte
-TCP_ROW = Struct("=q9IHHHBB4x")  # the fields of Segment
+TCP_ROW = Struct("=q9IHHHBBH2x")  # the fields of Segment
 
 # The bits of Segment.traits.
 IS_FROM_SECOND = 1  # of the two endpoints in its key
-HAS_TIMESTAMPS, HAS_FLOW_LABEL, HAS_EXTENSIONS, HAS_ZERO_WINDOW = 2, 4, 8, 16
+HAS_TIMESTAMPS, HAS_FLOW_LABEL, HAS_EXTENSIONS = 2, 4, 8
 FLAGS_SHIFT = 8  # TCP's own flags are above them
 
 
@@ -52,6 +52,7 @@ class Segment(NamedTuple):
     ip_id: int
     dscp: int
     hop_limit: int
+    window: int  # unscaled
 
 
 class Piece(NamedTuple):

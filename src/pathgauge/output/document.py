@@ -9,9 +9,8 @@ from pathgauge.report import SCHEMA_VERSION
 
 def to_json(value: object, indent: int | None = None) -> str:
     """Pure ASCII, so that no console's code page and no control character can change it."""
-    return json.dumps(
-        msgspec.to_builtins(value), indent=indent, separators=None if indent else (",", ":")
-    )
+    text = json.dumps(msgspec.to_builtins(value), separators=(",", ":"))
+    return msgspec.json.format(text, indent=indent) if indent else text  # json's own is slow
 
 
 def result_event(report: object) -> dict[str, object]:

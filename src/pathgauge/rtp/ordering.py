@@ -7,13 +7,14 @@ from itertools import pairwise
 from pathgauge.rtp import packets
 from pathgauge.rtp.packets import ROW_BYTES, Packet, Rows, sequence_step, timestamp_step
 from pathgauge.rtp.window import Window
-from pathgauge.units import NS_PER_MS
+from pathgauge.units import NS_PER_MS, NS_PER_S
 
 WINDOW_PACKETS = 4096
 BATCH_PACKETS = 512  # with fewer, the work for each batch outweighs that for its packets
 NEAR_PACKETS = 16
 _MAX_DROPOUT, _MAX_MISORDER = 3000, 100  # RFC 3550 §A.1
 _NEAR_TICKS = 1 << 24  # three minutes of video: a restart's random timestamp is seldom so near
+_REPLAY_NS = 10 * NS_PER_S  # no path holds a copy for so long: a test tool plays the call again
 _CLOCK_STEP_NS = 5 * NS_PER_MS  # several receive queues disorder a capture by far less
 
 
@@ -101,7 +102,10 @@ class Ordering:
         step = sequence_step(packet.sequence, self._highest)
         sequence = self._highest + step
         if step <= 0 and (copy := self._window.find(sequence)):
-            if copy.timestamp != packet.timestamp:
+            if (
+                copy.timestamp != packet.timestamp
+                or packet.arrival_ns - copy.arrival_ns > _REPLAY_NS
+            ):
                 return False
             self.duplicates += 1
             # The earliest copy counts, and a file of several interfaces need not list it first.

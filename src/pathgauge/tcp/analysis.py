@@ -12,7 +12,7 @@ from pathgauge.registry.results import Metric
 from pathgauge.report import Caveat, MeasurementError, check_note
 from pathgauge.tcp.connection import Connection, Outcome
 from pathgauge.tcp.results import TcpConnection, TcpReport
-from pathgauge.tcp.segments import ACK, SYN
+from pathgauge.tcp.segments import SYN
 
 MAX_CONNECTIONS = 20_000
 _MAX_BUSY = 256  # connections that keep their recent segments, which take most of the memory
@@ -54,8 +54,9 @@ class _Survey:
                 continue
             connection = self._latest.get(key)
             for segment in map(Segment._make, TCP_ROW.iter_unpack(rows)):
-                is_syn = segment.traits & (SYN | ACK) == SYN
-                if connection is None or (is_syn and connection.is_replaced_by(segment)):
+                if connection is None or (
+                    segment.traits & SYN and connection.is_replaced_by(segment)
+                ):
                     self._rest(connection)
                     if (connection := self._open(key, segment)) is None:
                         break
@@ -103,7 +104,9 @@ def _metrics(index: int, outcome: Outcome) -> Iterator[Metric]:
             **identity(entry, outcome.deviations + [_STAND_IN] * uses_handshake),
             value=value,
             samples=samples,
-            reliable=not any(doubts),
+            reliable=not (
+                any(doubts) or (uses_handshake and "handshake_repeated" in connection.warnings)
+            ),
             stream=index,
         )
 

@@ -17,6 +17,7 @@ _MAX_TIMED_UNANSWERED = 16  # while the capture has shown only one direction
 _RECENT_SEGMENTS = 256  # among which a second sighting of one packet is looked for
 _UNKNOWN_ROUND_TRIP_NS = 3 * NS_PER_MS  # stands in for it, to tell reordering from loss
 _MAX_UNCAPTURED_SHARE = 0.01  # as many of the retransmissions are then missing too
+_MAX_WINDOW_GROWTH = 1.5  # more may be a window update, which Linux sends once it has doubled
 _FILTER_HOP_LIMIT = 255  # RFC 8912 §10.2.2, for IPv6
 
 
@@ -37,7 +38,7 @@ class _Host:
         self.recent: dict[tuple[int, int, int], Segment] = {}
         self.sent_ns = first.time_ns  # the last payload
         self.last = first
-        self.uses_sack = False
+        self.uses_sack = self.has_ip_ids = False
         # Karn's rule. Up to the first position, a segment may have been sent twice. Up to the
         # second, its cumulative ACK may have waited for a gap to be filled.
         self.repeated_to = self.held_to = self.loss.first
@@ -55,7 +56,9 @@ class Connection:
     def is_replaced_by(self, syn: Segment) -> bool:
         """A new connection may use the same ports."""
         host = self._hosts[syn.traits & IS_FROM_SECOND]
-        return host is not None and host.first_sequence != syn.sequence
+        if host is None or host.first_sequence == syn.sequence:
+            return False
+        return bool(host.loss.packets) or not syn.traits & ACK
 
     def forget_recent(self) -> None:
         for host in filter(None, self._hosts):
@@ -69,7 +72,7 @@ class Connection:
         if traits & RST:  # it often comes from another device, and has no options
             return
         host, peer = self._hosts[side], self._hosts[1 - side]
-        if host is None:
+        if host is None or (traits & SYN and host.first_sequence != segment.sequence):
             host = self._hosts[side] = _Host(segment)
         self._traits |= traits
         self._dscp = self._dscp or segment.dscp
@@ -92,6 +95,7 @@ class Connection:
                 host.last is segment or segment.ts_value != host.last.ts_value
             ):
                 _wait(host.unechoed, segment.ts_value, segment.time_ns, peer)
+        host.has_ip_ids |= segment.ip_id != host.last.ip_id
         host.last = segment
         host.uses_sack |= segment.sack_left != segment.sack_right
         if traits & FIN and (start := host.loss.position(segment.sequence)) is not None:
@@ -166,16 +170,14 @@ class Connection:
         marks = segment.sequence, segment.ts_value, segment.ip_id
         if is_old and (seen := host.recent.get(marks)):
             is_soon = segment.time_ns - seen.time_ns <= self._least_round_trip_ns / 2
-            if is_soon or seen.hop_limit != segment.hop_limit:
+            if is_soon or host.has_ip_ids or seen.hop_limit != segment.hop_limit:
                 return True
         if len(host.recent) == 2 * _RECENT_SEGMENTS:
             host.recent = dict(list(host.recent.items())[_RECENT_SEGMENTS:])
         host.recent[marks] = segment
         if not is_old or segment.payload_bytes > 1:
             return False
-        return host.loss.is_all_acknowledged or bool(
-            peer and peer.last.traits & rows.HAS_ZERO_WINDOW
-        )
+        return host.loss.is_all_acknowledged or bool(peer and not peer.last.window)
 
     def _add_echo(self, segment: Segment, side: int, peer: _Host, quiet_ns: int) -> None:
         waiting = peer.unechoed
@@ -255,7 +257,8 @@ def _has_no_news(segment: Segment, host: _Host) -> bool:
         and (segment.acknowledged, segment.sack_left, segment.sack_right, segment.payload_bytes)
         == (last.acknowledged, last.sack_left, last.sack_right, 0)
         and (segment.ip_id, segment.ts_value) != (last.ip_id, last.ts_value)
-        and segment.traits & (HAS_TIMESTAMPS | FIN | rows.HAS_ZERO_WINDOW) == HAS_TIMESTAMPS
+        and segment.traits & (HAS_TIMESTAMPS | FIN) == HAS_TIMESTAMPS
+        and 0 < segment.window <= last.window * _MAX_WINDOW_GROWTH
         and not (segment.sack_left != segment.sack_right and _is_duplicate_sack(segment))
     )
 

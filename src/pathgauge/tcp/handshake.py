@@ -15,15 +15,11 @@ class Handshake:
         self._answers: list[Segment] = []
         self.forward_ns: int | None = None
         self.reverse_ns: int | None = None
+        self.is_open = False  # the SYN-ACK has passed, and its ACK has not
 
     @property
     def was_repeated(self) -> bool:
         return max(len(self._syns), len(self._answers)) > 1
-
-    @property
-    def is_open(self) -> bool:
-        """The SYN-ACK has passed, and its ACK has not."""
-        return bool(self._answers) and self.reverse_ns is None
 
     @property
     def mss_bytes(self) -> int | None:
@@ -40,12 +36,16 @@ class Handshake:
     def add_answer(self, segment: Segment) -> None:
         if self._syns and not self._answers:
             self.forward_ns = _time_since(self._syns, segment)
-        if self.reverse_ns is None:
+        self.is_open |= not self._answers
+        if self.is_open:
             _keep(self._answers, segment)
 
     def add_ack(self, segment: Segment) -> None:
-        if serial_step(segment.acknowledged, self._answers[0].sequence) == 1:
-            self.reverse_ns = _time_since(self._answers, segment)
+        if serial_step(segment.acknowledged, self._answers[-1].sequence) == 1:
+            self.is_open, value_ns = False, _time_since(self._answers, segment)
+            # If the ACK itself is missing, late data shows only when the client had some to send.
+            if not segment.payload_bytes or (value_ns or 0) < _LEAST_REPEAT_NS:
+                self.reverse_ns = value_ns
 
 
 def _keep(copies: list[Segment], segment: Segment) -> None:

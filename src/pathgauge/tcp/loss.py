@@ -14,6 +14,7 @@ from pathgauge.tcp.results import TcpDirection
 from pathgauge.tcp.segments import PSH, serial_step
 
 MAX_GAPS = MAX_REPEATS = 4096  # that are remembered; the oldest are settled first
+_LEAST_SIGNS_OF_REORDERING = 3  # with fewer, an ACK without news is likelier a window update
 _LEAST_MSS_BYTES = 536  # RFC 9293 §3.7.1
 _MAX_WINDOW_BYTES = 1 << 30  # RFC 7323 §2.3: a segment further off is not of this connection
 
@@ -189,8 +190,8 @@ class Loss:
         """A gap that opened before `overdue_ns`, and was never filled, is a loss."""
         unfilled = [gap.end - gap.start for gap in self._gaps if gap.opened_ns <= overdue_ns]
         in_gaps = self._before + sum(map(self._count, unfilled))
-        # On a path that shows no reordering, such ACKs are window updates.
-        refused = min(self._refused, self._after) if self._reordered or self._needless else 0
+        reorders = self._reordered + self._needless >= _LEAST_SIGNS_OF_REORDERING
+        refused = min(self._refused, self._after) if reorders else 0
         return TcpDirection(
             packets=self.packets,
             payload_bytes=self._bytes,

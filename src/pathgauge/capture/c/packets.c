@@ -131,7 +131,7 @@ static enum content tcp(struct walk walk, const struct ip *ip, struct bytes data
     struct tcp_row row = {
         .time_ns = walk.frame->time_ns, .sequence = be32(at + 4), .acknowledged = be32(at + 8),
         .payload_bytes = (uint32_t)(ip->sent_bytes - header_bytes),
-        .traits = (uint16_t)(ip->traits | at[13] << FLAGS_SHIFT | (be16(at + 14) ? 0 : HAS_ZERO_WINDOW)),
+        .traits = (uint16_t)(ip->traits | at[13] << FLAGS_SHIFT), .window = (uint16_t)be16(at + 14),
         .ip_id = (uint16_t)ip->id, .dscp = ip->dscp, .hop_limit = ip->hop_limit};
     read_options(after(first(data, header_bytes), 20), &row);
     uint8_t key[MAX_KEY_BYTES];

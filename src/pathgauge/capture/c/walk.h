@@ -9,8 +9,7 @@
 /* The numbers, the rows and the keys are those of rows.py. */
 enum content { RTP, RTCP, UDP, TCP, FRAGMENT, OTHER_IP, ESP, NOT_IP, ENCRYPTED_WIFI, TOO_DEEP,
                MALFORMED, CUT, UNKNOWN_LINK, UNTIMED, CONTENTS };
-enum { IS_FROM_SECOND = 1, HAS_TIMESTAMPS = 2, HAS_FLOW_LABEL = 4, HAS_EXTENSIONS = 8,
-       HAS_ZERO_WINDOW = 16, FLAGS_SHIFT = 8 };
+enum { IS_FROM_SECOND = 1, HAS_TIMESTAMPS = 2, HAS_FLOW_LABEL = 4, HAS_EXTENSIONS = 8, FLAGS_SHIFT = 8 };
 enum { MAX_ROW_PAYLOAD_BYTES = 0x7F, ROW_IS_FRAGMENT = 0x80 };
 
 struct bytes { const uint8_t *at; size_t size; };
@@ -26,7 +25,8 @@ struct tcp_row {
     int64_t time_ns;
     uint32_t sequence, acknowledged, payload_bytes, ts_value, ts_echo, sacks[4];
     uint16_t traits, mss_bytes, ip_id;
-    uint8_t dscp, hop_limit, unused[4];
+    uint8_t dscp, hop_limit;
+    uint16_t window, unused;
 };
 
 _Static_assert(sizeof(struct rtp_row) == 16 && sizeof(struct tcp_row) == 56, "see rows.py");
