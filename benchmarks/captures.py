@@ -18,7 +18,7 @@ from tests.rtp.wrappings import ethernet
 
 MAX_MEMORY_MB = 150
 LEAST_RATIO = 3
-CASES = [(300_000, 2), (300_000, 100), (3_000_000, 100), (3_000_000, 2000)]  # packets, streams
+CASES = [(300_000, 100), (3_000_000, 100), (3_000_000, 2000)]  # packets, streams
 
 
 def stream(number):

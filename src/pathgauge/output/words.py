@@ -98,9 +98,15 @@ def context_lines(report: Report) -> list[str]:
     return lines
 
 
+def capture_name(file: str) -> str:
+    return "standard input" if file == "-" else file
+
+
 def capture_lines(report: Any) -> list[str]:
     when = f"   {moment(report.started_at)}" if report.frames else ""
-    return paragraph(f"{report.file}{when}   frames: {report.frames}") + context_lines(report)
+    return paragraph(
+        f"{capture_name(report.file)}{when}   frames: {report.frames}"
+    ) + context_lines(report)
 
 
 def conditions_lines(conditions: Conditions | None) -> list[str]:

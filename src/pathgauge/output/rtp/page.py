@@ -21,7 +21,7 @@ _MAX_PLOTTED = 24  # streams, which bounds the page's size
 
 def observe(report: RtpReport) -> Observed:
     """Each file is a subject of its own, since the streams of two have nothing in common."""
-    return Observed(f"RTP streams in {report.file}", [], warnings_of(report))
+    return Observed(f"RTP streams in {words.capture_name(report.file)}", [], warnings_of(report))
 
 
 def _discarded(stream: RtpStream) -> int:
@@ -42,6 +42,8 @@ def _row(index: int, stream: RtpStream) -> list[str]:
 
 def _plots(index: int, stream: RtpStream) -> Iterator[Plot]:
     slices = [each for each in stream.slices if each.packets]
+    if len(slices) < 2:  # one point shows no course
+        return
     x = axes.linear(0, max((each.from_s for each in slices), default=0), "Time into the stream (s)")
     delays = [(e.from_s, None if e.variation_s is None else 1000 * e.variation_s) for e in slices]
     title = f"Stream {index}: delay variation"

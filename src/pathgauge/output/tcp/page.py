@@ -17,7 +17,7 @@ _MAX_ROWS = 50
 
 def observe(report: TcpReport) -> Observed:
     """Each file is a subject of its own, since the connections of two have nothing in common."""
-    return Observed(f"TCP connections in {report.file}", [], report.warnings)
+    return Observed(f"TCP connections in {words.capture_name(report.file)}", [], report.warnings)
 
 
 def _side(side: TcpSide) -> str:
