@@ -8,14 +8,14 @@ from itertools import compress
 
 from pathgauge.capture.rows import endpoints_of
 from pathgauge.rtp import ordering, packets
+from pathgauge.rtp.buffer.playout import Playout
+from pathgauge.rtp.buffer.timeline import Timeline
 from pathgauge.rtp.clocks import Clock, find_clock
 from pathgauge.rtp.jitter import Jitter
 from pathgauge.rtp.ordering import Ordering
 from pathgauge.rtp.packets import ROW_BYTES, Rows
-from pathgauge.rtp.playout import Playout
 from pathgauge.rtp.results import PayloadType, RtpStream
 from pathgauge.rtp.settings import Settings
-from pathgauge.rtp.timeline import Timeline
 from pathgauge.sip.calls import Calls
 from pathgauge.units import to_datetime
 

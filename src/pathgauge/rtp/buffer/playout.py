@@ -7,13 +7,13 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from pathgauge.rtp import packets
-from pathgauge.rtp.bursts import Bursts
+from pathgauge.rtp.buffer.bursts import Bursts
+from pathgauge.rtp.buffer.schedule import LOOKAHEAD_PACKETS, Upcoming
+from pathgauge.rtp.buffer.timeline import Timeline
 from pathgauge.rtp.clocks import VIDEO_HZ
 from pathgauge.rtp.packets import Packet, Rows
 from pathgauge.rtp.results import Discards
-from pathgauge.rtp.schedule import LOOKAHEAD_PACKETS, Upcoming
 from pathgauge.rtp.settings import Settings
-from pathgauge.rtp.timeline import Timeline
 from pathgauge.units import NS_PER_S, to_ns
 
 _MAX_PACKET_TIME_S = 0.12  # a longer steady step is comfort noise, not speech

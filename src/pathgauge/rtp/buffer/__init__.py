@@ -1,0 +1,1 @@
+"""The model of a jitter buffer, and what it shows over time."""
