@@ -9,7 +9,7 @@ NS_PER_MS = 1_000_000
 NS_PER_S = 1_000_000_000
 
 
-class Now(Struct, frozen=True):
+class Now(Struct, frozen=True, gc=False):
     """Both clocks, read together. Durations use the monotonic one alone."""
 
     monotonic_ns: int

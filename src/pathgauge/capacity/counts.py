@@ -7,7 +7,7 @@ from msgspec import Struct, field
 RowChoice = Literal["none", "round_trips", "all"]  # which datagrams a receiver logs singly
 
 
-class Spread(Struct):
+class Spread(Struct, gc=False):
     """A summary of delay samples. If `count` is 0, the other fields have no meaning."""
 
     count: int = 0
@@ -24,7 +24,7 @@ class Spread(Struct):
         self.sum_ns += value_ns
 
 
-class Counts(Struct):
+class Counts(Struct, gc=False):
     datagrams: int = 0  # each sequence number once: duplicates add no capacity
     payload_bytes: int = 0
     lost: int = 0  # includes local_drops
@@ -45,7 +45,7 @@ class Interval(Struct, frozen=True):
     counts: Counts
 
 
-class Totals(Struct):
+class Totals(Struct, gc=False):
     """What holds for the whole test so far. Arrival times are monotonic."""
 
     datagrams: int = 0
@@ -71,7 +71,7 @@ class ReceiverConfig(Struct, frozen=True):
     rows: RowChoice = "none"
 
 
-class ReceiverReading(Struct, frozen=True):
+class ReceiverReading(Struct, frozen=True, gc=False):
     totals: Totals
     trial: Counts  # since the previous reading
     intervals: list[Interval]

@@ -40,7 +40,7 @@ class SenderConfig(Struct, frozen=True):
     first_sequence: int = 1
 
 
-class Steering(Struct, frozen=True):
+class Steering(Struct, frozen=True, gc=False):
     streams: tuple[Stream, ...]  # at most three
     until_ns: int  # the engine stops for good at this time, unless steered again before it
     echo_ns: int = 0  # the newest Status PDU's send time, and when it arrived

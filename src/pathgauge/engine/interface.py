@@ -29,7 +29,21 @@ class Receiver(Protocol):
         """Returns once the engine has let go of the socket, which stays open."""
 
 
+class Inbox(Protocol):
+    """Reads the small datagrams of many sockets at once."""
+
+    def add(self, sock: socket, /) -> None: ...
+
+    def remove(self, sock: socket, /) -> None: ...
+
+    def take(self) -> list[tuple[int, bytes, int]]:
+        """Each datagram with its socket's descriptor, and the kernel's wall time or else 0."""
+
+    def close(self) -> None: ...
+
+
 class Engine(NamedTuple):
     name: Literal["native", "portable"]
     sender: Callable[[socket, SenderConfig], Sender]
     receiver: Callable[[socket, ReceiverConfig], Receiver]
+    inbox: Callable[[], Inbox] | None = None  # only with kernel timestamps may reads wait

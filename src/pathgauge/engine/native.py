@@ -1,6 +1,8 @@
 """The native engine: the C extension's plain tuples, as the engine interface."""
 
 import os
+import select
+from collections.abc import Callable
 from ipaddress import ip_address
 from socket import socket
 
@@ -57,11 +59,16 @@ class NativeReceiver:
             config.rows != "none",
             config.rows == "all",
         )
+        self._raw: object = None
+        self._finished: list[Interval] = []
 
     def read(self, first_interval: int) -> ReceiverReading:
         totals, trial, intervals, drained_ns = _native.read_receiver(self._flow, first_interval)
-        finished = [Interval(index, length_ns, _counts(raw)) for index, length_ns, raw in intervals]
-        return ReceiverReading(Totals(*totals), _counts(trial), finished, drained_ns)
+        if intervals != self._raw:  # most readings repeat the newest sub-interval
+            self._finished = [Interval(at, length_ns, _counts(e)) for at, length_ns, e in intervals]
+            # The caller corrects the local drops in place, so those are made anew each time.
+            self._raw = None if any(e.counts.local_drops for e in self._finished) else intervals
+        return ReceiverReading(Totals(*totals), _counts(trial), self._finished, drained_ns)
 
     def take_rows(self) -> Rows:
         return Rows(*_native.take_rows(self._flow))
@@ -70,20 +77,50 @@ class NativeReceiver:
         _native.close(self._flow)
 
 
-NATIVE = Engine("native", NativeSender, NativeReceiver)
+class NativeInbox:
+    def __init__(self) -> None:
+        self._epoll = select.epoll()
+
+    def add(self, sock: socket) -> None:
+        self._epoll.register(sock, select.EPOLLIN)
+
+    def remove(self, sock: socket) -> None:
+        self._epoll.unregister(sock)
+
+    def take(self) -> list[tuple[int, bytes, int]]:
+        return _native.read_inbox(self._epoll.fileno())
+
+    def close(self) -> None:
+        self._epoll.close()
+
+
+NATIVE = Engine("native", NativeSender, NativeReceiver, NativeInbox)
+
+
+# From a probe, its sender's address, and the wall and monotonic times, to the secret that signed
+# it. And from that secret and a reply, to the reply's HMAC.
+Signer = tuple[Callable[[bytes, bytes, int, int], bytes | None], Callable[[bytes, bytes], bytes]]
 
 
 class NativeReflection:
-    """Answers open STAMP probes, on the caller's thread."""
+    """Answers STAMP probes, on the caller's thread."""
 
-    _CAUSES = ("", "bad_source", "bad_destination", "too_short", "rate_limit", "loop")
+    _CAUSES = (
+        *("", "bad_source", "bad_destination", "too_short", "rate_limit", "loop", "not_authentic"),
+    )
 
-    def __init__(self, max_per_s: float) -> None:
-        self._state = _native.open_reflection(max_per_s, int.from_bytes(os.urandom(8)))
+    def __init__(
+        self, max_per_s: float, is_open: bool = True, signer: Signer | None = None
+    ) -> None:
+        seed = int.from_bytes(os.urandom(8))
+        self._state, self._signer = (
+            _native.open_reflection(max_per_s, seed, not is_open),
+            signer or (),
+        )
 
     def answer(self, sock: socket, error_estimate: int) -> list[tuple[tuple[str, int], str, int]]:
         """Returns the drops: the latest sender, the cause and the count."""
-        drops = _native.reflect_waiting(self._state, sock.fileno(), error_estimate)
+        drops = _native.reflect_waiting(self._state, sock.fileno(), error_estimate, *self._signer)
         return [
             ((str(ip_address(host)), port), self._CAUSES[cause], count)
             for cause, count, host, port in drops

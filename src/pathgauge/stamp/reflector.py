@@ -1,6 +1,6 @@
 """The Session-Reflector (RFC 8762 §4.3): stateful, and safe to expose to untrusted senders.
 
-engine/c/reflection.c does the same for unauthenticated probes. Keep the two in step.
+engine/c/reflection.c does the same, but for `echo`. Keep the two in step.
 """
 
 from collections import OrderedDict
@@ -71,6 +71,11 @@ def _mark_tlvs(packet: bytearray, at: int) -> None:
         at += TLV.size + length
 
 
+def _secret_if_signed(key: Key, datagram: bytes, unix_s: int) -> bytes | None:
+    secret = key.secret.encode()
+    return secret if packets.is_authentic(secret, datagram) and key.may_accept(unix_s) else None
+
+
 class Responder:
     def __init__(self, max_per_s: float, echo: bool, is_open: bool) -> None:
         self._max_per_s = max_per_s
@@ -81,7 +86,7 @@ class Responder:
         self._sessions: OrderedDict[object, _Session] = OrderedDict()
         self._throttles: OrderedDict[bytes, Throttle] = OrderedDict()
         self._sources: OrderedDict[str, bytes] = OrderedDict()
-        self._keys_by_host: OrderedDict[str, Key] = OrderedDict()
+        self._keys_by_host: OrderedDict[str | bytes, Key] = OrderedDict()
         self._echoed: OrderedDict[bytes, None] = OrderedDict()
         self._key_searches = Throttle(_KEY_SEARCHES_PER_S, burst=_KEY_SEARCHES_PER_S)
 
@@ -100,7 +105,7 @@ class Responder:
             return "bad_source"
         if len(datagram) < _SHORTEST_BYTES:
             return "too_short"
-        secret = self._secret(datagram, host, wall_ns, now_ns) if self._keys else None
+        secret = self.find_secret(datagram, host, wall_ns, now_ns)
         is_echo = self._echo and len(datagram) == ECHO.size
         if not (secret or is_echo or self._is_open):
             return "not_authentic"
@@ -126,19 +131,21 @@ class Responder:
             _remember(self._sources, host, group := b"" if is_not_unicast else address.packed[:8])
         return group
 
-    def _secret(self, datagram: bytes, host: str, wall_ns: int, now_ns: int) -> bytes | None:
+    def find_secret(
+        self, datagram: bytes, host: str | bytes, wall_ns: int, now_ns: int
+    ) -> bytes | None:
         """Find the key that signed the probe.
 
         STAMP has no key id, so every key may have to be tried. That search is rate-limited, so that
         a flood cannot use up the CPU.
         """
-        if len(datagram) < AUTHENTICATED.base_bytes:
+        if len(datagram) < AUTHENTICATED.base_bytes or not self._keys:
             return None
-        for at, key in enumerate([self._keys_by_host.get(host) or self._keys[0], *self._keys]):
-            if at == 1 and (len(self._keys) == 1 or not self._key_searches.allows(now_ns)):
-                break
-            secret = key.secret.encode()
-            if packets.is_authentic(secret, datagram) and key.may_accept(wall_ns // NS_PER_S):
+        likeliest, unix_s = self._keys_by_host.get(host) or self._keys[0], wall_ns // NS_PER_S
+        if secret := _secret_if_signed(likeliest, datagram, unix_s):
+            return secret
+        for key in self._keys if len(self._keys) > 1 and self._key_searches.allows(now_ns) else ():
+            if secret := _secret_if_signed(key, datagram, unix_s):
                 _remember(self._keys_by_host, host, key)
                 return secret
         return None

@@ -6,7 +6,7 @@ from pathgauge.capacity.counts import ReceiverConfig, ReceiverReading
 from pathgauge.capacity.load import SenderConfig, SenderReading, Steering
 
 
-class Send(Struct, frozen=True):
+class Send(Struct, frozen=True, gc=False):
     datagram: bytes
 
 

@@ -16,9 +16,8 @@ from pathgauge.udpstp.messages import (
     SendingRate,
     Setup,
     Status,
-    SubIntervalReport,
 )
-from pathgauge.units import NS_PER_S
+from pathgauge.udpstp.status_body import STATUS_BODY, MalformedError, StatusBody
 
 PROTOCOL_VERSION = 20
 _REQUEST, _RESPONSE = 1, 2
@@ -27,14 +26,8 @@ _UPSTREAM_BIT = 0x8000
 _JUMBO_BIT, _TRADITIONAL_MTU_BIT = 0x01, 0x02
 _START_ROW_BIT, _RANDOM_PAYLOAD_BIT = 0x01, 0x02
 _DEFAULT_ROW = 0xFFFF
-_STOP2 = 2
-_NO_VALUE = 0xFFFFFFFF
 
 Fields = tuple[int, ...]
-
-
-class MalformedError(ValueError):
-    """A field holds a value that has no meaning."""
 
 
 def _require(condition: bool) -> None:
@@ -138,68 +131,6 @@ def _activation(fields: Fields) -> Activation:
     )
 
 
-def _words(*values: int | None) -> list[int]:
-    """32-bit fields: a count too large for one sticks just under "no value"."""
-    return [
-        _NO_VALUE if value is None else value if value < _NO_VALUE else _NO_VALUE - 1
-        for value in values
-    ]
-
-
-def _optional(word: int) -> int | None:
-    return None if word == _NO_VALUE else word
-
-
-def _status_fields(status: Status) -> Fields:
-    datagrams, payload_bytes, *rest = astuple(status.sub_interval)
-    return (
-        _STOP2 if status.stop else 0,
-        status.rx_stopped,
-        status.number,
-        *astuple(status.rate),
-        *_words(status.sub_interval_number, datagrams),
-        payload_bytes,
-        *_words(*rest, status.lost, status.reordered, status.duplicates),
-        max(-(2**31), min(status.least_transit_ms, 2**31 - 1)),
-        *_words(status.delay_min_ms, status.delay_max_ms, status.delay_sum_ms, status.delay_count),
-        *_words(status.least_round_trip_ms, status.round_trip_variation_ms),
-        status.minimum_changed,
-        *_words(status.duration_us, status.datagrams, status.payload_bytes),
-        *divmod(status.sent_ns, NS_PER_S),
-    )
-
-
-def _status(fields: Fields) -> Status:
-    _require(fields[0] <= _STOP2 and fields[39] < NS_PER_S)
-    saved: list[Any] = list(fields[11:24])
-    saved[6], saved[10] = _optional(saved[6]), _optional(saved[10])
-    lost, reordered, duplicates, transit_ms, min_ms, max_ms, sum_ms, count = fields[24:32]
-    least_ms, variation_ms, changed, duration_us, datagrams, payload_bytes = fields[32:38]
-    return Status(
-        stop=fields[0] == _STOP2,
-        rx_stopped=bool(fields[1]),
-        number=fields[2],
-        rate=SendingRate(*fields[3:10]),
-        sub_interval_number=fields[10],
-        sub_interval=SubIntervalReport(*saved),
-        lost=lost,
-        reordered=reordered,
-        duplicates=duplicates,
-        least_transit_ms=transit_ms,
-        delay_min_ms=_optional(min_ms),
-        delay_max_ms=max_ms,
-        delay_sum_ms=sum_ms,
-        delay_count=count,
-        least_round_trip_ms=_optional(least_ms),
-        round_trip_variation_ms=_optional(variation_ms),
-        minimum_changed=bool(changed),
-        duration_us=duration_us,
-        datagrams=datagrams,
-        payload_bytes=payload_bytes,
-        sent_ns=fields[38] * NS_PER_S + fields[39],
-    )
-
-
 class Body(NamedTuple):
     pdu_id: int
     layout: struct.Struct
@@ -227,12 +158,12 @@ def with_version(body: Body, version: int) -> Body:
     )
 
 
-# RFC 9946 Figures 2, 4, 6 and 10. Each "x" is reserved: sent as 0 and ignored on receipt.
-BODIES: dict[type, Body] = {
+# RFC 9946 Figures 2, 4 and 6. Each "x" is reserved: sent as 0 and ignored on receipt.
+CONTROL_BODIES: dict[type, Body] = {
     Setup: Body(0xACE1, struct.Struct("!HHBBHBBHHB"), _setup_fields, _setup),
     Null: Body(0xDEAD, struct.Struct("!HHBBx"), lambda _: (PROTOCOL_VERSION, _REQUEST, 0), _null),
     Activation: Body(
         0xACE2, struct.Struct("!HHBBHHHHxBHBBHHBBBx7IH5x"), _activation_fields, _activation
     ),
-    Status: Body(0xFEED, struct.Struct("!HBBI7IIIQ11I3Ii4I2IB3x5I3x"), _status_fields, _status),
 }
+BODIES: dict[type, Body | StatusBody] = {**CONTROL_BODIES, Status: STATUS_BODY}

@@ -8,14 +8,17 @@ from pathgauge.capacity.settings import Wire
 from pathgauge.checksum import internet_checksum
 from pathgauge.keys.kdf import derive_keys
 from pathgauge.udpstp import extensions
-from pathgauge.udpstp.bodies import BODIES, PROTOCOL_VERSION, MalformedError
+from pathgauge.udpstp.bodies import BODIES, PROTOCOL_VERSION
 from pathgauge.udpstp.messages import Activation, Message, Setup, Status
+from pathgauge.udpstp.status_body import STATUS_BODY, MalformedError
+from pathgauge.units import Now
 
 Side = Literal["client", "server"]
 Fault = Literal["length", "checksum", "auth_mode", "digest", "time", "malformed"]
 M = TypeVar("M", bound=Message)
 
 _TRAILER = struct.Struct("!BI32sBxH")
+_STATUS_BODY_BYTES = STATUS_BODY.layout.size
 _UDPST_STATUS_CHECKSUM = slice(186, 188)  # where udpst 9.0.0 puts it
 
 
@@ -58,6 +61,9 @@ class Channel:
         client_key, server_key = keys[:32], keys[32:]
         self._own_key = client_key if side == "client" else server_key
         self._peer_key = server_key if side == "client" else client_key
+        # The usual Status has no digest and no checksum, and so takes a short way.
+        self._has_plain_status = type(self) is Channel and self.auth_mode < 2 and not checksums
+        self._plain_trailer = _TRAILER.pack(self.auth_mode, 0, b"", 0, 0)
 
     @classmethod
     def prepare(cls) -> None:
@@ -72,6 +78,20 @@ class Channel:
         auth_mode, unix_s, _, key_id, _ = _TRAILER.unpack_from(datagram, body.layout.size)
         is_setup = int.from_bytes(datagram[:2]) == body.pdu_id
         return Credentials(auth_mode, key_id, unix_s) if is_setup else None
+
+    def seal_status(self, status: Status, now: Now) -> bytes:
+        has_marks = status.ce_marks or status.sub_interval_ce_marks or status.ecn_bleached
+        if self._has_plain_status and not has_marks:
+            return STATUS_BODY.pack(status) + self._plain_trailer
+        return self.seal(status, now.unix_s)
+
+    def open_status(self, datagram: bytes, now: Now) -> Status:
+        if self._has_plain_status and datagram[_STATUS_BODY_BYTES:] == self._plain_trailer:
+            try:
+                return STATUS_BODY.unpack(datagram)
+            except MalformedError:
+                raise RejectedError("malformed") from None
+        return self.open(datagram, Status, now.unix_s)
 
     def seal(self, message: Message, unix_s: int) -> bytes:
         body = self._bodies[type(message)].pack(message)
@@ -114,10 +134,9 @@ class Channel:
     def peek(self, datagram: bytes, kind: type[M]) -> M:
         """The fields of a datagram of the right length, unverified."""
         try:
-            message: M = self._bodies[kind].unpack(datagram)
+            return cast(M, self._bodies[kind].unpack(datagram))
         except MalformedError:
             raise RejectedError("malformed") from None
-        return message
 
     def _signs(self, kind: type) -> bool:
         return self.auth_mode >= (2 if kind is Status else 1)

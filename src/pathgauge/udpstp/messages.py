@@ -2,7 +2,7 @@
 
 from enum import IntEnum
 
-from msgspec import Struct, field
+from msgspec import Struct
 
 from pathgauge.capacity.settings import Direction, Parameters
 
@@ -93,7 +93,7 @@ class SubIntervalReport(Struct, frozen=True):
     elapsed_ms: int = 0
 
 
-class Status(Struct, kw_only=True):
+class Status(Struct, kw_only=True, gc=False):
     """RFC 9946 §8.2. Counts and delays are the trial interval's; None is STATUS_NODEL."""
 
     stop: bool = False
@@ -101,7 +101,7 @@ class Status(Struct, kw_only=True):
     number: int
     rate: SendingRate = SendingRate()
     sub_interval_number: int = 0
-    sub_interval: SubIntervalReport = field(default_factory=SubIntervalReport)
+    sub_interval: SubIntervalReport = SubIntervalReport()
     lost: int = 0
     reordered: int = 0
     duplicates: int = 0

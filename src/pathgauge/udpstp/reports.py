@@ -6,28 +6,35 @@ from pathgauge.capacity.search import Feedback, Signal
 from pathgauge.udpstp.messages import Status, SubIntervalReport
 from pathgauge.units import NS_PER_MS, NS_PER_US
 
+_HALF_MS_NS = NS_PER_MS // 2
 _MAX_SUM_MS = 2**28  # udpst multiplies the sum by ten in 32 bits
 
 
 def _ms(duration_ns: int) -> int:
-    return (duration_ns + NS_PER_MS // 2) // NS_PER_MS
+    return (duration_ns + _HALF_MS_NS) // NS_PER_MS
 
 
 def _delays(spread: Spread) -> tuple[int | None, int, int, int]:
     """Least, greatest, sum and count. A sum too large for its field shrinks with the count."""
     if not spread.count:
         return None, 0, 0, 0
-    shrink = _ms(spread.sum_ns) // _MAX_SUM_MS + 1
-    sum_ms = _ms(spread.sum_ns) // shrink
-    return _ms(spread.min_ns), _ms(spread.max_ns), sum_ms, max(1, spread.count // shrink)
+    sum_ms, count = _ms(spread.sum_ns), spread.count
+    if sum_ms >= _MAX_SUM_MS:
+        shrink = sum_ms // _MAX_SUM_MS + 1
+        sum_ms, count = sum_ms // shrink, max(1, count // shrink)
+    return _ms(spread.min_ns), _ms(spread.max_ns), sum_ms, count
 
 
 def _with_duplicates(counts: Counts) -> tuple[int, int]:
+    if not counts.duplicates:
+        return counts.datagrams, counts.payload_bytes
     received = counts.datagrams + counts.duplicates
     return received, counts.payload_bytes * received // max(counts.datagrams, 1)
 
 
 def _without_duplicates(report: Status | SubIntervalReport) -> tuple[int, int]:
+    if report.datagrams and not report.duplicates:
+        return report.datagrams, report.payload_bytes
     unique = max(0, report.datagrams - report.duplicates)
     return unique, round(report.payload_bytes * unique / max(report.datagrams, 1))
 

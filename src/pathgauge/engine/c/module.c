@@ -6,6 +6,7 @@
 #include <stdlib.h>
 #include <sys/socket.h>
 
+#include "inbox.h"
 #include "receiver.h"
 #include "reflector.h"
 #include "sender.h"
@@ -247,38 +248,91 @@ static int as_reflection(PyObject *capsule, void *out) {
 static PyObject *open_reflection(PyObject *Py_UNUSED(module), PyObject *arguments) {
     double max_per_s;
     unsigned long long hash_seed;
-    if (!PyArg_ParseTuple(arguments, "dK", &max_per_s, &hash_seed))
+    int needs_key;
+    if (!PyArg_ParseTuple(arguments, "dKp", &max_per_s, &hash_seed, &needs_key))
         return NULL;
     struct reflection *reflection = calloc(1, sizeof *reflection);
     if (!reflection)
         return PyErr_NoMemory();
-    reflection->max_per_s = max_per_s, reflection->hash_seed = hash_seed;
+    reflection->max_per_s = max_per_s, reflection->hash_seed = hash_seed, reflection->needs_key = needs_key;
     PyObject *capsule = PyCapsule_New(reflection, REFLECTION, destroy_reflection);
     if (!capsule)
         free(reflection);
     return capsule;
 }
 
+struct python_signer {
+    struct signer signer; /* first, so that a pointer to it is one to the whole */
+    PyObject *find_secret, *signature, *secret;
+};
+
+static PyObject *new_bytes(const uint8_t *data, size_t size) {
+    return PyBytes_FromStringAndSize((const char *)data, (Py_ssize_t)size);
+}
+
+static bool verify(struct signer *signer, const uint8_t *packet, const struct sender_address *sender,
+                   int64_t wall_ns, int64_t now_ns) {
+    struct python_signer *own = (struct python_signer *)signer;
+    Py_CLEAR(own->secret);
+    if (!PyErr_Occurred())
+        own->secret = PyObject_CallFunction(own->find_secret, "NNLL", new_bytes(packet, KEYED_BYTES),
+                                            new_bytes(sender->host, sender->host_bytes), (wide)wall_ns, (wide)now_ns);
+    return own->secret && PyBytes_Check(own->secret);
+}
+
+static bool sign(struct signer *signer, uint8_t *packet) {
+    struct python_signer *own = (struct python_signer *)signer;
+    PyObject *digest = PyObject_CallFunction(own->signature, "ON", own->secret, new_bytes(packet, SIGNED_BYTES));
+    bool is_good = digest && PyBytes_Size(digest) == KEYED_BYTES - SIGNED_BYTES;
+    if (is_good)
+        memcpy(packet + SIGNED_BYTES, PyBytes_AsString(digest), KEYED_BYTES - SIGNED_BYTES);
+    Py_XDECREF(digest);
+    return is_good;
+}
+
 static PyObject *reflect_waiting(PyObject *Py_UNUSED(module), PyObject *arguments) {
     struct reflection *reflection;
+    struct python_signer keys = {.signer = {verify, sign}};
     int fd;
     unsigned short error_estimate;
-    if (!PyArg_ParseTuple(arguments, "O&iH", as_reflection, &reflection, &fd, &error_estimate))
+    if (!PyArg_ParseTuple(arguments, "O&iH|OO", as_reflection, &reflection, &fd, &error_estimate,
+                          &keys.find_secret, &keys.signature))
         return NULL;
     reflection->error_estimate = error_estimate;
     struct reflector_turn turn;
-    Py_BEGIN_ALLOW_THREADS
-    reflector_serve(reflection, fd, &turn);
-    Py_END_ALLOW_THREADS
+    if (keys.signature) {
+        reflector_serve(reflection, fd, &keys.signer, &turn);
+        Py_XDECREF(keys.secret);
+        if (PyErr_Occurred())
+            return NULL;
+    } else {
+        Py_BEGIN_ALLOW_THREADS
+        reflector_serve(reflection, fd, NULL, &turn);
+        Py_END_ALLOW_THREADS
+    }
     PyObject *drops = PyList_New(0);
     for (int verdict = ANSWER + 1; drops && verdict < VERDICTS; verdict++) {
         const struct sender_address *sender = &turn.latest[verdict];
         if (!turn.counts[verdict])
             continue;
-        PyObject *host = PyBytes_FromStringAndSize((const char *)sender->host, sender->host_bytes);
+        PyObject *host = new_bytes(sender->host, sender->host_bytes);
         drops = append(drops, Py_BuildValue("iiNi", verdict, turn.counts[verdict], host, (int)sender->port));
     }
     return drops;
+}
+
+static void keep_datagram(void *context, int fd, const uint8_t *datagram, size_t length, int64_t wall_ns) {
+    PyObject **list = context;
+    if (*list)
+        *list = append(*list, Py_BuildValue("iNL", fd, new_bytes(datagram, length), (wide)wall_ns));
+}
+
+static PyObject *read_inbox(PyObject *Py_UNUSED(module), PyObject *arguments) {
+    int epoll_fd;
+    PyObject *list = PyArg_ParseTuple(arguments, "i", &epoll_fd) ? PyList_New(0) : NULL;
+    if (list)
+        inbox_read(epoll_fd, keep_datagram, &list);
+    return list;
 }
 
 static PyObject *socket_options(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(nothing)) {
@@ -296,6 +350,7 @@ static PyMethodDef methods[] = {
     {"read_receiver", read_receiver, METH_VARARGS, NULL},
     {"open_reflection", open_reflection, METH_VARARGS, NULL},
     {"reflect_waiting", reflect_waiting, METH_VARARGS, NULL},
+    {"read_inbox", read_inbox, METH_VARARGS, NULL},
     {"take_rows", take_rows, METH_O, NULL},
     {"close", close_flow, METH_O, NULL},
     {NULL, NULL, 0, NULL},

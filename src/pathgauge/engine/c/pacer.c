@@ -4,7 +4,9 @@
 
 #define SLOT_NS (50 * NS_PER_MS)
 #define MAX_BACKLOG_S 0.015
+/* Slow streams send on a grid, so that one wake-up serves many. It is at most half of their period. */
 #define SLOW_STREAM_PER_S 250.0
+#define SLOW_GRID_NS (2 * NS_PER_MS)
 
 enum { ONE_MESSAGE = 52 };
 
@@ -80,7 +82,7 @@ int64_t pacer_next_ns(const struct pacer *pacer) {
         double wait_ns = (tx->batch - tx->credit) * 1e9 / tx->stream.datagrams_per_s;
         int64_t due_ns = max64(pacer->accrued_ns + (int64_t)wait_ns + 1, tx->not_before_ns);
         if (tx->stream.datagrams_per_s <= SLOW_STREAM_PER_S)
-            due_ns += NS_PER_MS - 1 - (due_ns + NS_PER_MS - 1) % NS_PER_MS;
+            due_ns += SLOW_GRID_NS - 1 - (due_ns + SLOW_GRID_NS - 1) % SLOW_GRID_NS;
         next_ns = min64(next_ns, due_ns);
     }
     return next_ns;

@@ -11,7 +11,7 @@
 #endif
 
 #define MIN_NAP_NS (50 * NS_PER_US)
-#define MAX_NAP_NS (40 * NS_PER_MS)
+#define MAX_NAP_NS (120 * NS_PER_MS) /* each reading drains the socket too, 20 times a second */
 #define CLOCK_STEP_NS (2 * NS_PER_MS)
 #define SINGLES_WINDOW_NS (40 * NS_PER_MS)
 #define GRO_SETTLE_NS (20 * NS_PER_MS)

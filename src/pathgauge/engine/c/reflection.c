@@ -1,15 +1,18 @@
 #include "reflection.h"
 
-#include <stdbool.h>
-
 #include "load_header.h"
 
 #define UNIX_EPOCH_S INT64_C(2208988800)
 
 enum { SHORTEST_BYTES = 14, STAMP_PORT = 862, LOOP_WINDOW_S = 120, MOST_TLVS = 16 };
 enum { FIRST_USER_PORT = 1024, MOST_REPEATS = 4 };
-enum { AT_ESTIMATE = 12, AT_SESSION = 14, AT_ARRIVAL = 16, AT_ECHO = 24, AT_HOP_LIMIT = 40 };
 enum { UNRECOGNISED = 0x80, MALFORMED = 0x40, EXTRA_PADDING = 1, TLV_BYTES = 4 };
+
+/* RFC 8762 §4.3.1 and §4.3.2. A timestamp is followed by its error estimate, and then the SSID. */
+struct layout { size_t base_bytes, at_timestamp, at_arrival, at_echo, at_echo_timestamp, at_hop_limit; };
+enum { TO_ESTIMATE = 8, TO_SESSION = 10 };
+static const struct layout open_layout = {BASE_BYTES, AT_DEPARTURE, 16, 24, 28, 40};
+static const struct layout keyed_layout = {KEYED_BYTES, AT_KEYED_DEPARTURE, 32, 48, 64, 80};
 
 static const uint8_t zeros[BASE_BYTES];
 static const uint16_t service_ports[] = {0, 7, 11, 13, 17, 19, 37, 53, 69, 111, 123, 137, 161, 389, 464, 500, 520};
@@ -63,8 +66,7 @@ static bool is_our_time(const uint8_t *field, const uint8_t *arrival) {
     return get32(field) && (uint32_t)(get32(arrival) - get32(field) + 1) <= LOOP_WINDOW_S;
 }
 
-static void mark_tlvs(uint8_t *packet, size_t length) {
-    size_t at = BASE_BYTES;
+static void mark_tlvs(uint8_t *packet, size_t at, size_t length) {
     for (int seen = 0; seen < MOST_TLVS && at + TLV_BYTES <= length && packet[at + 1]; seen++) {
         size_t end = at + TLV_BYTES + get16(packet + at + 2);
         packet[at] = (packet[at + 1] == EXTRA_PADDING ? 0 : UNRECOGNISED) | (end > length ? MALFORMED : 0);
@@ -73,13 +75,13 @@ static void mark_tlvs(uint8_t *packet, size_t length) {
 }
 
 /* Negative if the sender is a service that repeats itself. */
-static int64_t next_number(struct reflection *reflection, const uint8_t *packet,
-                            const struct sender_address *sender, int64_t now_ns) {
+static int64_t next_number(struct reflection *reflection, const uint8_t *packet, const uint8_t *stamp,
+                           const struct sender_address *sender, int64_t now_ns) {
     uint8_t key[24] = {0};
     memcpy(key, sender, sizeof *sender);
-    memcpy(key + sizeof *sender, packet + AT_SESSION, 2);
+    memcpy(key + sizeof *sender, stamp + TO_SESSION, 2);
     struct entry *session = find(reflection->sessions, key, reflection->hash_seed);
-    uint64_t timestamp = (uint64_t)get32(packet + 4) << 32 | get32(packet + 8);
+    uint64_t timestamp = (uint64_t)get32(stamp) << 32 | get32(stamp + 4);
     if (session->used_ns < 0 || (!get32(packet) && timestamp > session->first_timestamp))
         session->first_timestamp = timestamp, session->replies = 0, session->repeats = 0,
         session->last_timestamp = 0;
@@ -91,35 +93,39 @@ static int64_t next_number(struct reflection *reflection, const uint8_t *packet,
     return session->replies++;
 }
 
-enum verdict reflect(struct reflection *reflection, uint8_t *packet, size_t *length,
+enum verdict reflect(struct reflection *reflection, uint8_t *packet, size_t *length, bool is_keyed,
                      const struct sender_address *sender, int hop_limit, int64_t wall_ns,
                      int64_t now_ns) {
     if (!is_fit(sender))
         return BAD_SOURCE;
     if (*length < SHORTEST_BYTES)
         return TOO_SHORT;
+    if (reflection->needs_key && !is_keyed)
+        return NOT_AUTHENTIC;
     if (!is_within_rate(reflection, sender, now_ns))
         return RATE_LIMIT;
     if (*length < BASE_BYTES) {
         memset(packet + *length, 0, BASE_BYTES - *length);
         *length = BASE_BYTES;
     }
-    uint8_t arrival[8];
+    const struct layout *at = is_keyed ? &keyed_layout : &open_layout;
+    uint8_t reply[KEYED_BYTES] = {0}, *arrival = reply + at->at_arrival, *stamp = packet + at->at_timestamp;
     put_ntp(arrival, wall_ns);
-    if (is_our_time(packet + AT_ARRIVAL, arrival) || is_our_time(packet + AT_ECHO + 4, arrival))
+    if (is_our_time(packet + at->at_arrival, arrival) || is_our_time(packet + at->at_echo_timestamp, arrival))
         return LOOP;
-    if (memcmp(packet + AT_ARRIVAL, zeros, BASE_BYTES - AT_ARRIVAL))
-        put16(packet + AT_SESSION, 0);
+    if (is_keyed || !memcmp(packet + at->at_arrival, zeros, BASE_BYTES - at->at_arrival))
+        mark_tlvs(packet, at->base_bytes, *length);
     else
-        mark_tlvs(packet, *length);
-    int64_t number = next_number(reflection, packet, sender, now_ns);
+        put16(stamp + TO_SESSION, 0);
+    int64_t number = next_number(reflection, packet, stamp, sender, now_ns);
     if (number < 0)
         return LOOP;
-    memset(packet + AT_ARRIVAL, 0, BASE_BYTES - AT_ARRIVAL);
-    memcpy(packet + AT_ARRIVAL, arrival, sizeof arrival);
-    memcpy(packet + AT_ECHO, packet, SHORTEST_BYTES);
-    packet[AT_HOP_LIMIT] = (uint8_t)hop_limit;
-    put32(packet, (uint32_t)number);
-    put16(packet + AT_ESTIMATE, reflection->error_estimate);
+    put32(reply, (uint32_t)number);
+    put16(reply + at->at_timestamp + TO_ESTIMATE, reflection->error_estimate);
+    memcpy(reply + at->at_timestamp + TO_SESSION, stamp + TO_SESSION, 2);
+    memcpy(reply + at->at_echo, packet, 4);
+    memcpy(reply + at->at_echo_timestamp, stamp, TO_SESSION);
+    reply[at->at_hop_limit] = (uint8_t)hop_limit;
+    memcpy(packet, reply, at->base_bytes);
     return ANSWER;
 }

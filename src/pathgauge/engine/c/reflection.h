@@ -1,14 +1,16 @@
-/* Turns an open STAMP or TWAMP-Light probe into its reply. It uses no socket and no clock.
+/* Turns a STAMP or TWAMP-Light probe into its reply. It uses no socket and no clock.
  * stamp/reflector.py has the same rules, and explains them. */
 #ifndef PG_REFLECTION_H
 #define PG_REFLECTION_H
 
+#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 
-enum { BASE_BYTES = 44, MAX_PROBE_BYTES = 9216, AT_DEPARTURE = 4 };
-enum { TABLE_SETS = 4096, TABLE_WAYS = 4 };
-enum verdict { ANSWER, BAD_SOURCE, BAD_DESTINATION, TOO_SHORT, RATE_LIMIT, LOOP, VERDICTS };
+enum { BASE_BYTES = 44, KEYED_BYTES = 112, SIGNED_BYTES = 96, MAX_PROBE_BYTES = 9216 };
+enum { AT_DEPARTURE = 4, AT_KEYED_DEPARTURE = 16 };
+enum { PROBES_PER_READ = 8, TABLE_SETS = 4096, TABLE_WAYS = 4 };
+enum verdict { ANSWER, BAD_SOURCE, BAD_DESTINATION, TOO_SHORT, RATE_LIMIT, LOOP, NOT_AUTHENTIC, VERDICTS };
 
 struct sender_address {
     uint8_t host[16]; /* an IPv4 address fills the first 4 bytes */
@@ -27,11 +29,14 @@ struct reflection {
     double max_per_s;
     uint64_t hash_seed;
     uint16_t error_estimate;
+    bool needs_key;
+    uint8_t probes[PROBES_PER_READ][MAX_PROBE_BYTES]; /* for whoever reads the socket */
     struct entry sessions[TABLE_SETS][TABLE_WAYS], sources[TABLE_SETS][TABLE_WAYS];
 };
 
-/* Rewrites the packet in place, all but its departure time. It must have room for BASE_BYTES. */
-enum verdict reflect(struct reflection *reflection, uint8_t *packet, size_t *length,
+/* Rewrites the packet in place, all but its departure time and its HMAC. It must have room for
+ * BASE_BYTES. `is_keyed` says that it has KEYED_BYTES, and that its HMAC is good. */
+enum verdict reflect(struct reflection *reflection, uint8_t *packet, size_t *length, bool is_keyed,
                      const struct sender_address *sender, int hop_limit, int64_t wall_ns,
                      int64_t now_ns);
 void put_ntp(uint8_t *at, int64_t wall_ns);

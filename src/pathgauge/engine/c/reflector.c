@@ -5,7 +5,7 @@
 
 #include "pool.h"
 
-enum { PROBES_PER_TURN = 256, CONTROL_BYTES = 256, DSCP_MASK = 0xFC };
+enum { READS_PER_TURN = 32, CONTROL_BYTES = 256, DSCP_MASK = 0xFC };
 
 union control {
     struct cmsghdr header;
@@ -77,33 +77,46 @@ static struct sender_address sender_of(const union address *from) {
     return sender;
 }
 
-void reflector_serve(struct reflection *reflection, int fd, struct reflector_turn *turn) {
+/* Each reply is sent alone, straight after it is stamped. In a batch, the later ones would leave
+ * after their departure time, and the sender would count that as the path's delay. */
+static void answer(struct reflection *reflection, int fd, struct signer *signer, struct mmsghdr *probe,
+                   struct reflector_turn *turn) {
+    struct msghdr *message = &probe->msg_hdr;
+    struct probe_envelope envelope = {.hop_limit = 255};
+    for (struct cmsghdr *item = CMSG_FIRSTHDR(message); item; item = CMSG_NXTHDR(message, item))
+        read_item(&envelope, item);
+    int64_t wall_ns = envelope.wall_ns ? envelope.wall_ns : clock_ns(CLOCK_REALTIME), now_ns = clock_ns(CLOCK_MONOTONIC);
+    struct sender_address sender = sender_of(message->msg_name);
+    uint8_t *packet = message->msg_iov->iov_base;
+    message->msg_iov->iov_len = probe->msg_len;
+    bool is_keyed = signer && probe->msg_len >= KEYED_BYTES && signer->verify(signer, packet, &sender, wall_ns, now_ns);
+    enum verdict verdict = BAD_DESTINATION;
+    if (!envelope.to_many)
+        verdict = reflect(reflection, packet, &message->msg_iov->iov_len, is_keyed, &sender, envelope.hop_limit,
+                          wall_ns, now_ns);
+    turn->counts[verdict]++, turn->latest[verdict] = sender;
+    if (verdict != ANSWER)
+        return;
+    struct msghdr reply = *message;
+    reply.msg_control = &envelope.back, reply.msg_controllen = envelope.back_bytes;
+    put_ntp(packet + (is_keyed ? AT_KEYED_DEPARTURE : AT_DEPARTURE), clock_ns(CLOCK_REALTIME));
+    if (!is_keyed || signer->sign(signer, packet))
+        (void)sendmsg(fd, &reply, MSG_DONTWAIT); /* a failure is as if it were lost on the way */
+}
+
+void reflector_serve(struct reflection *reflection, int fd, struct signer *signer, struct reflector_turn *turn) {
     *turn = (struct reflector_turn){0};
-    for (int probes = 0; probes < PROBES_PER_TURN; probes++) {
-        uint8_t packet[MAX_PROBE_BYTES];
-        union address from;
-        union control control;
-        struct iovec vector = {packet, sizeof packet};
-        struct msghdr message = {.msg_name = &from, .msg_namelen = sizeof from,
-                                 .msg_iov = &vector, .msg_iovlen = 1,
-                                 .msg_control = &control, .msg_controllen = sizeof control};
-        ssize_t got = recvmsg(fd, &message, MSG_DONTWAIT);
-        if (got < 0)
-            return;
-        struct probe_envelope envelope = {.wall_ns = clock_ns(CLOCK_REALTIME), .hop_limit = 255};
-        for (struct cmsghdr *item = CMSG_FIRSTHDR(&message); item; item = CMSG_NXTHDR(&message, item))
-            read_item(&envelope, item);
-        struct sender_address sender = sender_of(&from);
-        vector.iov_len = (size_t)got;
-        enum verdict verdict = BAD_DESTINATION;
-        if (!envelope.to_many)
-            verdict = reflect(reflection, packet, &vector.iov_len, &sender, envelope.hop_limit,
-                              envelope.wall_ns, clock_ns(CLOCK_MONOTONIC));
-        turn->counts[verdict]++, turn->latest[verdict] = sender;
-        if (verdict != ANSWER)
-            continue;
-        message.msg_control = &envelope.back, message.msg_controllen = envelope.back_bytes;
-        put_ntp(packet + AT_DEPARTURE, clock_ns(CLOCK_REALTIME));
-        (void)sendmsg(fd, &message, MSG_DONTWAIT); /* a failure is as if it were lost on the way */
+    for (int reads = 0, got = PROBES_PER_READ; reads < READS_PER_TURN && got == PROBES_PER_READ; reads++) {
+        struct { union address from; _Alignas(struct cmsghdr) char control[CONTROL_BYTES]; struct iovec vector; } parts[PROBES_PER_READ];
+        struct mmsghdr probes[PROBES_PER_READ];
+        for (int at = 0; at < PROBES_PER_READ; at++) {
+            parts[at].vector = (struct iovec){reflection->probes[at], MAX_PROBE_BYTES};
+            probes[at].msg_hdr = (struct msghdr){.msg_name = &parts[at].from, .msg_namelen = sizeof parts[at].from,
+                                                 .msg_iov = &parts[at].vector, .msg_iovlen = 1,
+                                                 .msg_control = parts[at].control, .msg_controllen = CONTROL_BYTES};
+        }
+        got = recvmmsg(fd, probes, PROBES_PER_READ, MSG_DONTWAIT, NULL);
+        for (int at = 0; at < got; at++)
+            answer(reflection, fd, signer, &probes[at], turn);
     }
 }

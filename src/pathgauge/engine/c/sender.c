@@ -165,12 +165,16 @@ void sender_steer(struct sender *sender, const struct steering *steering) {
     pthread_mutex_lock(&sender->lock);
     bool restart = steering->stop != sender->steering.stop || !sender->steering.stream_count;
     bool changed = restart || !same_streams(steering, &sender->steering);
-    if (changed)
+    bool is_sooner = restart; /* or else the worker comes in time by itself */
+    if (changed) {
+        int64_t due_ns = pacer_next_ns(&sender->pacer);
         pacer_set(&sender->pacer, steering->streams, steering->stream_count, restart,
                   clock_ns(CLOCK_MONOTONIC));
+        is_sooner |= pacer_next_ns(&sender->pacer) < due_ns;
+    }
     sender->steering = *steering;
     pthread_mutex_unlock(&sender->lock);
-    if (changed)
+    if (is_sooner)
         pool_poke(&sender->flow);
 }
 

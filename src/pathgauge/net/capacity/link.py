@@ -19,16 +19,20 @@ from pathgauge.host.clock import ArrivalClock, monotonic_ns, read_clocks
 from pathgauge.host.envelope import MAX_DATAGRAM_BYTES, receive
 from pathgauge.host.socket_drops import DropCauses
 from pathgauge.net.capacity.hooks import Hooks
+from pathgauge.net.capacity.ticker import Ticker
 from pathgauge.udpstp.actions import Action, Connect, Mark, ReadPathMtu, Send
 from pathgauge.udpstp.connection import Connection, State
-from pathgauge.units import NS_PER_S
+from pathgauge.units import NS_PER_S, Now
 
 _READS_PER_TURN = 32  # limits how long one busy socket can delay the others
 _MAX_DISCARDS = 50_000  # more than a socket buffer holds
 
 
 class Link:
-    """Owns the socket. `on_change` is called after every event, the last time once closed."""
+    """Owns the socket. `on_change` is called after every event, the last time once closed.
+
+    Once the link has joined a ticker, it is called only that last time.
+    """
 
     def __init__(
         self,
@@ -41,10 +45,11 @@ class Link:
     ) -> None:
         self.machine = machine
         self.closed = False
-        self.timer_step_ns = 1  # links with the same coarser step wake up together
+        self.deadline_ns = 0  # for the ticker
+        self._ticker: Ticker | None = None
         self._socket = sock
         self._peer = self._last_source = peer
-        self._connected = False
+        self._connected = self._has_drops = False
         self._engine = engine
         self._sender: Sender | None = None
         self._receiver: Receiver | None = None
@@ -58,25 +63,57 @@ class Link:
         self._timer_ns = 0
         self._loop.add_reader(sock, self._read, 1)  # the loop calls again if there is more
 
+    @property
+    def is_ticked(self) -> bool:
+        return self._ticker is not None
+
+    def join(self, ticker: Ticker) -> None:
+        """For a running connection: from now on the ticker wakes it, in place of the loop."""
+        ticker.add(self, self._socket, reads=self._sender is not None)
+        if self._timer:
+            self._timer.cancel()
+        self._loop.remove_reader(self._socket)
+        self._timer, self._ticker, self.deadline_ns = None, ticker, self.machine.deadline_ns
+
+    def on_datagram(self, datagram: bytes, arrival_ns: int, now: Now) -> None:
+        self.carry_out(self.machine.on_datagram(datagram, arrival_ns, now))
+
+    def on_due(self, now: Now) -> None:
+        machine, reading = self.machine, None
+        if flow := self._sender or self._receiver:
+            reading = flow.read(machine.cursor)
+        if isinstance(reading, ReceiverReading) and (reading.trial.local_drops or self._has_drops):
+            self._keep_only_overflows(reading)
+        self.carry_out(machine.on_timer(reading, now))
+        if self._hooks:
+            self._pass_rows()
+
     def carry_out(self, actions: list[Action]) -> None:
         if self.closed:
             return
         try:
             for action in actions:
-                self._perform(action)
+                if type(action) is Steering and self._sender:  # by far the most frequent two
+                    self._sender.steer(action)
+                elif type(action) is Send:
+                    self._send(action.datagram)
+                else:
+                    self._perform(action)
         except OSError as error:
             self.machine.close(host_failure(error))
         if self.machine.state is State.CLOSED:
             self._release()
+        elif self._ticker:
+            self.deadline_ns = self.machine.deadline_ns
+            if not self._hooks:
+                return  # a running connection has nothing new for its owner
         elif self._timer is None or self.machine.deadline_ns < self._timer_ns:
             # Most deadlines move later. It is cheaper to let the timer fire early than to reset it.
             if self._timer:
                 self._timer.cancel()
             self._timer_ns = self.machine.deadline_ns
-            due_ns = self._timer_ns + -self._timer_ns % self.timer_step_ns
-            self._timer = self._loop.call_later(
-                (due_ns - monotonic_ns()) / NS_PER_S, self._on_timer
-            )
+            wait_s = (self._timer_ns - monotonic_ns()) / NS_PER_S
+            self._timer = self._loop.call_later(wait_s, self._on_timer)
         if self._hooks:
             self._hooks.on_change(self.machine)
         self._on_change()
@@ -89,10 +126,6 @@ class Link:
 
     def _perform(self, action: Action) -> None:
         match action:
-            case Send():
-                self._send(action.datagram)
-            case Steering() if self._sender:
-                self._sender.steer(action)
             case Connect(port):
                 self._connect(self._last_source if port is None else with_port(self._peer, port))
             case Mark(traffic_class):
@@ -155,7 +188,7 @@ class Link:
             if envelope.source[0] == self._peer[0]:
                 self._last_source, now = envelope.source, read_clocks()
                 arrival_ns = self._clock.arrival_ns(envelope.wall_ns, now)
-                self.carry_out(self.machine.on_datagram(envelope.datagram, arrival_ns, now))
+                self.on_datagram(envelope.datagram, arrival_ns, now)
 
     def _on_timer(self) -> None:
         now_ns = monotonic_ns()
@@ -168,15 +201,11 @@ class Link:
         if self.closed or now_ns < self.machine.deadline_ns:
             self.carry_out([])
             return
-        flow = self._sender or self._receiver
-        reading = flow.read(self.machine.cursor) if flow else None
-        if isinstance(reading, ReceiverReading):
-            self._keep_only_overflows(reading)
-        self.carry_out(self.machine.on_timer(reading, read_clocks()))
-        self._pass_rows()
+        self.on_due(read_clocks())
 
     def _keep_only_overflows(self, reading: ReceiverReading) -> None:
         """Count only buffer overflows as local drops. Other socket drops are loss on the path."""
+        self._has_drops = True
         counts = [reading.trial, *(interval.counts for interval in reading.intervals)]
         causes = self._drop_causes.split(*(each.local_drops for each in counts))
         self.machine.record.damaged_datagrams += causes[0][1]
@@ -191,6 +220,8 @@ class Link:
         self.closed = True
         if self._timer:
             self._timer.cancel()
+        if self._ticker:
+            self._ticker.remove(self._socket, reads=self._sender is not None)
         if self._receiver:
             self._receiver.close()
             self._pass_rows()

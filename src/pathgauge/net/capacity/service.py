@@ -4,6 +4,7 @@ import asyncio
 import errno
 import socket
 from collections import Counter
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -17,6 +18,7 @@ from pathgauge.host.clock import monotonic_ns, read_clocks
 from pathgauge.host.system import WINDOWS
 from pathgauge.net.capacity.hooks import Hooks
 from pathgauge.net.capacity.link import Link
+from pathgauge.net.capacity.ticker import Ticker
 from pathgauge.net.journal import Journal
 from pathgauge.net.listener import Arrival, Listener
 from pathgauge.udpstp.actions import Send
@@ -24,12 +26,8 @@ from pathgauge.udpstp.server.admission import MAX_HOLD_NS, Test, Ticket
 from pathgauge.udpstp.server.connection import SHUTDOWN, ServerConnection
 from pathgauge.udpstp.server.gate import Drop, Gate, Refusal
 from pathgauge.udpstp.server.policy import Policy
-from pathgauge.units import NS_PER_MS
 
-# Above this many connections, timers are rounded up so that they fire together: on a busy server,
-# waking the interpreter costs more than the work. The step is small beside a feedback interval.
-_BUSY_CONNECTIONS = 32
-_BUSY_TIMER_STEP_NS = 10 * NS_PER_MS
+_BUSY_CONNECTIONS = 16  # beyond these, connections share a tick
 # A refusal is held back and checked again this often, because the same client's previous test may
 # be just ending. The number of held refusals is limited so that a flood cannot fill memory.
 _RECONSIDER_S = 0.025
@@ -56,6 +54,7 @@ class Service:
         self._ports = ports
         self._interface = interface
         self._links: dict[Ticket, Link] = {}
+        self._ticker = Ticker(engine) if engine.inbox else None
         self._ended: dict[Test, list[ServerConnection]] = {}
         self._held: set[asyncio.Handle] = set()
         self._idle = asyncio.Event()
@@ -160,8 +159,6 @@ class Service:
         link = self._links[ticket] = Link(
             machine, sock, arrival.source, self._engine, on_change, self._hooks
         )
-        if len(self._links) > _BUSY_CONNECTIONS:
-            link.timer_step_ns = _BUSY_TIMER_STEP_NS
         response, null_request = machine.greeting(local[1], now)
         listener.reply(arrival, response)
         link.carry_out([Send(null_request)] if null_request else [])
@@ -169,7 +166,11 @@ class Service:
     def _on_change(self, ticket: Ticket, machine: ServerConnection) -> None:
         if ticket.pending and machine.direction:
             self._gate.admission.activate(ticket, machine.direction)
-        if not self._links[ticket].closed:
+        if not (link := self._links[ticket]).closed:
+            is_busy = len(self._links) > _BUSY_CONNECTIONS
+            if self._ticker and is_busy and machine.role and not link.is_ticked:
+                with suppress(OSError):  # without a descriptor to spare, it stays with the loop
+                    link.join(self._ticker)
             return
         del self._links[ticket]
         if machine.direction:

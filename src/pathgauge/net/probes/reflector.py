@@ -25,7 +25,7 @@ from pathgauge.net.listener import (
     prepare_reflector,
     stamps_of,
 )
-from pathgauge.stamp.packets import STAMP_PORT
+from pathgauge.stamp.packets import STAMP_PORT, signature
 from pathgauge.stamp.reflector import Responder
 from pathgauge.units import NS_PER_S
 
@@ -49,7 +49,7 @@ class Reflector(Hosted):
     allow_open: bool = False
     echo: bool = False  # also return 16-byte datagrams unchanged, each once only
     max_probes_per_s: int = 25_000  # from one source
-    engine: EngineChoice = "auto"  # with a key or `echo`, it is always the portable one
+    engine: EngineChoice = "auto"  # with `echo`, it is always the portable one
     on_event: Callable[[ServerEvent], object] | None = None
     twamp: bool = False  # also serve TWAMP-Control, on the TCP port of the same number
     twamp_ports: tuple[int, int] = _TWAMP_PORTS  # the UDP ports of its sessions
@@ -86,8 +86,7 @@ class Reflector(Hosted):
             prepare_reflector(sock)
         if self.twamp:
             self._serve_twamp(stack, bound)
-        is_plain = not self.echo and self.key is None and self.key_file is None
-        self.engine = choose_engine(self.engine if is_plain else "portable").name
+        self.engine = choose_engine("portable" if self.echo else self.engine).name
         if self.engine == "native":
             self._answer_natively(bound)
         self.port = bound[0].getsockname()[1]
@@ -113,7 +112,9 @@ class Reflector(Hosted):
     def _answer_natively(self, bound: list[socket.socket]) -> None:
         from pathgauge.engine.native import NativeReflection
 
-        reflection = NativeReflection(self.max_probes_per_s)
+        has_keys = self.key is not None or self.key_file is not None
+        signer = (self._responder.find_secret, signature) if has_keys else None
+        reflection = NativeReflection(self.max_probes_per_s, self._is_open, signer)
 
         def answer(sock: socket.socket) -> None:
             for sender, cause, count in reflection.answer(sock, self._estimate()):

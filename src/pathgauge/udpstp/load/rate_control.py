@@ -28,6 +28,10 @@ _DEFAULT_ERRORS = Settings().sequence_errors
 
 
 class RateControl(ABC):
+    # The rate and the path MTU for which these were last worked out.
+    _streams_for: object = None
+    _advice_for: object = None
+
     def __init__(self, settings: Settings, header_bytes: int) -> None:
         self._settings = settings
         self._header_bytes = header_bytes
@@ -65,7 +69,10 @@ class RateControl(ABC):
         return min(permitted, settings.packet_bytes or permitted, self.path_mtu_bytes)
 
     def streams(self) -> tuple[Stream, ...]:
-        return (stream_of(self.mbps, self.packet_bytes(), self._header_bytes),)
+        if (self.mbps, self.path_mtu_bytes) != self._streams_for:
+            self._streams_for = self.mbps, self.path_mtu_bytes
+            self._streams = (stream_of(self.mbps, self.packet_bytes(), self._header_bytes),)
+        return self._streams
 
     @abstractmethod
     def on_status(self, status: Status, now_ns: int) -> Signal:
@@ -77,7 +84,10 @@ class RateControl(ABC):
 
     def advice(self) -> SendingRate:
         """What goes in the srStruct of this end's own PDUs."""
-        return describe_rate(self.mbps, self.packet_bytes())
+        if (self.mbps, self.path_mtu_bytes) != self._advice_for:
+            self._advice_for = self.mbps, self.path_mtu_bytes
+            self._advice = describe_rate(self.mbps, self.packet_bytes())
+        return self._advice
 
 
 def _is_flood(feedback: Feedback) -> bool:
@@ -87,7 +97,7 @@ def _is_flood(feedback: Feedback) -> bool:
 
 
 class Leader(RateControl):
-    """The server's rate control for algorithms B and C, and for a fixed rate.
+    """The server's rate control for algorithms B and C.
 
     One addition to RFC 9097: under 15 Mbit/s, a single step up waits until its effect is reported.
     The plain search can swing so widely there that the path is never full for a second: 15 % low
@@ -127,6 +137,13 @@ class Leader(RateControl):
         if self._search.row == row + 1 <= _COARSE_ROWS and self._search.has_met_congestion:
             self._reports_to_wait = self._reports_in_flight
         return signal
+
+
+class FixedLeader(RateControl):
+    """The server's rate control for a fixed rate, which no report moves."""
+
+    def on_status(self, status: Status, now_ns: int) -> Signal:
+        return Signal.HOLD
 
 
 class TrackingLeader(RateControl):

@@ -14,6 +14,7 @@ class LoadReceiver(Role):
     _elapsed_ns = 0  # of the sub-intervals reported so far
     _minima: tuple[int, int | None] | None = None
     _reported: tuple[Interval, int | None] | None = None  # what `_report` was made from
+    _kept: list[Interval] | None = None
     _report = SubIntervalReport()
 
     def start(self, now: Now) -> list[Action]:
@@ -35,7 +36,7 @@ class LoadReceiver(Role):
         # §8.2: no Status before the first Load PDU. The peer's STOP2 is answered by our own.
         if self.timed_out or not self.has_heard or (self.peer_stopped and not self.stopping):
             return []
-        return [Send(self._channel.seal(self._status(reading, now), now.unix_s))]
+        return [Send(self._channel.seal_status(self._status(reading, now), now))]
 
     def _keep(self, reading: ReceiverReading) -> None:
         record, totals = self._record, reading.totals
@@ -44,6 +45,9 @@ class LoadReceiver(Role):
         self.peer_stopped = totals.stop_seen
         if totals.last_arrival_ns is not None:
             self.heard_ns, self.has_heard = totals.last_arrival_ns, True
+        if reading.intervals is self._kept:  # the engine gives the same list until it changes
+            return
+        self._kept = reading.intervals
         for interval in reading.intervals:
             if interval.index < self._settings.sub_interval_count:
                 record.intervals[interval.index] = interval

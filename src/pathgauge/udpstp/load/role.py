@@ -63,7 +63,9 @@ class Role(ABC):
         self, status: Status, now_ns: int, local_drops: int = 0, is_held: bool = False
     ) -> None:
         self.latest_status = status
-        self.control.hold(is_held or self.reported_intervals < self._settings.held_sub_intervals)
+        is_held = is_held or self.reported_intervals < self._settings.held_sub_intervals
+        if is_held != self.control.is_held:
+            self.control.hold(is_held)
         if not status.stop:
             signal = self.control.on_status(status, now_ns)
             if self._record.trials is not None:

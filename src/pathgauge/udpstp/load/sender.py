@@ -41,7 +41,9 @@ class LoadSender(Role):
         self._last_moment_ns = now.monotonic_ns + test_ns + _OVERTIME_NS
         self._read_at_ns = now.monotonic_ns + _READ_INTERVAL_NS
         self._round_trips_ns: deque[int] = deque(maxlen=_MAX_STATUS_GAP)
-        self._await_status()
+        # RFC 9097 §8.1: back off after UDRT + (2 + w) * FT. The first wait adds a round trip.
+        self._patience_ns = settings.upper_delay_ms * NS_PER_MS + 2 * self._feedback_interval_ns
+        self._back_off_at_ns = self.heard_ns + self._patience_ns
         config = SenderConfig(
             self._record.header_bytes,
             self.wall_offset_ns,
@@ -52,7 +54,7 @@ class LoadSender(Role):
 
     def on_datagram(self, datagram: bytes, arrival_ns: int, now: Now) -> list[Action]:
         try:
-            status = self._channel.open(datagram, Status, now.unix_s)
+            status = self._channel.open_status(datagram, now)
         except RejectedError:
             return []
         # An old or replayed Status is no sign of life, and its rate is out of date.
@@ -64,9 +66,10 @@ class LoadSender(Role):
         self.heard_ns, self.has_heard = arrival_ns, True
         self.peer_stopped |= status.stop
         self._keep(status)
-        self._follow_size_search(status)
-        self._take_feedback(status, now.monotonic_ns, is_held=self._size_search is not None)
-        self._await_status()
+        if self._size_search:
+            self._follow_size_search(self._size_search, status)
+        self._take_feedback(status, now.monotonic_ns, 0, self._size_search is not None)
+        self._back_off_at_ns = arrival_ns + self._patience_ns
         return [self._steering(now)]
 
     def on_timer(self, reading: Reading, now: Now) -> list[Action]:
@@ -103,24 +106,12 @@ class LoadSender(Role):
         is_server = not isinstance(self.control, Follower)
         return is_server and self.control.packet_bytes() > FALLBACK_PACKET_BYTES[-1]
 
-    def _follow_size_search(self, status: Status) -> None:
-        if search := self._size_search:
-            search.on_status(status)
-            if search.found_bytes:
-                self.on_path_mtu(search.found_bytes)
-            if search.is_over:
-                self._size_search = None
-
-    def _streams(self) -> tuple[Stream, ...]:
-        if self.stopping:
-            return _STOP_STREAMS
-        search = self._size_search
-        return search.streams if search and not search.found_bytes else self.control.streams()
-
-    def _await_status(self) -> None:
-        """RFC 9097 §8.1: back off after UDRT + (2 + w) * FT. The first wait adds a round trip."""
-        patience_ns = self._settings.upper_delay_ms * NS_PER_MS + 2 * self._feedback_interval_ns
-        self._back_off_at_ns = self.heard_ns + patience_ns
+    def _follow_size_search(self, search: SizeSearch, status: Status) -> None:
+        search.on_status(status)
+        if search.found_bytes:
+            self.on_path_mtu(search.found_bytes)
+        if search.is_over:
+            self._size_search = None
 
     def _until_ns(self) -> int:
         # The first answer to the smaller packets takes a round trip more.
@@ -128,10 +119,16 @@ class LoadSender(Role):
         return min(self.heard_ns + self._timeout_ns + more_ns, self._last_moment_ns)
 
     def _steering(self, now: Now) -> Steering:
-        until_ns = self._until_ns()
+        until_ns, search = self._until_ns(), self._size_search
         self.deadline_ns = min(self._read_at_ns, self._back_off_at_ns, until_ns)
+        if self.stopping:
+            streams: tuple[Stream, ...] = _STOP_STREAMS
+        else:
+            streams = (
+                search.streams if search and not search.found_bytes else self.control.streams()
+            )
         return Steering(
-            self._streams(),
+            streams,
             until_ns,
             self._echo_ns,
             self.heard_ns,

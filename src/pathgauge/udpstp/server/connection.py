@@ -1,5 +1,7 @@
 """The server's end of one connection, from an accepted Setup on (RFC 9946 §6.2.2, §7.2, §9)."""
 
+from math import inf
+
 from msgspec.structs import asdict, replace
 
 from pathgauge.capacity.filling import BOUND_MS, asks_to_fill
@@ -10,7 +12,7 @@ from pathgauge.udpstp import tracking_request
 from pathgauge.udpstp.actions import Action, Connect, Send
 from pathgauge.udpstp.channel import RejectedError
 from pathgauge.udpstp.connection import GRACE_NS, Connection, State
-from pathgauge.udpstp.load.rate_control import Leader, TrackingLeader
+from pathgauge.udpstp.load.rate_control import FixedLeader, Leader, RateControl, TrackingLeader
 from pathgauge.udpstp.load.role import Role
 from pathgauge.udpstp.messages import Activation, ActivationCode, Null, SendingRate
 from pathgauge.udpstp.server.admission import ABANDONED_NS, Ticket
@@ -92,17 +94,25 @@ class ServerConnection(Connection):
             granted = tracking_request.confirmation(request, granted, has_own_limit)
         record.settings = replace(record.settings, **asdict(running))
         record.control_round_trip_ns = round_trip_ns = max(0, arrival_ns - self._answered_ns)
-        kind = TrackingLeader if running.algorithm == "tracking" else Leader
-        is_consumer = not ticket.may_fix_rate
-        control = kind(record.settings, record.header_bytes, round_trip_ns, is_consumer)
-        self._checked = now.monotonic_ns, 0
-        sends = request.direction == "down"
+        control = self._control(round_trip_ns)
+        reports_ns = _MISSED_REPORTS * running.feedback_interval_ms * NS_PER_MS
+        self._abandoned_ns = max(ABANDONED_NS, reports_ns)
+        sends, self._checked = request.direction == "down", (now.monotonic_ns, 0)
+        is_policed = not sends and record.settings.max_bandwidth_mbps is not None
+        self._next_check_ns = now.monotonic_ns + NS_PER_S if is_policed else inf
         rate = SendingRate() if sends else control.advice()
         response = replace(request, code=ActivationCode.ACCEPTED, parameters=granted, rate=rate)
         reply = Send(self._channel.seal(response, now.unix_s))
         actions = [Connect(), reply, *self._run(sends, control, now)]
         self._update_expiry()
         return actions
+
+    def _control(self, round_trip_ns: int) -> RateControl:
+        settings, header_bytes = self.record.settings, self.record.header_bytes
+        if settings.rate_mbps is not None:
+            return FixedLeader(settings, header_bytes)
+        kind = TrackingLeader if settings.algorithm == "tracking" else Leader
+        return kind(settings, header_bytes, round_trip_ns, not self._ticket.may_fix_rate)
 
     def give_way(self) -> list[Action]:
         """Closes this connection, to free its reservation for a new test of the same client."""
@@ -114,8 +124,7 @@ class ServerConnection(Connection):
         if self.state is State.STOPPING:  # by then the client has had the last report
             self._ticket.over_at_ns = self._stopping_since_ns + self.role.round_trip_ns
         else:
-            reports_ns = _MISSED_REPORTS * self.record.settings.feedback_interval_ms * NS_PER_MS
-            self._ticket.over_at_ns = self.role.heard_ns + max(ABANDONED_NS, reports_ns)
+            self._ticket.over_at_ns = self.role.heard_ns + self._abandoned_ns
 
     def _runs_tracking(self, request: Activation) -> bool:
         is_wanted = tracking_request.asks_for_tracking(request) or self._policy.algorithm
@@ -134,7 +143,12 @@ class ServerConnection(Connection):
         return NOT_ACTIVATED
 
     def _review(self, role: Role, now: Now) -> list[Action]:
-        now_ns, grace_ns = now.monotonic_ns, GRACE_NS + role.round_trip_ns
+        now_ns = now.monotonic_ns
+        is_ending = role.stopping or role.peer_stopped or role.timed_out or now_ns >= self._ends_ns
+        if not is_ending and now_ns < self._next_check_ns:  # as after nearly every event
+            self._ticket.over_at_ns = role.heard_ns + self._abandoned_ns
+            return []
+        grace_ns = GRACE_NS + role.round_trip_ns
         self._update_expiry()
         if role.peer_stopped:  # the client confirms our stop, or ends the test early
             return self.close()
@@ -157,6 +171,6 @@ class ServerConnection(Connection):
         if granted_mbps is None or totals is None or now_ns - since_ns < NS_PER_S:
             return False
         ip_bytes = totals.payload_bytes + totals.datagrams * record.header_bytes
-        self._checked = now_ns, ip_bytes
+        self._checked, self._next_check_ns = (now_ns, ip_bytes), now_ns + NS_PER_S
         mbps = to_mbps(ip_bytes - before_bytes, now_ns - since_ns)
         return mbps > granted_mbps * _OVERRUN_FACTOR + _OVERRUN_MBPS

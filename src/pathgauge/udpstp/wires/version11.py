@@ -3,12 +3,13 @@
 import struct
 
 from pathgauge.checksum import internet_checksum
-from pathgauge.udpstp.bodies import BODIES, Body, Fields, with_version
+from pathgauge.udpstp.bodies import BODIES, CONTROL_BODIES, Body, Fields, with_version
 from pathgauge.udpstp.channel import Channel, Credentials, M, RejectedError, Side
 from pathgauge.udpstp.messages import Activation, Message, Null, Setup, Status
+from pathgauge.udpstp.status_body import StatusBody
 
 _VERSION = 11
-_RFC_ACTIVATION = with_version(BODIES[Activation], _VERSION)
+_RFC_ACTIVATION = with_version(CONTROL_BODIES[Activation], _VERSION)
 
 
 def _activation_fields(activation: Activation) -> Fields:
@@ -34,7 +35,7 @@ class Version11Channel(Channel):
         Activation: Body(
             0xACE2, struct.Struct("!HHBBHHHHBBHBBHHBBBx7I4x"), _activation_fields, _activation
         ),
-        Status: BODIES[Status]._replace(layout=struct.Struct("!HBBI7III4xQ11I4x3Ii4I2IB3x5I")),
+        Status: StatusBody("!I4xQ11I4x", padding_bytes=0),
     }
 
     def __init__(

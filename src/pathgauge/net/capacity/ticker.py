@@ -1,0 +1,74 @@
+"""Serves many links together, on one tick.
+
+On a busy server, waking the interpreter for each Status PDU and each timer costs more than the work
+itself. The kernel stamps each arrival, so reading it a little later changes no figure.
+"""
+
+import asyncio
+from socket import socket
+from typing import Protocol
+
+from pathgauge.engine.interface import Engine, Inbox
+from pathgauge.host.clock import monotonic_ns, read_clocks
+from pathgauge.units import NS_PER_MS, NS_PER_S, Now
+
+TICK_NS = 10 * NS_PER_MS  # small beside a feedback interval
+_CLOCK_STEP_NS = 2 * NS_PER_MS  # a larger change between the two clocks is a step, not slewing
+
+
+class Ticked(Protocol):
+    deadline_ns: int
+
+    def on_datagram(self, datagram: bytes, arrival_ns: int, now: Now) -> None: ...
+
+    def on_due(self, now: Now) -> None: ...
+
+
+class Ticker:
+    """It ticks, and holds a descriptor, only while it has links."""
+
+    def __init__(self, engine: Engine) -> None:
+        assert engine.inbox
+        self._new_inbox = engine.inbox
+        self._links: dict[int, Ticked] = {}  # by descriptor
+        self._running: tuple[Inbox, asyncio.TimerHandle] | None = None
+        self._offset_ns = 0
+
+    def add(self, link: Ticked, sock: socket, reads: bool) -> None:
+        if not self._running:
+            self._offset_ns = read_clocks().wall_offset_ns
+            self._running = self._new_inbox(), self._next_tick()
+        if reads:
+            self._running[0].add(sock)
+        self._links[sock.fileno()] = link
+
+    def remove(self, sock: socket, reads: bool) -> None:
+        assert self._running
+        inbox, timer = self._running
+        del self._links[sock.fileno()]
+        if reads:
+            inbox.remove(sock)
+        if not self._links:
+            inbox.close()
+            timer.cancel()
+            self._running = None
+
+    def _next_tick(self) -> asyncio.TimerHandle:
+        wait_s = (TICK_NS - monotonic_ns() % TICK_NS) / NS_PER_S
+        return asyncio.get_running_loop().call_later(wait_s, self._tick)
+
+    def _tick(self) -> None:
+        assert self._running
+        inbox, links = self._running[0], self._links
+        self._running = inbox, self._next_tick()
+        waiting, now = inbox.take(), read_clocks()
+        now_ns, offset_ns = now.monotonic_ns, now.wall_offset_ns
+        has_stepped, self._offset_ns = abs(offset_ns - self._offset_ns) > _CLOCK_STEP_NS, offset_ns
+        for descriptor, datagram, wall_ns in waiting:
+            if link := links.get(descriptor):
+                is_stamped = wall_ns and not has_stepped
+                link.on_datagram(datagram, wall_ns - offset_ns if is_stamped else now_ns, now)
+        # Only what was due when the sockets were read: a later deadline may have been met since.
+        for link in [each for each in links.values() if each.deadline_ns <= now_ns]:
+            now_ns = monotonic_ns()  # a Status carries its send time
+            link.on_due(Now(now_ns, now_ns + offset_ns))
