@@ -89,7 +89,7 @@ CLANG ?= clang
 SECONDS = 600
 RACE_SECONDS = 60
 CORE := $(filter-out %/module.c,$(wildcard src/pathgauge/engine/c/*.[ch]))
-STAND_INS := clock_gettime recvmmsg sendmmsg setsockopt getsockopt
+STAND_INS := clock_gettime recvmmsg send sendmmsg setsockopt getsockopt
 SANITIZED = mkdir -p $(@D) && $(CLANG) -std=c11 -D_GNU_SOURCE -g -O2 -pthread -Wall -Wextra \
 	-Wno-unused-parameter -Isrc/pathgauge/engine/c $(filter %.c,$^) -o $@
 

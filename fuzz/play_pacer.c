@@ -64,10 +64,11 @@ static bool send_due(bool refusing) {
 /* A wake-up with nothing due is a spin, and one long after something was due is a late packet. */
 static void sleep_as_told(void) {
     int64_t wait_ns = pacer_next_ns(&pacer) - monotonic_now_ns;
-    if (wait_ns > NS_PER_MS + NS_PER_US) {
-        pass(wait_ns - NS_PER_MS - NS_PER_US);
+    int64_t leeway_ns = 2 * NS_PER_MS + NS_PER_US; /* the grid of slow streams */
+    if (wait_ns > leeway_ns) {
+        pass(wait_ns - leeway_ns);
         REQUIRE(!send_due(false));
-        wait_ns = NS_PER_MS + NS_PER_US;
+        wait_ns = leeway_ns;
     }
     pass(max64(0, wait_ns));
     /* Credit that falls short by a rounding error costs one more turn. */

@@ -126,6 +126,12 @@ int sendmmsg(int fd, struct mmsghdr *messages, unsigned count, int flags) {
     return error ? -1 : (int)taken;
 }
 
+ssize_t send(int fd, const void *datagram, size_t length, int flags) {
+    struct iovec vector = {(void *)datagram, length};
+    struct mmsghdr message = {.msg_hdr = {.msg_iov = &vector, .msg_iovlen = 1}};
+    return sendmmsg(fd, &message, 1, flags) < 0 ? -1 : (ssize_t)length;
+}
+
 static void serve_and_check(struct end *end) {
     static struct sender_reading reading;
     const struct sender_totals *got = &reading.totals;

@@ -59,15 +59,17 @@ class NativeReceiver:
             config.rows != "none",
             config.rows == "all",
         )
-        self._raw: object = None
+        self._may_skip = False
         self._finished: list[Interval] = []
 
     def read(self, first_interval: int) -> ReceiverReading:
-        totals, trial, intervals, drained_ns = _native.read_receiver(self._flow, first_interval)
-        if intervals != self._raw:  # most readings repeat the newest sub-interval
+        totals, trial, intervals, drained_ns = _native.read_receiver(
+            self._flow, first_interval, self._may_skip
+        )
+        if intervals is not None:  # most readings repeat the newest sub-interval
             self._finished = [Interval(at, length_ns, _counts(e)) for at, length_ns, e in intervals]
             # The caller corrects the local drops in place, so those are made anew each time.
-            self._raw = None if any(e.counts.local_drops for e in self._finished) else intervals
+            self._may_skip = not any(each.counts.local_drops for each in self._finished)
         return ReceiverReading(Totals(*totals), _counts(trial), self._finished, drained_ns)
 
     def take_rows(self) -> Rows:

@@ -55,7 +55,7 @@ class Null(Struct, frozen=True):
     """Opens the server's own firewall for the test port (RFC 9946 §6.2.2)."""
 
 
-class SendingRate(Struct, frozen=True):
+class SendingRate(Struct, frozen=True, cache_hash=True):
     """srStruct (RFC 9946 §7.1): two transmitters. Sizes are UDP payloads over IPv4."""
 
     interval1_us: int = 0
@@ -75,7 +75,7 @@ class Activation(Struct, frozen=True, kw_only=True):
     starts_at_default_row: bool = False  # the "starting row" bit is set, and no row is named
 
 
-class SubIntervalReport(Struct, frozen=True):
+class SubIntervalReport(Struct, frozen=True, cache_hash=True):
     """sisSav (RFC 9946 §8.2). Datagrams and bytes include duplicates, as udpst's do."""
 
     datagrams: int = 0
@@ -93,12 +93,15 @@ class SubIntervalReport(Struct, frozen=True):
     elapsed_ms: int = 0
 
 
-class Status(Struct, kw_only=True, gc=False):
-    """RFC 9946 §8.2. Counts and delays are the trial interval's; None is STATUS_NODEL."""
+class Status(Struct, gc=False):
+    """RFC 9946 §8.2. Counts and delays are the trial interval's; None is STATUS_NODEL.
+
+    The two places that make thousands a second give the fields in their order, which is faster.
+    """
 
     stop: bool = False
     rx_stopped: bool = False
-    number: int
+    number: int = 0
     rate: SendingRate = SendingRate()
     sub_interval_number: int = 0
     sub_interval: SubIntervalReport = SubIntervalReport()

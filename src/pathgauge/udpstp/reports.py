@@ -3,9 +3,10 @@
 from pathgauge.capacity.counts import Counts, Interval, Spread, Totals
 from pathgauge.capacity.record import Trial
 from pathgauge.capacity.search import Feedback, Signal
-from pathgauge.udpstp.messages import Status, SubIntervalReport
+from pathgauge.udpstp.messages import SendingRate, Status, SubIntervalReport
 from pathgauge.units import NS_PER_MS, NS_PER_US
 
+_NO_RATE, _NO_REPORT = SendingRate(), SubIntervalReport()
 _HALF_MS_NS = NS_PER_MS // 2
 _MAX_SUM_MS = 2**28  # udpst multiplies the sum by ten in 32 bits
 
@@ -60,25 +61,33 @@ def report_interval(interval: Interval, elapsed_ns: int, totals: Totals) -> SubI
 def report_trial(number: int, trial: Counts, duration_ns: int, totals: Totals) -> Status:
     datagrams, payload_bytes = _with_duplicates(trial)
     min_ms, max_ms, sum_ms, count = _delays(trial.delay_variation)
-    status = Status(
-        number=number,
-        lost=trial.lost,
-        reordered=trial.reordered,
-        duplicates=trial.duplicates,
-        least_transit_ms=_ms(totals.least_transit_ns),
-        delay_min_ms=min_ms,
-        delay_max_ms=max_ms,
-        delay_sum_ms=sum_ms,
-        delay_count=count,
-        duration_us=duration_ns // NS_PER_US,
-        datagrams=datagrams,
-        payload_bytes=payload_bytes,
-    )
+    least_ms = variation_ms = None
     if totals.least_round_trip_ns is not None:
-        status.least_round_trip_ms = least_ms = _ms(totals.least_round_trip_ns)
+        least_ms = _ms(totals.least_round_trip_ns)
         if trial.round_trip.count:
-            status.round_trip_variation_ms = _ms(totals.latest_round_trip_ns or 0) - least_ms
-    return status
+            variation_ms = _ms(totals.latest_round_trip_ns or 0) - least_ms
+    return Status(
+        False,  # the caller sets the flags, the rate and the sub-interval
+        False,
+        number,
+        _NO_RATE,
+        0,
+        _NO_REPORT,
+        trial.lost,
+        trial.reordered,
+        trial.duplicates,
+        _ms(totals.least_transit_ns),
+        min_ms,
+        max_ms,
+        sum_ms,
+        count,
+        least_ms,
+        variation_ms,
+        False,
+        duration_ns // NS_PER_US,
+        datagrams,
+        payload_bytes,
+    )
 
 
 def reported_feedback(status: Status, header_bytes: int) -> Feedback:

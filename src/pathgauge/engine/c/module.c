@@ -213,14 +213,20 @@ static PyObject *from_totals(const struct totals *totals) {
 static PyObject *read_receiver(PyObject *Py_UNUSED(module), PyObject *arguments) {
     struct receiver *receiver;
     wide first_index;
-    if (!PyArg_ParseTuple(arguments, "O&L", as_receiver, &receiver, &first_index))
+    int may_skip = 0;
+    if (!PyArg_ParseTuple(arguments, "O&L|p", as_receiver, &receiver, &first_index, &may_skip))
         return NULL;
     struct tally_reading reading;
     pthread_mutex_lock(&caller_scratch_lock);
     int64_t drained_ns = receiver_read(receiver, &caller_scratch, first_index, &reading);
     pthread_mutex_unlock(&caller_scratch_lock);
-    PyObject *intervals = PyList_New(0);
-    for (int at = 0; intervals && at < reading.interval_count; at++) {
+    size_t size = (size_t)reading.interval_count * sizeof(struct interval);
+    bool is_same = may_skip && reading.interval_count <= 1 && reading.interval_count == receiver->read_count &&
+                   !memcmp(&receiver->read_interval, reading.intervals, size);
+    if ((receiver->read_count = reading.interval_count) == 1)
+        receiver->read_interval = reading.intervals[0];
+    PyObject *intervals = is_same ? none() : PyList_New(0);
+    for (int at = 0; intervals && !is_same && at < reading.interval_count; at++) {
         const struct interval *interval = &reading.intervals[at];
         intervals = append(intervals,
                            Py_BuildValue("LLN", (wide)interval->index, (wide)interval->duration_ns,

@@ -18,6 +18,9 @@ struct receiver {
     int64_t singles, singles_since_ns; /* messages in a row that held one datagram */
     int64_t gro_off_at_ns;             /* 0 while the kernel may coalesce */
     bool coalescing, headers_only;
+    /* Only the reader uses these: what its last reading held, if that was one sub-interval. */
+    int read_count;
+    struct interval read_interval;
 };
 
 void receiver_init(struct receiver *receiver, int fd, const struct tally_config *config);

@@ -63,6 +63,8 @@ static void write_headers(const struct sender *sender, const struct steering *st
 
 /* Returns the datagrams that the kernel took, or minus errno. */
 static int transmit(int fd, uint8_t *buffer, int size, int count, int per_message) {
+    if (count == 1) /* as every send of a slow stream is: the kernel has less to copy and check */
+        return send(fd, buffer, (size_t)size, MSG_DONTWAIT) < 0 ? -errno : 1;
     struct mmsghdr messages[MAX_BATCH];
     struct iovec vectors[MAX_BATCH];
     union {
