@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard src/pathgauge/*/c/*)
 
-.PHONY: demo test test-all test-windows test-musl test-wheels test-deploy wheels lint accuracy method survey quality bench captures fuzz fuzz-captures monitor soak clean
+.PHONY: demo test test-all test-windows test-musl test-wheels test-deploy wheels lint accuracy method survey quality bench server pool captures fuzz fuzz-captures monitor soak clean
 
 demo: .venv/installed
 	$(BIN)/pathgauge selftest
@@ -75,6 +75,12 @@ quality: .venv/installed
 
 bench: .venv/installed
 	$(BIN)/python -m benchmarks.speed $(ARGS)
+
+server: .venv/installed
+	$(BIN)/python -m benchmarks.server $(ARGS)
+
+pool: .venv/installed-dev
+	$(BIN)/python -m benchmarks.pool
 
 captures: .venv/installed
 	$(BIN)/python -m benchmarks.captures $(ARGS)

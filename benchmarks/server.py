@@ -60,7 +60,7 @@ def ratio_cells(figures, most, target):
 def connections(rounds, target):
     names = [*programs(), *["udpst"] * bool(shutil.which("udpst"))]
     heading(f"Server's cores, {TESTS * CONNECTIONS_EACH} connections", *names, "Ratio", "Target")
-    for ways in (["down"], ["up"]):
+    for ways in (["down", "up"], ["down"], ["up"]):
         figures, errors = {name: [] for name in names}, dict.fromkeys(names, 0)
         for _ in range(rounds):
             for name in names:
@@ -72,7 +72,7 @@ def connections(rounds, target):
                 errors[name] = max(errors[name], error)
         cells = (f"{spread(figures[name])}, rate off by {errors[name]:.1f} %" for name in names)
         target(errors["now"] < 2)
-        row(ways[0], *cells, *ratio_cells(figures, 0.6, target))
+        row(" and ".join(ways), *cells, *ratio_cells(figures, 0.6, target))
 
 
 def scaling(_, __):

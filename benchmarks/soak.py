@@ -5,6 +5,7 @@ import signal
 import socket
 import statistics
 import sys
+import tempfile
 import time
 from collections import Counter
 from contextlib import suppress
@@ -12,7 +13,13 @@ from pathlib import Path
 
 from benchmarks.harness import error_percent, heading, main, row, spread
 from benchmarks.junk import junk_mix, setup_request
-from pathgauge import MeasurementError, measure_capacity, measure_capacity_async
+from pathgauge import (
+    MeasurementError,
+    measure_capacity,
+    measure_capacity_async,
+    measure_latency_async,
+    measure_quality_async,
+)
 from pathgauge.udpstp.messages import CONTROL_PORT
 from tests.rigs.lab import DIRECTIONS, SERVER, Lab, inside
 from tests.rigs.processes import KEY, wait_for
@@ -30,6 +37,7 @@ REFUSED_SETUPS = {"clock_skew": (-60, {}), "version": (0, {"version": 99})}
 JUNK_CAUSES = ("bad_digest", "bad_time", "not_a_setup_request")
 # One arena of Python's allocator. After the warm-up, a leak of 700 bytes a test would pass it.
 MOST_GROWTH_MB = 2**20 / 1e6
+KIND_WAVES, TWAMP_MODES = 3, ("authenticated", "encrypted", "mixed")
 JUNK_PER_S = 20_000
 
 
@@ -116,6 +124,53 @@ def churn(_, target):
     row("Resident MB", *(f"{each[2]:.2f}" for each in (fresh, warm, last)), verdict)
 
 
+async def wave_of_kinds():
+    """A quality test, with quick tests and keyed STAMP and TWAMP probes beside it."""
+    quality = asyncio.create_task(
+        measure_quality_async(SERVER, key=KEY, duration_s=15, wait_for_turn=False)
+    )
+    reports, probes = [], {"key": KEY, "duration_s": 1}
+    while not quality.done():
+        reports += await asyncio.gather(
+            measure_capacity_async(
+                SERVER, key=KEY, quick=True, max_bandwidth_mbps=2, wait_for_turn=False
+            ),
+            *(measure_latency_async(SERVER, **probes) for _ in range(4)),
+            *(
+                measure_latency_async(SERVER, twamp=True, twamp_mode=e, **probes)
+                for e in TWAMP_MODES
+            ),
+        )
+    return [*reports, quality.result()]
+
+
+def kinds(_, target):
+    """All the while, a monitor probes the same server and tests it."""
+    seen, done = [], Counter()
+    with Lab() as lab, tempfile.TemporaryDirectory() as folder:
+        lab.shape(50)
+        server = lab.server.serve("--twamp")
+        fresh = holdings(server)
+        for at in range(KIND_WAVES):
+            history = ("--history", f"{folder}/{at}.db", "--max-bandwidth", 2, "--duration", 1)
+            monitor = lab.client.start("monitor", SERVER, *history, key=KEY)
+            with inside(lab.client):
+                done.update((type(e).__name__, e.ok) for e in asyncio.run(wave_of_kinds()))
+            monitor.signal(signal.SIGTERM)
+            done["monitor", monitor.wait().code == 0] += 1
+            with suppress(AssertionError):
+                wait_for(lambda: holdings(server)[:2] == fresh[:2], seconds=12)
+            seen.append(holdings(server))
+        causes = logged_causes(server)
+    heading("Kind", "Runs", "Target")
+    for (name, is_ok), count in done.items():
+        row(name, count, f"succeeds: {target(is_ok)}")
+    held = (
+        all(each[:2] == fresh[:2] for each in seen) and seen[-1][2] - seen[0][2] <= MOST_GROWTH_MB
+    )
+    row(f"Descriptors, threads, MB: {fresh}, then {seen}; log: {dict(causes)}", "", target(held))
+
+
 def newcomers_during(client, lab):
     """Whether each new client got in. They sit beside the server, so they take none of the path."""
     admitted = []
@@ -172,4 +227,4 @@ def junk(rounds, target):
 
 
 if __name__ == "__main__":
-    main(__doc__, [churn, junk], rounds=3)
+    main(__doc__, [churn, kinds, junk], rounds=3)

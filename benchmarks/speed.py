@@ -4,12 +4,13 @@ import asyncio
 import socket
 import statistics
 import time
+from math import inf
 
 from benchmarks.harness import error_percent, heading, main, row, spread
 from benchmarks.latency import reflector, round_trip
 from benchmarks.tools import TOOLS, Pathgauge, in_turn, run
 from pathgauge import measure_capacity_async
-from tests.rigs.lab import SERVER, Lab, inside
+from tests.rigs.lab import DIRECTIONS, SERVER, Lab, inside
 from tests.rigs.processes import KEY, Host
 
 NAMES = [tool.name for tool in TOOLS]
@@ -36,7 +37,7 @@ def best_shape(tool, lab):
 
 def ceiling(rounds, target):
     heading("Highest second, Gbit/s", *NAMES, "Ratio to udpst", "Target")
-    for offload, least in ((True, 4), (False, 1.2)):
+    for offload, least in ((True, 7), (False, 1.7)):
         with Lab() as lab:
             lab.offload(offload)
             shapes = {tool: best_shape(tool, lab) for tool in TOOLS if tool.present}
@@ -56,7 +57,7 @@ def cpu(rounds, target):
         lab.offload(True)
         for mbps in (100, 1000):
             figures = in_turn(rounds, lambda tool, mbps=mbps: run(tool, lab, 10, 1, mbps, True)[1])
-            compare(f"{mbps} Mbit/s", figures, 2, "≤ 0.5", lambda ratio: ratio <= 0.5, target)
+            compare(f"{mbps} Mbit/s", figures, 2, "≤ 0.2", lambda ratio: ratio <= 0.2, target)
 
 
 def pacing(rounds, target):
@@ -89,6 +90,22 @@ def shaped(rounds, target):
         errors = [error_percent(each["capacity_mbps"], 300) for both in runs for each in both]
         held = max(map(abs, errors)) <= 1
         row("Portable engine's error at 300 Mbit/s, %", spread(errors), f"within 1: {target(held)}")
+
+
+def ramp(rounds, target):
+    heading("The default test through 2 Gbit/s", "Seconds to 90 %", "Target")
+    for direction in DIRECTIONS:
+        times_s = []
+        for _ in range(rounds):
+            with Lab() as lab:
+                lab.shape(2000)
+                server = lab.server.serve()
+                [result] = lab.client.measure(SERVER, f"--{direction}", "--duration", 3)
+                sender = result if direction == "up" else server.wait_for_event("test")["result"]
+            # The sender's own slots. The shaper passes all of it up to its rate.
+            slots = next((at for at, e in enumerate(sender["sender_mbps"], 1) if e >= 1800), inf)
+            times_s.append(slots * sender["sender_interval_s"])
+        row(direction, spread(times_s), f"≤ 1: {target(statistics.median(times_s) <= 1)}")
 
 
 def portable(rounds, _):
@@ -180,6 +197,6 @@ def rest(rounds, target):
 if __name__ == "__main__":
     main(
         __doc__,
-        [ceiling, cpu, pacing, shaped, portable, crowd, rest, round_trip, reflector],
+        [ceiling, cpu, pacing, shaped, ramp, portable, crowd, rest, round_trip, reflector],
         rounds=3,
     )

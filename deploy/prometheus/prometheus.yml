@@ -5,7 +5,7 @@ global:
   scrape_timeout: 45s
   evaluation_interval: 1m
 
-rule_files: [alerts.yml]
+rule_files: [alerts.yml, pool.yml]
 
 scrape_configs:
   - job_name: pathgauge-capacity

@@ -33,6 +33,12 @@ class Fallback:
         self.index = next((at for at in turn if not self.is_dead_end(at)), self.index)
         return not self.is_dead_end(self.index)
 
+    def advance_to_untried(self) -> bool:
+        """Move to the next address that has not failed. Returns whether there is one."""
+        turn = ((self.index + step) % self._count for step in range(self._count))
+        self.index = next((at for at in turn if at not in self.failures), self.index)
+        return self.index not in self.failures
+
     @property
     def most_useful_index(self) -> int:
         return max(self.failures, key=lambda at: (_usefulness(self.failures[at]), -at))

@@ -70,7 +70,8 @@ def test_promtool_accepts_the_configuration_and_each_alert_passes_its_tests(loca
         assert done.code == 0, done.stdout + done.stderr
     rules, tests = ((folder / name).read_text() for name in ("alerts.yml", "alerts_test.yml"))
     assert set(re.findall(r"alert: (\w+)", rules)) == set(re.findall(r"alertname: (\w+)", tests))
-    assert names_in(rules) <= exported_names()
+    pool = re.sub(r"record: .*", "", (folder / "pool.yml").read_text())
+    assert names_in(rules + pool) <= exported_names()
 
 
 def test_systemd_accepts_the_units(local, need, tmp_path):
@@ -118,7 +119,8 @@ def start_fleet(lab, need, folder):
         "127.0.0.1:9947": f"{SERVER}:9947",
     }
     (folder / "prometheus.yml").write_text(edited(DEPLOY / "prometheus/prometheus.yml", changes))
-    shutil.copy(DEPLOY / "prometheus/alerts.yml", folder)
+    for name in ("alerts.yml", "pool.yml"):
+        shutil.copy(DEPLOY / "prometheus" / name, folder)
     lab.client.spawn(
         need("prometheus"),
         f"--config.file={folder}/prometheus.yml",

@@ -1,6 +1,7 @@
 """Host names and addresses: parsing, resolving and showing them."""
 
 import asyncio
+import random
 import re
 import socket
 import threading
@@ -72,6 +73,16 @@ def look_up(host: str, port: int, ip_version: int | None, flags: int = 0) -> lis
     first = [each for each in addresses if each.family == addresses[0].family]
     other = [each for each in addresses if each.family != addresses[0].family]
     return [each for each in chain(*zip_longest(first, other)) if each]
+
+
+def shuffled(addresses: list[Address]) -> list[Address]:
+    """Spreads clients over the servers behind one name. Each place keeps its IP version.
+
+    DNS may rotate its answers, but a resolver library sorts them again (RFC 6724 §6).
+    """
+    mixed = random.SystemRandom().sample(addresses, len(addresses))
+    by_family = {e.family: iter([x for x in mixed if x.family == e.family]) for e in addresses}
+    return [next(by_family[each.family]) for each in addresses]
 
 
 async def resolve(

@@ -12,7 +12,7 @@ from pathgauge.capacity.analysis import caveats
 from pathgauge.capacity.analysis.assessment import assess, idle_rtt_ms
 from pathgauge.capacity.analysis.sub_intervals import is_whole, sum_sub_intervals
 from pathgauge.capacity.analysis.timeline import build_timeline
-from pathgauge.capacity.analysis.verdict import shortfall_ratio
+from pathgauge.capacity.analysis.verdict import Verdict, shortfall_ratio
 from pathgauge.capacity.analysis.verification import Target, judge_target
 from pathgauge.capacity.conditions import Conditions, interface_warnings
 from pathgauge.capacity.load import SLOT_NS
@@ -21,6 +21,8 @@ from pathgauge.capacity.results import CapacityResult, Flow
 from pathgauge.capacity.settings import Direction, Settings
 from pathgauge.report import Caveat
 from pathgauge.units import NS_PER_S, to_datetime, to_mbps
+
+_MAX_CONNECTIONS = 255  # RFC 9946 §6.1: the count has one byte
 
 
 class Run(Struct, frozen=True, kw_only=True):
@@ -32,8 +34,16 @@ class Run(Struct, frozen=True, kw_only=True):
     completed: bool
     asked: Settings | None = None
     target: Target | None = None  # of a verify phase
+    command: str = "pathgauge test HOST"  # that repeats this test, but for its connections
     conditions: Conditions | None = None
     other_traffic_mbps: float | None = None  # on this host's interface, in the load's direction
+
+
+def _advice(verdict: Verdict, run: Run) -> str | None:
+    if not verdict.wants_connections:
+        return verdict.advice
+    count = min(2 * len(run.records), _MAX_CONNECTIONS)
+    return f"{verdict.advice} Run `{run.command} --connections {count}`."
 
 
 def _sender_mbps(records: Sequence[FlowRecord]) -> list[float] | None:
@@ -114,7 +124,7 @@ def summarize(run: Run) -> CapacityResult:
         typical_mbps=found.typical_mbps,
         lowest_mbps=found.lowest_mbps,
         limited_by=verdict.limited_by if verdict else None,
-        advice=verdict.advice if verdict and not run.target else None,
+        advice=_advice(verdict, run) if verdict and not run.target else None,
         valid=run.completed and peak is not None,
         warnings=warnings,
         modes=found.modes,

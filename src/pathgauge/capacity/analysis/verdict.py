@@ -46,6 +46,7 @@ _LOSSY_SHARE = 0.1  # of the reports, over the error threshold: enough to hold a
 class Verdict(Struct, frozen=True):
     limited_by: Limit
     advice: str | None = None
+    wants_connections: bool = False  # the advice then gets a command with more of them
 
 
 class Evidence(Struct, frozen=True, kw_only=True):
@@ -115,8 +116,8 @@ def _reached(record: FlowRecord, seen: Evidence, limit_mbps: float | None) -> bo
 def _socket_overflowed(seen: Evidence) -> Verdict | None:
     if (seen.peak.local_drops or 0) <= _MAX_LOCAL_DROPS * seen.peak.datagrams:
         return None
-    advice = "This host's socket overflowed. Raise net.core.rmem_max, or add --connections."
-    return Verdict("receiver", advice)
+    advice = "This host's socket overflowed. Raise net.core.rmem_max, or use more connections."
+    return Verdict("receiver", advice, wants_connections=True)
 
 
 def _limit_reached(seen: Evidence) -> Verdict | None:
@@ -129,7 +130,7 @@ def _limit_reached(seen: Evidence) -> Verdict | None:
         return Verdict("cap", "The test reached its bandwidth limit. Raise --max-bandwidth.")
     most_mbps = _MAX_UPSTREAM_MBPS * len(seen.records)
     if not seen.is_downstream and seen.peak.mbps >= _AT_LIMIT * most_mbps:
-        return Verdict("cap", "One connection sends 20 Gbit/s at most. Add --connections.")
+        return Verdict("cap", "One connection sends 20 Gbit/s at most.", wants_connections=True)
     return None
 
 
@@ -160,9 +161,9 @@ def _sender_fell_behind(seen: Evidence) -> Verdict | None:
         return None
     advice = (
         f"This host failed to send {100 * shortfall:.0f} % of the load that was due: its CPU or its "
-        "interface is the limit. Try more --connections."
+        "interface is the limit. One connection uses one core."
     )
-    return Verdict("sender", advice)
+    return Verdict("sender", advice, wants_connections=True)
 
 
 def _receiver_fell_behind(seen: Evidence) -> Verdict | None:
@@ -176,7 +177,8 @@ def _receiver_fell_behind(seen: Evidence) -> Verdict | None:
     if not overflowed and late_ns <= _MAX_LATE_SHARE * sum(each.duration_ns for each in trials):
         return None
     who = "This host" if seen.is_downstream else "The server"
-    return Verdict("receiver", f"{who} could not keep up. Free its CPU, or add --connections.")
+    advice = f"{who} could not keep up. Free its CPU, or use more cores: one for each connection."
+    return Verdict("receiver", advice, wants_connections=True)
 
 
 def _path_dropped(seen: Evidence) -> Verdict | None:
@@ -236,7 +238,7 @@ def _server_held_rate(seen: Evidence) -> Verdict | None:
         return Verdict("cap", f"{stopped} The server has a limit for this key: ask its operator.")
     if seen.is_downstream:
         advice = f"{stopped} The cause is probably at the server: check its CPU and its limits."
-        return Verdict("sender", advice)
+        return Verdict("sender", f"{advice} One connection uses one core.", wants_connections=True)
     advice = f"{stopped} The server asked for no more: check its limit, or this key's."
     return Verdict("cap", advice)
 

@@ -14,7 +14,7 @@ from pathgauge.capacity.results import CapacityProgress, CapacityReport, Capacit
 from pathgauge.capacity.settings import Direction, Settings
 from pathgauge.engine import choose_engine
 from pathgauge.errors import PathgaugeError, as_error
-from pathgauge.host.addresses import resolve, split_target
+from pathgauge.host.addresses import resolve, shuffled, split_target
 from pathgauge.host.clock import read_clocks
 from pathgauge.host.interfaces import interfaces_towards
 from pathgauge.host.turn import turn_on
@@ -52,7 +52,7 @@ class _Measurement:
             addresses = await resolve(
                 host, port, request.ip_version, request.interface, request.source_address
             )
-            self._peers.append(Peer(addresses, self._settings))
+            self._peers.append(Peer(shuffled(addresses), self._settings))
         async with turn_on(self._interfaces_to_fill(), request.on_wait):
             await self._directions()
 
@@ -145,6 +145,7 @@ class _Measurement:
                     completed=test.failure is None,
                     asked=test.asked,
                     target=target,
+                    command=self._request.command(direction),
                     conditions=test.meter.conditions(test.records),
                     other_traffic_mbps=test.meter.other_mbps(test.records, direction),
                 )

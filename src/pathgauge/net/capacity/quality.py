@@ -18,7 +18,7 @@ from pathgauge.capacity.record import FlowRecord
 from pathgauge.capacity.settings import DIRECTIONS, Direction, Settings
 from pathgauge.engine import EngineChoice, choose_engine
 from pathgauge.errors import Failure, PathgaugeError, as_error, check_choice, check_range
-from pathgauge.host.addresses import resolve, split_target
+from pathgauge.host.addresses import resolve, shuffled, split_target
 from pathgauge.host.clock import monotonic_ns, read_clocks
 from pathgauge.host.interfaces import interfaces_towards
 from pathgauge.host.turn import turn_on
@@ -140,7 +140,7 @@ class _Measurement:
     async def run(self) -> None:
         request = self._request
         route = request.interface, request.source_address
-        self._addresses = await resolve(*self._target, request.ip_version, *route)
+        self._addresses = shuffled(await resolve(*self._target, request.ip_version, *route))
         waits_from_ns = monotonic_ns()
         async with turn_on(interfaces_towards(self._addresses, *route), request.on_wait):
             self._began_ns += monotonic_ns() - waits_from_ns

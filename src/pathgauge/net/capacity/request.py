@@ -1,7 +1,8 @@
 """The arguments of `measure_capacity`, checked before anything is sent."""
 
+import shlex
 from collections.abc import Callable, Sequence
-from os import PathLike
+from os import PathLike, fspath
 from typing import Literal
 
 from pathgauge.capacity.analysis.quick import MAX_DURATION_S, quick_settings
@@ -62,6 +63,24 @@ class CapacityRequest(_Options, frozen=True):
     def pins_size_bits(self) -> bool:
         """Whether a refusal of the jumbo or traditional-MTU bit is final."""
         return False
+
+    def command(self, direction: str) -> str:
+        """The command for the same path and limits, without --connections."""
+        flags = {
+            "--key-file": self.key_file and fspath(self.key_file),
+            "--key-id": self.key_id,
+            "--interface": self.interface,
+            "--source": self.source_address,
+            "--max-bandwidth": self.max_bandwidth_mbps,
+            "--dscp": self.dscp or None,
+            "--wire": None if self.wire == "rfc9946" else self.wire,
+        }
+        words = ["pathgauge", "test", *self.hosts, f"--{direction}"]
+        words += [f"-{self.ip_version}"] if self.ip_version else []
+        words += [
+            str(e) for flag, value in flags.items() if value is not None for e in (flag, value)
+        ]
+        return shlex.join(words)
 
     def settings(self, key: Key | None, quick: bool = False) -> Settings:
         values = {name: getattr(self, name) for name in Settings.__struct_fields__}

@@ -18,7 +18,7 @@ from pathgauge.host.clock import monotonic_ns, read_clocks
 from pathgauge.host.system import WINDOWS
 from pathgauge.net.capacity.hooks import Hooks
 from pathgauge.net.capacity.link import Link
-from pathgauge.net.capacity.ticker import Ticker
+from pathgauge.net.capacity.ticker import TICK_NS, Ticker
 from pathgauge.net.journal import Journal
 from pathgauge.net.listener import Arrival, Listener
 from pathgauge.udpstp.actions import Send
@@ -26,8 +26,9 @@ from pathgauge.udpstp.server.admission import MAX_HOLD_NS, Test, Ticket
 from pathgauge.udpstp.server.connection import SHUTDOWN, ServerConnection
 from pathgauge.udpstp.server.gate import Drop, Gate, Refusal
 from pathgauge.udpstp.server.policy import Policy
+from pathgauge.units import NS_PER_MS
 
-_BUSY_CONNECTIONS = 16  # beyond these, connections share a tick
+_BUSY_CONNECTIONS = 32  # beyond these, connections share a tick
 # A refusal is held back and checked again this often, because the same client's previous test may
 # be just ending. The number of held refusals is limited so that a flood cannot fill memory.
 _RECONSIDER_S = 0.025
@@ -168,7 +169,8 @@ class Service:
             self._gate.admission.activate(ticket, machine.direction)
         if not (link := self._links[ticket]).closed:
             is_busy = len(self._links) > _BUSY_CONNECTIONS
-            if self._ticker and is_busy and machine.role and not link.is_ticked:
+            can_wait = machine.record.settings.feedback_interval_ms * NS_PER_MS >= 2 * TICK_NS
+            if self._ticker and is_busy and can_wait and machine.role and not link.is_ticked:
                 with suppress(OSError):  # without a descriptor to spare, it stays with the loop
                     link.join(self._ticker)
             return

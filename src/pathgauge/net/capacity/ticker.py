@@ -12,7 +12,7 @@ from pathgauge.engine.interface import Engine, Inbox
 from pathgauge.host.clock import monotonic_ns, read_clocks
 from pathgauge.units import NS_PER_MS, NS_PER_S, Now
 
-TICK_NS = 10 * NS_PER_MS  # small beside a feedback interval
+TICK_NS = 25 * NS_PER_MS  # half of the usual feedback interval
 _CLOCK_STEP_NS = 2 * NS_PER_MS  # a larger change between the two clocks is a step, not slewing
 
 

@@ -65,11 +65,12 @@ class Route:
         if failure.code in _SILENCES:
             self.fallback.failures[address_index] = self._explain(address_index, machine, failure)
             return True
-        if failure.code in _NO_ROOM and self._may_hold_reservation:
+        if failure.code in _NO_ROOM:
             earlier = self.fallback.failures.get(address_index)
             if not earlier or earlier.code != "data_port_blocked":
                 self.fallback.failures[address_index] = failure
-            return True
+            # Another address may be another server of a pool.
+            return self.fallback.advance_to_untried() or self._may_hold_reservation
         self.fallback.failures[address_index] = failure
         if failure == failures.NO_TRACKING:
             self.may_have_tracking = False

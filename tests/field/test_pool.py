@@ -1,0 +1,55 @@
+"""Several servers behind one name, and one server with many connections."""
+
+import socket
+from collections import Counter
+
+import pytest
+
+from pathgauge.host.addresses import Address, shuffled
+from tests.rigs.lab import SERVER
+
+OTHER = "198.18.2.3"
+
+
+def test_clients_spread_evenly_and_keep_the_order_of_the_ip_versions():
+    v6, v4 = socket.AF_INET6, socket.AF_INET
+    addresses = [Address(family, (str(at), 1)) for at, family in enumerate([v6, v4, v6, v6])]
+    orders = [shuffled(addresses) for _ in range(3000)]
+    assert all([each.family for each in order] == [v6, v4, v6, v6] for order in orders)
+    assert all(sorted(order) == sorted(addresses) for order in orders)
+    firsts = Counter(order[0] for order in orders)
+    assert (len(firsts), min(firsts.values()) > 800) == (3, True)  # 7 standard deviations
+
+
+def test_a_client_moves_on_from_a_full_server(lab, with_files):
+    lab.server.shell(f"ip addr add {OTHER}/24 dev eth0")
+    lab.server.serve("--bind", SERVER, "--max-bandwidth", 1)
+    roomy = lab.server.serve("--bind", OTHER)
+    hosts = f"{SERVER} pool.test\n{OTHER} pool.test\n"
+    flags = (
+        "test",
+        "pool.test",
+        "--down",
+        "--duration",
+        1,
+        "--max-bandwidth",
+        2,
+        "--no-wait",
+        "--json",
+    )
+    for client in [with_files(*flags, hosts=hosts) for _ in range(6)]:
+        assert client.wait().document["results"][0]["flows"][0]["server"].startswith(OTHER)
+    roomy.end()
+    assert with_files(*flags, hosts=hosts).wait().document["error"]["code"] == "bandwidth_exceeded"
+
+
+@pytest.mark.timed
+def test_a_busy_server_finds_the_same_figures_and_ends_with_nothing_held(lab, direction):
+    lab.shape(20)
+    lab.delay("down", 20)
+    server = lab.server.serve("--max-connections", 48)
+    held = server.descriptors()
+    [result] = lab.client.measure(SERVER, f"--{direction}", "--connections", 48, "--duration", 4)
+    assert result["capacity_mbps"] == pytest.approx(20, rel=0.02)
+    assert server.wait_for_event("test")["result"]["idle_rtt_ms"] == pytest.approx(21, abs=3)
+    assert server.descriptors() == held
