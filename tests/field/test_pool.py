@@ -1,5 +1,6 @@
 """Several servers behind one name, and one server with many connections."""
 
+import shlex
 import socket
 from collections import Counter
 
@@ -7,6 +8,7 @@ import pytest
 
 from pathgauge.host.addresses import Address, shuffled
 from tests.rigs.lab import SERVER
+from tests.rigs.processes import KEY
 
 OTHER = "198.18.2.3"
 
@@ -53,3 +55,24 @@ def test_a_busy_server_finds_the_same_figures_and_ends_with_nothing_held(lab, di
     assert result["capacity_mbps"] == pytest.approx(20, rel=0.02)
     assert server.wait_for_event("test")["result"]["idle_rtt_ms"] == pytest.approx(21, abs=3)
     assert server.descriptors() == held
+
+
+def test_a_limit_of_one_connection_comes_with_a_command_that_runs(lab, tmp_path):
+    (keys := tmp_path / "my keys.toml").write_text(f'[[keys]]\nid = 0\nkey = "{KEY}"\n')
+    (limited := tmp_path / "server.toml").write_text(keys.read_text() + "max_bandwidth_mbps = 5\n")
+    lab.server.serve("--key-file", limited, key=None)  # algorithm B is not told of this limit
+    flags = ("--down", "--algorithm", "b", "--duration", 3, "--key-file", keys)
+    [result] = lab.client.measure(SERVER, *flags, key=None)
+    words = shlex.split(result["advice"].split("`")[1])
+    assert words == [
+        "pathgauge",
+        "test",
+        SERVER,
+        "--down",
+        "--key-file",
+        str(keys),
+        "--connections",
+        "2",
+    ]
+    [again] = lab.client.report(*words[1:], "--duration", 1)["results"]
+    assert len(again["flows"]) == 2

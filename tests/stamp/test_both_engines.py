@@ -1,5 +1,6 @@
 """The native reflector against the portable one, on real sockets."""
 
+import hmac
 import socket
 from collections import Counter
 from contextlib import suppress
@@ -73,6 +74,38 @@ def test_both_engines_give_the_same_replies():
     replies, drops = exchange("native", datagrams)
     assert (replies, drops) == exchange("portable", datagrams)
     assert (len(replies) > 200, set(drops)) == (True, {"too_short", "loop"})
+
+
+def keyed_replies(engine, datagrams):
+    """The last datagram is one that is answered. Replies are without their times and their HMAC."""
+    with (
+        Reflector(bind="127.0.0.1", port=0, engine=engine, key="secret") as reflector,
+        socket.socket(type=socket.SOCK_DGRAM) as sock,
+    ):
+        assert reflector.engine == engine
+        sock.settimeout(10)
+        for datagram in datagrams:
+            sock.sendto(datagram, ("127.0.0.1", reflector.port))
+        replies = [sock.recv(300)]
+        while replies[-1][64:72] != datagrams[-1][16:24]:
+            replies.append(sock.recv(300))
+    assert all(each[96:112] == hmac.digest(b"secret", each[:96], "sha256")[:16] for each in replies)
+    return [each[:16] + each[24:32] + each[40:96] + each[112:] for each in replies]
+
+
+def test_both_engines_give_the_same_keyed_replies():
+    pytest.importorskip("pathgauge.engine._native", reason="the native engine was not built")
+    chance, datagrams, good = Random(8972), [], 0
+    ours = to_ntp(read_clocks().wall_ns).to_bytes(8)
+    for fault in [*chance.choices([None, None, "key", "loop", "short", "open"], k=100), None]:
+        body = chance.choice([0, 7]).to_bytes(4) + bytes(12) + chance.randbytes(11) + bytes(5)
+        body = (body + ours * (fault == "loop")).ljust(96, b"\0")
+        digest = hmac.digest(b"wrong" if fault == "key" else b"secret", body, "sha256")[:16]
+        datagram = body + digest + bytes([128, chance.randrange(3), 0, 2, 9, 9])
+        datagrams.append({"short": datagram[:111], "open": bytes(44)}.get(fault, datagram))
+        good += fault is None
+    replies = keyed_replies("native", datagrams)
+    assert (len(replies), replies) == (good, keyed_replies("portable", datagrams))
 
 
 def test_each_source_has_its_own_rate(engine):

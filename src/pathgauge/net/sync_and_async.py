@@ -14,7 +14,7 @@ R = TypeVar("R")
 T = TypeVar("T")
 
 StopEvent = threading.Event | asyncio.Event
-STOP_POLL_S = 0.05  # short enough that a stop feels immediate
+STOP_POLL_S = 0.1  # short enough that a stop feels immediate
 
 
 def sync_and_async(
