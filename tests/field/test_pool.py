@@ -3,6 +3,7 @@
 import shlex
 import socket
 from collections import Counter
+from contextlib import closing
 
 import pytest
 
@@ -76,3 +77,15 @@ def test_a_limit_of_one_connection_comes_with_a_command_that_runs(lab, tmp_path)
     ]
     [again] = lab.client.report(*words[1:], "--duration", 1)["results"]
     assert len(again["flows"]) == 2
+
+
+def test_the_engine_reads_all_the_reports_of_a_stall_at_once():
+    inbox = pytest.importorskip("pathgauge.engine.native").NativeInbox()
+    near, far = socket.socketpair(type=socket.SOCK_DGRAM)
+    with near, far, closing(inbox):
+        inbox.add(near)
+        for number in range(10):
+            far.send(bytes([number]))
+        assert [each[:2] for each in inbox.take()] == [
+            (near.fileno(), bytes([n])) for n in range(10)
+        ]

@@ -22,7 +22,7 @@ from pathgauge.capacity.settings import Direction, Settings
 from pathgauge.report import Caveat
 from pathgauge.units import NS_PER_S, to_datetime, to_mbps
 
-_MAX_CONNECTIONS = 255  # RFC 9946 §6.1: the count has one byte
+_MAX_CONNECTIONS = 24  # what a server allows by default, ours and udpst
 
 
 class Run(Struct, frozen=True, kw_only=True):
@@ -40,7 +40,7 @@ class Run(Struct, frozen=True, kw_only=True):
 
 
 def _advice(verdict: Verdict, run: Run) -> str | None:
-    if not verdict.wants_connections:
+    if not verdict.wants_connections or len(run.records) >= _MAX_CONNECTIONS:
         return verdict.advice
     count = min(2 * len(run.records), _MAX_CONNECTIONS)
     return f"{verdict.advice} Run `{run.command} --connections {count}`."

@@ -72,6 +72,9 @@ class CapacityRequest(_Options, frozen=True):
             "--interface": self.interface,
             "--source": self.source_address,
             "--max-bandwidth": self.max_bandwidth_mbps,
+            "--rate": self.rate_mbps,
+            "--auth-mode": self.auth_mode if self.auth_mode > 1 else None,
+            "--packet-size": self.packet_bytes,
             "--dscp": self.dscp or None,
             "--wire": None if self.wire == "rfc9946" else self.wire,
         }

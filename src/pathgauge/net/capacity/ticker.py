@@ -9,11 +9,15 @@ from socket import socket
 from typing import Protocol
 
 from pathgauge.engine.interface import Engine, Inbox
+from pathgauge.errors import Failure
 from pathgauge.host.clock import monotonic_ns, read_clocks
 from pathgauge.units import NS_PER_MS, NS_PER_S, Now
 
 TICK_NS = 25 * NS_PER_MS  # half of the usual feedback interval
 _CLOCK_STEP_NS = 2 * NS_PER_MS  # a larger change between the two clocks is a step, not slewing
+_INTERNAL_ERROR = Failure(
+    "internal_error", "A connection failed unexpectedly.", "Please report it."
+)
 
 
 class Ticked(Protocol):
@@ -22,6 +26,8 @@ class Ticked(Protocol):
     def on_datagram(self, datagram: bytes, arrival_ns: int, now: Now) -> None: ...
 
     def on_due(self, now: Now) -> None: ...
+
+    def abort(self, failure: Failure) -> None: ...
 
 
 class Ticker:
@@ -67,8 +73,21 @@ class Ticker:
         for descriptor, datagram, wall_ns in waiting:
             if link := links.get(descriptor):
                 is_stamped = wall_ns and not has_stepped
-                link.on_datagram(datagram, wall_ns - offset_ns if is_stamped else now_ns, now)
+                try:
+                    link.on_datagram(datagram, wall_ns - offset_ns if is_stamped else now_ns, now)
+                except Exception as error:
+                    _give_up(link, error)
         # Only what was due when the sockets were read: a later deadline may have been met since.
         for link in [each for each in links.values() if each.deadline_ns <= now_ns]:
             now_ns = monotonic_ns()  # a Status carries its send time
-            link.on_due(Now(now_ns, now_ns + offset_ns))
+            try:
+                link.on_due(Now(now_ns, now_ns + offset_ns))
+            except Exception as error:
+                _give_up(link, error)
+
+
+def _give_up(link: Ticked, error: Exception) -> None:
+    """A fault in one connection must not starve the others on every tick."""
+    context = {"message": "A connection failed unexpectedly", "exception": error}
+    asyncio.get_running_loop().call_exception_handler(context)
+    link.abort(_INTERNAL_ERROR)

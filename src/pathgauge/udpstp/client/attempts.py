@@ -33,11 +33,13 @@ class Route:
         self.fallback = Fallback(address_count)
         self._answers: defaultdict[int, Answers] = defaultdict(Answers)  # by address
         self._flipped: set[int] = set()
+        self._phases = self._refusals = 0  # the latter for lack of room, in this phase
         self._may_hold_reservation = False  # the server may, for our earlier attempt or phase
 
     def begin_phase(self) -> None:
         self.fallback.failures.clear()
         self._answers.clear()
+        self._phases, self._refusals = self._phases + 1, 0
 
     def note_sent(self, address_index: int) -> None:
         self._answers[address_index].setups += 1
@@ -69,8 +71,7 @@ class Route:
             earlier = self.fallback.failures.get(address_index)
             if not earlier or earlier.code != "data_port_blocked":
                 self.fallback.failures[address_index] = failure
-            # Another address may be another server of a pool.
-            return self.fallback.advance_to_untried() or self._may_hold_reservation
+            return self._leave_full_server()
         self.fallback.failures[address_index] = failure
         if failure == failures.NO_TRACKING:
             self.may_have_tracking = False
@@ -78,6 +79,18 @@ class Route:
         if may_flip and machine.wants_other_bits:
             return self._flip(machine.refusal_code or 0)
         return failure.code in DEAD_ENDS and self.fallback.advance()
+
+    def _leave_full_server(self) -> bool:
+        """Another address may be another server of a pool. Returns whether to try again.
+
+        After a phase has run, the first refusal is more likely for that phase's own reservation.
+        """
+        self._refusals += 1
+        if self._phases > 1 and self._refusals == 1:
+            return True
+        if self.fallback.advance_to_untried():
+            return True
+        return self._may_hold_reservation and self.fallback.advance()
 
     def _explain(self, address_index: int, machine: ClientConnection, silence: Failure) -> Failure:
         """Silence at one step means something else once the server has answered at all."""
