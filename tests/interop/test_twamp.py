@@ -29,19 +29,19 @@ def serve_twampd(lab, need, secrets, port):
 
 
 def ours_ms(lab, target, mode):
-    flags = ("--twamp", "--twamp-mode", mode, "--twamp-user", USER, "--duration", 0.6)
+    flags = ("--twamp", "--twamp-mode", mode, "--twamp-user", USER, "--duration", 1.6)
     streams = lab.client.report("latency", target, *flags, key=KEY)["streams"]
-    assert [(each["received"], each["twamp_mode"]) for each in streams] == [(30, mode)] * 2
+    assert [(each["received"], each["twamp_mode"]) for each in streams] == [(80, mode)] * 2
     return 1000 * streams[0]["round_trip"]["min_s"]
 
 
 def twping_ms(lab, need, secrets, target, mode):
-    flags = ("-A", LETTERS[mode], "-u", USER, "-k", secrets, "-c", 30, "-i", "0.02f", "-L", 0.3)
+    flags = ("-A", LETTERS[mode], "-u", USER, "-k", secrets, "-c", 80, "-i", "0.02f", "-L", 0.3)
     done = lab.client.run(need("twping"), *flags, "-R", target, env=NO_DNS)
     # Its summary has three digits. A raw row has the times of the probe, and then of the reply.
     rows = [[int(word) for word in re.findall(r"\b\d{20}\b", e)] for e in done.stdout.splitlines()]
     trips = [(t4 - t1) - (t3 - t2) for t1, t2, t3, t4 in filter(None, rows)]
-    assert len(trips) == 30 and min(trips) > 0, done.stdout + done.stderr
+    assert len(trips) == 80 and min(trips) > 0, done.stdout + done.stderr
     return min(trips) * 1000 / 2**32
 
 

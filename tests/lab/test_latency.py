@@ -198,7 +198,7 @@ def test_calibration_is_marked_and_gives_the_timing_error(local):
         (["latency", "127.0.0.1", "--duration", "100h"], "--watch"),
         (["dns", "a..b", "--server", "127.0.0.1"], "domain name"),
         (["dns", "example.org", "--server", "127.0.0.1", "--type", "B"], "record type"),
-        (["registry", "22"], "TCP"),
+        (["registry", "27"], "lists the ids"),
     ],
 )
 def test_wrong_commands(local, arguments, words):
