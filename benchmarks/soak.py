@@ -127,7 +127,7 @@ def churn(_, target):
 async def wave_of_kinds():
     """A quality test, with quick tests and keyed STAMP and TWAMP probes beside it."""
     quality = asyncio.create_task(
-        measure_quality_async(SERVER, key=KEY, duration_s=15, wait_for_turn=False)
+        measure_quality_async(SERVER, key=KEY, duration_s=15)
     )
     reports, probes = [], {"key": KEY, "duration_s": 1}
     while not quality.done():

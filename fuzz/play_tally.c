@@ -121,6 +121,15 @@ static void check_counts(const struct counts *got, const struct counts *expected
     check_spread(&got->round_trip);
 }
 
+/* An edge moves back by up to 25 ms. On a slow link, by up to 1.5 gaps between packets or 50 ms. */
+static int64_t most_snap_ns(int64_t index) {
+    int64_t datagrams = 0, nominal_ns = tally.config.interval_ns;
+    for (const struct entry *entry = ledger.entries; entry < ledger.entries + ledger.count; entry++)
+        datagrams += entry->index == index && !entry->duplicate;
+    int64_t gaps_ns = nominal_ns * 3 / 2 / max64(1, datagrams);
+    return min64(nominal_ns / 4, max64(25 * NS_PER_MS, min64(gaps_ns, 50 * NS_PER_MS)));
+}
+
 static void check_interval(const struct interval *interval) {
     struct counts expected = {0};
     for (const struct entry *entry = ledger.entries; entry < ledger.entries + ledger.count; entry++) {
@@ -130,8 +139,8 @@ static void check_interval(const struct interval *interval) {
     }
     check_counts(&interval->counts, &expected);
     REQUIRE(interval->counts.lost == expected.lost);
-    int64_t nominal_ns = tally.config.interval_ns;
-    REQUIRE(llabs(interval->duration_ns - nominal_ns) <= min64(nominal_ns / 4, 25 * NS_PER_MS));
+    int64_t longer_ns = interval->duration_ns - tally.config.interval_ns;
+    REQUIRE(-most_snap_ns(interval->index) <= longer_ns && longer_ns <= most_snap_ns(interval->index - 1));
 }
 
 static void read_and_check(int64_t first_index) {

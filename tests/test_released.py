@@ -70,6 +70,6 @@ def test_every_stored_value_is_read(path, local, tmp_path):
     reports = list(surface.internal("SavedResults")([str(path)], pytest.fail))
     read = json.loads(surface.internal("to_json")(reports))
     assert surface.leaves(stored).items() <= surface.leaves(read).items()
-    assert {each["kind"] for each in read} == {"capacity", "latency", "dns", "rtp"}
+    assert [each["kind"] for each in read] == [each["kind"] for each in stored]
     for options in (["-v"], ["--html", tmp_path / "page.html"]):
         assert local.pathgauge("report", path, *options).code == 0

@@ -48,12 +48,12 @@ def test_a_client_moves_on_from_a_full_server(lab, with_files):
 
 @pytest.mark.timed
 def test_a_busy_server_finds_the_same_figures_and_ends_with_nothing_held(lab, direction):
-    lab.shape(20)
+    lab.shape(100)
     lab.delay("down", 20)
     server = lab.server.serve("--max-connections", 48)
     held = server.descriptors()
     [result] = lab.client.measure(SERVER, f"--{direction}", "--connections", 48, "--duration", 4)
-    assert result["capacity_mbps"] == pytest.approx(20, rel=0.02)
+    assert result["capacity_mbps"] == pytest.approx(100, rel=0.02)
     assert server.wait_for_event("test")["result"]["idle_rtt_ms"] == pytest.approx(21, abs=3)
     assert server.descriptors() == held
 
