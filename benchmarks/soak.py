@@ -37,7 +37,7 @@ REFUSED_SETUPS = {"clock_skew": (-60, {}), "version": (0, {"version": 99})}
 JUNK_CAUSES = ("bad_digest", "bad_time", "not_a_setup_request")
 # One arena of Python's allocator. After the warm-up, a leak of 700 bytes a test would pass it.
 MOST_GROWTH_MB = 2**20 / 1e6
-KIND_WAVES, TWAMP_MODES = 3, ("authenticated", "encrypted", "mixed")
+KIND_WAVES, KIND_WARM_UP_WAVES, TWAMP_MODES = 8, 3, ("authenticated", "encrypted", "mixed")
 JUNK_PER_S = 20_000
 
 
@@ -126,9 +126,7 @@ def churn(_, target):
 
 async def wave_of_kinds():
     """A quality test, with quick tests and keyed STAMP and TWAMP probes beside it."""
-    quality = asyncio.create_task(
-        measure_quality_async(SERVER, key=KEY, duration_s=15)
-    )
+    quality = asyncio.create_task(measure_quality_async(SERVER, key=KEY, duration_s=15))
     reports, probes = [], {"key": KEY, "duration_s": 1}
     while not quality.done():
         reports += await asyncio.gather(
@@ -166,7 +164,8 @@ def kinds(_, target):
     for (name, is_ok), count in done.items():
         row(name, count, f"succeeds: {target(is_ok)}")
     held = (
-        all(each[:2] == fresh[:2] for each in seen) and seen[-1][2] - seen[0][2] <= MOST_GROWTH_MB
+        all(each[:2] == fresh[:2] for each in seen)
+        and seen[-1][2] - seen[KIND_WARM_UP_WAVES - 1][2] <= MOST_GROWTH_MB
     )
     row(f"Descriptors, threads, MB: {fresh}, then {seen}; log: {dict(causes)}", "", target(held))
 

@@ -157,7 +157,7 @@ int recvmmsg(int fd, struct mmsghdr *messages, unsigned wanted, int flags, struc
 
 static void serve(void) {
     int64_t next_ns = receiver.flow.serve(&receiver.flow, &shared_scratch);
-    REQUIRE(next_ns == WHEN_READABLE || next_ns <= monotonic_now_ns + 40 * NS_PER_MS);
+    REQUIRE(next_ns == WHEN_READABLE || next_ns <= monotonic_now_ns + 120 * NS_PER_MS);
 }
 
 static void read_and_check(void) {

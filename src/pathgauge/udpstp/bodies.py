@@ -17,7 +17,7 @@ from pathgauge.udpstp.messages import (
     Setup,
     Status,
 )
-from pathgauge.udpstp.status_body import STATUS_BODY, MalformedError, StatusBody
+from pathgauge.udpstp.status_body import MalformedError, StatusBody
 
 PROTOCOL_VERSION = 20
 _REQUEST, _RESPONSE = 1, 2
@@ -166,4 +166,4 @@ CONTROL_BODIES: dict[type, Body] = {
         0xACE2, struct.Struct("!HHBBHHHHxBHBBHHBBBx7IH5x"), _activation_fields, _activation
     ),
 }
-BODIES: dict[type, Body | StatusBody] = {**CONTROL_BODIES, Status: STATUS_BODY}
+BODIES: dict[type, Body | StatusBody] = {**CONTROL_BODIES, Status: StatusBody()}

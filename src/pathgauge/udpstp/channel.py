@@ -2,6 +2,7 @@
 
 import hmac
 import struct
+from functools import cached_property
 from typing import Literal, NamedTuple, TypeVar, cast
 
 from pathgauge.capacity.settings import Wire
@@ -10,7 +11,7 @@ from pathgauge.keys.kdf import derive_keys
 from pathgauge.udpstp import extensions
 from pathgauge.udpstp.bodies import BODIES, PROTOCOL_VERSION
 from pathgauge.udpstp.messages import Activation, Message, Setup, Status
-from pathgauge.udpstp.status_body import STATUS_BODY, MalformedError
+from pathgauge.udpstp.status_body import MalformedError, StatusBody
 from pathgauge.units import Now
 
 Side = Literal["client", "server"]
@@ -18,7 +19,7 @@ Fault = Literal["length", "checksum", "auth_mode", "digest", "time", "malformed"
 M = TypeVar("M", bound=Message)
 
 _TRAILER = struct.Struct("!BI32sBxH")
-_STATUS_BODY_BYTES = STATUS_BODY.layout.size
+_STATUS_BODY_BYTES = BODIES[Status].layout.size
 _UDPST_STATUS_CHECKSUM = slice(186, 188)  # where udpst 9.0.0 puts it
 
 
@@ -79,16 +80,21 @@ class Channel:
         is_setup = int.from_bytes(datagram[:2]) == body.pdu_id
         return Credentials(auth_mode, key_id, unix_s) if is_setup else None
 
+    @cached_property
+    def _status_body(self) -> StatusBody:
+        """Made on first use, so that a forged Setup Request costs nothing more."""
+        return StatusBody()
+
     def seal_status(self, status: Status, now: Now) -> bytes:
         has_marks = status.ce_marks or status.sub_interval_ce_marks or status.ecn_bleached
         if self._has_plain_status and not has_marks:
-            return STATUS_BODY.pack(status) + self._plain_trailer
+            return self._status_body.pack(status) + self._plain_trailer
         return self.seal(status, now.unix_s)
 
     def open_status(self, datagram: bytes, now: Now) -> Status:
         if self._has_plain_status and datagram[_STATUS_BODY_BYTES:] == self._plain_trailer:
             try:
-                return STATUS_BODY.unpack(datagram)
+                return self._status_body.unpack(datagram)
             except MalformedError:
                 raise RejectedError("malformed") from None
         return self.open(datagram, Status, now.unix_s)

@@ -4,7 +4,7 @@ A server handles thousands a second. Its rate and its sub-interval report are th
 them, so each of those is converted only when it changes.
 """
 
-from functools import lru_cache
+from functools import lru_cache, partial
 from struct import Struct
 from struct import error as StructError
 from typing import Any
@@ -17,7 +17,6 @@ from pathgauge.units import NS_PER_S
 _PDU_ID, _STOP2 = 0xFEED, 2
 _NO_VALUE = 0xFFFFFFFF
 _RATE = Struct("!7I")
-_CACHED = 2048  # more than the connections that one process can serve
 _WORDS = (
     *("sub_interval_number", "lost", "reordered", "duplicates", "delay_min_ms", "delay_max_ms"),
     *("delay_sum_ms", "delay_count", "least_round_trip_ms", "round_trip_variation_ms"),
@@ -34,23 +33,19 @@ def _word(value: int | None) -> int:
     return _NO_VALUE if value is None else min(value, _NO_VALUE - 1)
 
 
-@lru_cache(_CACHED)
 def _pack_rate(rate: SendingRate) -> bytes:
     return _RATE.pack(*astuple(rate))
 
 
-@lru_cache(_CACHED)
 def _unpack_rate(data: bytes) -> SendingRate:
     return SendingRate(*_RATE.unpack(data))
 
 
-@lru_cache(_CACHED)
 def _pack_report(layout: Struct, report: SubIntervalReport) -> bytes:
     datagrams, payload_bytes, *rest = astuple(report)
     return layout.pack(_word(datagrams), payload_bytes, *map(_word, rest))
 
 
-@lru_cache(_CACHED)
 def _unpack_report(layout: Struct, data: bytes) -> SubIntervalReport:
     fields: list[Any] = list(layout.unpack(data))
     for least in (6, 10):  # of the delay, and of the round trip's variation
@@ -59,12 +54,18 @@ def _unpack_report(layout: Struct, data: bytes) -> SubIntervalReport:
 
 
 class StatusBody:
+    """It remembers its last conversions, so each connection is best served by one of its own."""
+
     pdu_id = _PDU_ID
 
     def __init__(self, report_format: str = "!IQ11I", padding_bytes: int = 3) -> None:
-        self._report = Struct(report_format)
-        parts = f"{_RATE.size}sI{self._report.size}s"
+        report = Struct(report_format)
+        parts = f"{_RATE.size}sI{report.size}s"
         self.layout = Struct(f"!HBBI{parts}3Ii4I2IB3x5I{padding_bytes}x")
+        self._pack_rate = lru_cache(1)(_pack_rate)
+        self._unpack_rate = lru_cache(1)(_unpack_rate)
+        self._pack_report = lru_cache(1)(partial(_pack_report, report))
+        self._unpack_report = lru_cache(1)(partial(_unpack_report, report))
 
     def pack(self, status: Any) -> bytes:
         try:
@@ -82,9 +83,9 @@ class StatusBody:
             _STOP2 if status.stop else 0,
             status.rx_stopped,
             status.number,
-            _pack_rate(status.rate),
+            self._pack_rate(status.rate),
             status.sub_interval_number,
-            _pack_report(self._report, status.sub_interval),
+            self._pack_report(status.sub_interval),
             status.lost,
             status.reordered,
             status.duplicates,
@@ -117,9 +118,9 @@ class StatusBody:
             action == _STOP2,
             rx_stopped != 0,
             number,
-            _unpack_rate(rate),
+            self._unpack_rate(rate),
             report_number,
-            _unpack_report(self._report, report),
+            self._unpack_report(report),
             lost,
             reordered,
             duplicates,
@@ -136,6 +137,3 @@ class StatusBody:
             payload_bytes,
             sent_s * NS_PER_S + sent_ns,
         )
-
-
-STATUS_BODY = StatusBody()
