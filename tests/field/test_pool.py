@@ -75,6 +75,7 @@ def test_a_limit_of_one_connection_comes_with_a_command_that_runs(lab, tmp_path)
         "--connections",
         "2",
     ]
+    assert f"  {shlex.join(words)}\n" in lab.client.pathgauge("test", SERVER, *flags).stdout
     [again] = lab.client.report(*words[1:], "--duration", 1)["results"]
     assert len(again["flows"]) == 2
 
@@ -89,3 +90,9 @@ def test_the_engine_reads_all_the_reports_of_a_stall_at_once():
         assert [each[:2] for each in inbox.take()] == [
             (near.fileno(), bytes([n])) for n in range(10)
         ]
+
+
+@pytest.mark.load
+def test_a_selftest_advises_no_command_for_its_own_server(local):
+    results = local.report("selftest", "--duration", 1)["results"]
+    assert [("pathgauge test" in (each["advice"] or "")) for each in results] == [False, False]

@@ -1,7 +1,9 @@
 import secrets
 from typing import Any
 
-from pathgauge import Server, measure_capacity
+from msgspec.structs import replace
+
+from pathgauge import CapacityReport, Server, measure_capacity
 from pathgauge.cli import options as flags
 from pathgauge.cli.options import Flag, declare
 from pathgauge.cli.presenting import Presenter
@@ -12,6 +14,15 @@ _START_MBPS = {"native": 10_000, "portable": 500}
 
 
 _DURATION = {Flag("--duration", SECONDS, "duration_s"): "Run each direction for this long."}
+
+
+def _measure(host: str, **options: Any) -> CapacityReport:
+    """Without the advice's command, since its server ends with this run."""
+    report = measure_capacity(host, **options)
+    results = [
+        replace(e, advice=e.advice and e.advice.partition(" Run `")[0]) for e in report.results
+    ]
+    return replace(report, results=results)
 
 
 @declare("selftest", {"What to measure": _DURATION | flags.ENGINE, "Output": flags.OUTPUT})
@@ -30,7 +41,7 @@ def command(duration_s: float = 4, **options: Any) -> int:
         bind="127.0.0.1", port=0, key=key, allow_fixed_rate=True, max_duration_s=3600, **options
     ) as server:
         return presenter.run(
-            measure_capacity,
+            _measure,
             server.addresses[0],
             key=key,
             engine=server.engine,

@@ -11,6 +11,7 @@ from pathgauge.capacity.results import (
 from pathgauge.output import words
 from pathgauge.output.capacity.tables import table_lines
 from pathgauge.output.live import Frame
+from pathgauge.text import printable
 
 
 def headline(result: CapacityResult) -> str:
@@ -97,7 +98,10 @@ def summary_lines(report: CapacityReport, verbose: bool = False) -> list[str]:
     ):
         lines += [*words.table([heading, *map(row, searches(report))]), ""]
     for label, sentence in remarks(report):
-        lines += words.paragraph(sentence, f"{label}: ")
+        text, has_command, command = sentence.partition(" Run `pathgauge test ")
+        lines += words.paragraph(text + " Run:" * bool(has_command), f"{label}: ")
+        if has_command:  # on one line, so that it can be pasted
+            lines.append(printable(f"  pathgauge test {command.removesuffix('`.')}"))
     lines += words.paragraph(
         f"server: {', '.join(report.hosts)}   data: {words.volume(report.ip_bytes)}   "
         f"engine: {report.results[0].engine}"
