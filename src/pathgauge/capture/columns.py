@@ -9,14 +9,10 @@ from itertools import accumulate, pairwise
 from math import inf
 from typing import TYPE_CHECKING
 
-from pathgauge.capture.rows import RTP_ROW, Rows
+from pathgauge.capture.rows import RTP_ROW, Rows, serial_step
 
 if TYPE_CHECKING:
     Values = array[float]
-
-
-def _step(later: int, earlier: int) -> int:
-    return (later - earlier + 0x8000_0000) % 0x1_0000_0000 - 0x8000_0000
 
 
 def estimate_jitter(
@@ -25,7 +21,7 @@ def estimate_jitter(
     """RFC 3550 §6.4.1 from the second row on: the estimates' count, sum, last and greatest."""
     count, total_ns, most_ns = 0, 0.0, 0.0
     for before, row in pairwise(RTP_ROW.iter_unpack(rows)):
-        difference_ns = abs(row[0] - before[0] - _step(row[1], before[1]) * tick_ns)
+        difference_ns = abs(row[0] - before[0] - serial_step(row[1], before[1]) * tick_ns)
         if difference_ns <= limit_ns:
             jitter_ns += (difference_ns - jitter_ns) / 16
             count, total_ns, most_ns = count + 1, total_ns + jitter_ns, max(most_ns, jitter_ns)
@@ -48,7 +44,9 @@ def extend_sequences(rows: Rows, base: int, /) -> bytes:
 
 def timestamp_steps(rows: Rows, previous: int, /) -> bytes:
     stamps = [previous, *(row[1] for row in RTP_ROW.iter_unpack(rows))]
-    return array("d", [_step(later, earlier) for earlier, later in pairwise(stamps)]).tobytes()
+    return array(
+        "d", [serial_step(later, earlier) for earlier, later in pairwise(stamps)]
+    ).tobytes()
 
 
 def transits(

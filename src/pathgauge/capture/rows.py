@@ -86,3 +86,8 @@ def endpoints_of(key: bytes) -> tuple[Endpoint, Endpoint]:
     half = (len(key) - 8) // 2
     first_port, second_port = int.from_bytes(key[-8:-6]), int.from_bytes(key[-6:-4])
     return Endpoint(key[:half], first_port), Endpoint(key[half:-8], second_port)
+
+
+def serial_step(later: int, earlier: int) -> int:
+    """Between two 32-bit numbers that wrap (RFC 1982)."""
+    return (later - earlier + 0x8000_0000) % 0x1_0000_0000 - 0x8000_0000

@@ -14,7 +14,9 @@ if sys.platform == "win32":
 else:
     fine_timers, wall_ns, monotonic_ns = nullcontext, time.time_ns, time.monotonic_ns
 
-_STEP_NS = 2 * NS_PER_MS  # a larger jump between the two clocks is a step, not slewing or jitter
+CLOCK_STEP_NS = (
+    2 * NS_PER_MS
+)  # a larger jump between the two clocks is a step, not slewing or jitter
 # Reading both clocks takes far less than this, unless the thread was preempted in between.
 _MAX_READ_NS = 20 * NS_PER_US
 _READ_ATTEMPTS = 10  # bounded, since a slow host may never read them fast enough
@@ -41,7 +43,7 @@ class ArrivalClock:
 
     def arrival_ns(self, stamp_ns: int, now: Now) -> int:
         offset_ns = now.wall_offset_ns
-        if abs(offset_ns - self._offset_ns) > _STEP_NS:
+        if abs(offset_ns - self._offset_ns) > CLOCK_STEP_NS:
             self._offset_before_step_ns = self._offset_ns
             self.steps += 1
         self._offset_ns = offset_ns

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
+from pathgauge.capture.rows import serial_step
 from pathgauge.rtp import packets
 from pathgauge.rtp.packets import Packet, Rows
 from pathgauge.rtp.results import ClockSource
@@ -71,7 +72,7 @@ def _observed_hz(rows: Rows, stated_hz: int | None) -> int | None:
     arrivals_ns, stamps = packets.arrivals_ns(rows)[::every], packets.timestamps(rows)[::every]
     if len(stamps) < _LEAST_PACKETS or arrivals_ns[-1] - arrivals_ns[0] < _LEAST_SPAN_NS:
         return None
-    ticks = list(accumulate(map(packets.timestamp_step, stamps[1:], stamps), initial=0))
+    ticks = list(accumulate(map(serial_step, stamps[1:], stamps), initial=0))
     if stated_hz and _fits(arrivals_ns, ticks, stated_hz):
         return stated_hz
     fitting = [rate_hz for rate_hz in _USUAL_HZ if _fits(arrivals_ns, ticks, rate_hz)]

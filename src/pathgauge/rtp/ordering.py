@@ -4,8 +4,9 @@ from array import array
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 
+from pathgauge.capture.rows import serial_step
 from pathgauge.rtp import packets
-from pathgauge.rtp.packets import ROW_BYTES, Packet, Rows, sequence_step, timestamp_step
+from pathgauge.rtp.packets import ROW_BYTES, Packet, Rows, sequence_step
 from pathgauge.rtp.window import Window
 from pathgauge.units import NS_PER_MS, NS_PER_S
 
@@ -60,7 +61,7 @@ class Ordering:
         base = self._highest - self._newest.sequence
         self._window.extend(packets.columns.extend_sequences(rows, base), rows)
         last = packets.packet_at(rows, -1)
-        self._advance_ticks += timestamp_step(last.timestamp, self._newest.timestamp)
+        self._advance_ticks += serial_step(last.timestamp, self._newest.timestamp)
         self._highest, self._newest = base + last.sequence, last
 
     def _add_one(self, packet: Packet) -> None:
@@ -112,7 +113,7 @@ class Ordering:
             if packet.arrival_ns < copy.arrival_ns:
                 self._window.replace(sequence, packet)
             return True
-        step_ticks = timestamp_step(packet.timestamp, self._newest.timestamp)
+        step_ticks = serial_step(packet.timestamp, self._newest.timestamp)
         if not self._belongs(step, step_ticks):
             return False
         if packet.arrival_ns < self._newest.arrival_ns - _CLOCK_STEP_NS:

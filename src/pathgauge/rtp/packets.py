@@ -78,7 +78,3 @@ def only(rows: Rows, is_kept: bytes) -> Rows:
 
 def sequence_step(later: int, earlier: int) -> int:
     return (later - earlier + 0x8000) % 0x1_0000 - 0x8000
-
-
-def timestamp_step(later: int, earlier: int) -> int:
-    return (later - earlier + 0x8000_0000) % 0x1_0000_0000 - 0x8000_0000

@@ -4,12 +4,18 @@ from collections import deque
 from typing import NamedTuple
 
 from pathgauge.capture import rows
-from pathgauge.capture.rows import HAS_TIMESTAMPS, IS_FROM_SECOND, Segment, endpoints_of
+from pathgauge.capture.rows import (
+    HAS_TIMESTAMPS,
+    IS_FROM_SECOND,
+    Segment,
+    endpoints_of,
+    serial_step,
+)
 from pathgauge.tcp.delay import RoundTrips
 from pathgauge.tcp.handshake import Handshake
 from pathgauge.tcp.loss import Loss
 from pathgauge.tcp.results import TcpConnection, TcpSide
-from pathgauge.tcp.segments import ACK, FIN, RST, SYN, serial_step
+from pathgauge.tcp.segments import ACK, FIN, RST, SYN
 from pathgauge.units import NS_PER_MS, NS_PER_S, to_datetime
 
 MAX_TIMED = 16_384  # segments of one direction that wait for their answer

@@ -1,7 +1,6 @@
 """The one round trip of a connection's handshake (RFC 8912 §10.3.1, entry 25)."""
 
-from pathgauge.capture.rows import HAS_TIMESTAMPS, Segment
-from pathgauge.tcp.segments import serial_step
+from pathgauge.capture.rows import HAS_TIMESTAMPS, Segment, serial_step
 from pathgauge.units import NS_PER_MS
 
 _LEAST_REPEAT_NS = 100 * NS_PER_MS  # no timer repeats a SYN sooner: a mirror port has copied it

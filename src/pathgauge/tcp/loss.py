@@ -8,10 +8,10 @@ from math import gcd
 from operator import attrgetter
 from typing import NamedTuple
 
-from pathgauge.capture.rows import HAS_TIMESTAMPS, Segment
+from pathgauge.capture.rows import HAS_TIMESTAMPS, Segment, serial_step
 from pathgauge.tcp.ip_ids import IpIds
 from pathgauge.tcp.results import TcpDirection
-from pathgauge.tcp.segments import PSH, serial_step
+from pathgauge.tcp.segments import PSH
 
 MAX_GAPS = MAX_REPEATS = 4096  # that are remembered; the oldest are settled first
 _LEAST_SIGNS_OF_REORDERING = 3  # with fewer, an ACK without news is likelier a window update

@@ -10,11 +10,10 @@ from typing import Protocol
 
 from pathgauge.engine.interface import Engine, Inbox
 from pathgauge.errors import Failure
-from pathgauge.host.clock import monotonic_ns, read_clocks
+from pathgauge.host.clock import CLOCK_STEP_NS, monotonic_ns, read_clocks
 from pathgauge.units import NS_PER_MS, NS_PER_S, Now
 
 TICK_NS = 25 * NS_PER_MS  # half of the usual feedback interval
-_CLOCK_STEP_NS = 2 * NS_PER_MS  # a larger change between the two clocks is a step, not slewing
 _INTERNAL_ERROR = Failure(
     "internal_error", "A connection failed unexpectedly.", "Please report it."
 )
@@ -69,7 +68,7 @@ class Ticker:
         self._running = inbox, self._next_tick()
         waiting, now = inbox.take(), read_clocks()
         now_ns, offset_ns = now.monotonic_ns, now.wall_offset_ns
-        has_stepped, self._offset_ns = abs(offset_ns - self._offset_ns) > _CLOCK_STEP_NS, offset_ns
+        has_stepped, self._offset_ns = abs(offset_ns - self._offset_ns) > CLOCK_STEP_NS, offset_ns
         for descriptor, datagram, wall_ns in waiting:
             if link := links.get(descriptor):
                 is_stamped = wall_ns and not has_stepped
