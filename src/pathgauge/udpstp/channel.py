@@ -2,7 +2,6 @@
 
 import hmac
 import struct
-from functools import cached_property
 from typing import Literal, NamedTuple, TypeVar, cast
 
 from pathgauge.capacity.settings import Wire
@@ -19,6 +18,7 @@ Fault = Literal["length", "checksum", "auth_mode", "digest", "time", "malformed"
 M = TypeVar("M", bound=Message)
 
 _TRAILER = struct.Struct("!BI32sBxH")
+_PLAIN_TRAILERS = {mode: _TRAILER.pack(mode, 0, b"", 0, 0) for mode in (0, 1)}
 _STATUS_BODY_BYTES = BODIES[Status].layout.size
 _UDPST_STATUS_CHECKSUM = slice(186, 188)  # where udpst 9.0.0 puts it
 
@@ -64,7 +64,8 @@ class Channel:
         self._peer_key = server_key if side == "client" else client_key
         # The usual Status has no digest and no checksum, and so takes a short way.
         self._has_plain_status = type(self) is Channel and self.auth_mode < 2 and not checksums
-        self._plain_trailer = _TRAILER.pack(self.auth_mode, 0, b"", 0, 0)
+        self._plain_trailer = _PLAIN_TRAILERS.get(self.auth_mode, b"")
+        self._status_body = StatusBody()
 
     @classmethod
     def prepare(cls) -> None:
@@ -79,11 +80,6 @@ class Channel:
         auth_mode, unix_s, _, key_id, _ = _TRAILER.unpack_from(datagram, body.layout.size)
         is_setup = int.from_bytes(datagram[:2]) == body.pdu_id
         return Credentials(auth_mode, key_id, unix_s) if is_setup else None
-
-    @cached_property
-    def _status_body(self) -> StatusBody:
-        """Made on first use, so that a forged Setup Request costs nothing more."""
-        return StatusBody()
 
     def seal_status(self, status: Status, now: Now) -> bytes:
         has_marks = status.ce_marks or status.sub_interval_ce_marks or status.ecn_bleached

@@ -55,7 +55,7 @@ class Null(Struct, frozen=True):
     """Opens the server's own firewall for the test port (RFC 9946 §6.2.2)."""
 
 
-class SendingRate(Struct, frozen=True, cache_hash=True):
+class SendingRate(Struct, frozen=True):
     """srStruct (RFC 9946 §7.1): two transmitters. Sizes are UDP payloads over IPv4."""
 
     interval1_us: int = 0
@@ -75,7 +75,7 @@ class Activation(Struct, frozen=True, kw_only=True):
     starts_at_default_row: bool = False  # the "starting row" bit is set, and no row is named
 
 
-class SubIntervalReport(Struct, frozen=True, cache_hash=True):
+class SubIntervalReport(Struct, frozen=True):
     """sisSav (RFC 9946 §8.2). Datagrams and bytes include duplicates, as udpst's do."""
 
     datagrams: int = 0

@@ -1,6 +1,5 @@
 """Between rates and the sending-rate structure that a server gives an upstream client."""
 
-from functools import lru_cache
 from math import ceil
 
 from pathgauge.capacity.load import IPV4_HEADER_BYTES, LOAD_HEADER_BYTES, Stream, stream_of
@@ -16,7 +15,6 @@ _LEAST_DATAGRAMS_PER_S = 0.01  # a slower stream adds no load, and its period co
 _SIZE_MASK = 0x7FFFFFFF
 
 
-@lru_cache(maxsize=2048)
 def describe_rate(mbps: float, packet_bytes: int) -> SendingRate:
     """Transmitter 1 takes whole bursts on a round period; transmitter 2 spreads the remainder."""
     payload_bytes, per_s = stream_of(mbps, packet_bytes, IPV4_HEADER_BYTES)

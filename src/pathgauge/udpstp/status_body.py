@@ -4,7 +4,7 @@ A server handles thousands a second. Its rate and its sub-interval report are th
 them, so each of those is converted only when it changes.
 """
 
-from functools import lru_cache, partial
+from functools import cache
 from struct import Struct
 from struct import error as StructError
 from typing import Any
@@ -17,6 +17,7 @@ from pathgauge.units import NS_PER_S
 _PDU_ID, _STOP2 = 0xFEED, 2
 _NO_VALUE = 0xFFFFFFFF
 _RATE = Struct("!7I")
+_layout = cache(Struct)  # one copy for all connections stays in the processor's cache
 _WORDS = (
     *("sub_interval_number", "lost", "reordered", "duplicates", "delay_min_ms", "delay_max_ms"),
     *("delay_sum_ms", "delay_count", "least_round_trip_ms", "round_trip_variation_ms"),
@@ -31,14 +32,6 @@ class MalformedError(ValueError):
 def _word(value: int | None) -> int:
     """A count too large for its 32 bits sticks just under "no value"."""
     return _NO_VALUE if value is None else min(value, _NO_VALUE - 1)
-
-
-def _pack_rate(rate: SendingRate) -> bytes:
-    return _RATE.pack(*astuple(rate))
-
-
-def _unpack_rate(data: bytes) -> SendingRate:
-    return SendingRate(*_RATE.unpack(data))
 
 
 def _pack_report(layout: Struct, report: SubIntervalReport) -> bytes:
@@ -59,13 +52,14 @@ class StatusBody:
     pdu_id = _PDU_ID
 
     def __init__(self, report_format: str = "!IQ11I", padding_bytes: int = 3) -> None:
-        report = Struct(report_format)
-        parts = f"{_RATE.size}sI{report.size}s"
-        self.layout = Struct(f"!HBBI{parts}3Ii4I2IB3x5I{padding_bytes}x")
-        self._pack_rate = lru_cache(1)(_pack_rate)
-        self._unpack_rate = lru_cache(1)(_unpack_rate)
-        self._pack_report = lru_cache(1)(partial(_pack_report, report))
-        self._unpack_report = lru_cache(1)(partial(_unpack_report, report))
+        self._report = _layout(report_format)
+        parts = f"{_RATE.size}sI{self._report.size}s"
+        self.layout = _layout(f"!HBBI{parts}3Ii4I2IB3x5I{padding_bytes}x")
+        # Each is replaced whole, so threads may share one body.
+        self._packed_rate: tuple[SendingRate | None, bytes] = None, b""
+        self._packed_report: tuple[SubIntervalReport | None, bytes] = None, b""
+        self._unpacked_rate = b"", SendingRate()
+        self._unpacked_report = b"", SubIntervalReport()
 
     def pack(self, status: Any) -> bytes:
         try:
@@ -78,14 +72,19 @@ class StatusBody:
     def _pack(self, status: Status) -> bytes:
         min_ms, least_ms = status.delay_min_ms, status.least_round_trip_ms
         variation_ms = status.round_trip_variation_ms
+        rate, report = self._packed_rate, self._packed_report
+        if status.rate is not rate[0]:
+            rate = self._packed_rate = status.rate, _RATE.pack(*astuple(status.rate))
+        if (latest := status.sub_interval) is not report[0]:
+            report = self._packed_report = latest, _pack_report(self._report, latest)
         return self.layout.pack(
             _PDU_ID,
             _STOP2 if status.stop else 0,
             status.rx_stopped,
             status.number,
-            self._pack_rate(status.rate),
+            rate[1],
             status.sub_interval_number,
-            self._pack_report(status.sub_interval),
+            report[1],
             status.lost,
             status.reordered,
             status.duplicates,
@@ -107,20 +106,28 @@ class StatusBody:
     def unpack(self, data: bytes) -> Status:
         # fmt: off
         (
-            pdu_id, action, rx_stopped, number, rate, report_number, report,
+            pdu_id, action, rx_stopped, number, rate_bytes, report_number, report_bytes,
             lost, reordered, duplicates, transit_ms, min_ms, max_ms, sum_ms, count,
             least_ms, variation_ms, changed, duration_us, datagrams, payload_bytes, sent_s, sent_ns,
         ) = self.layout.unpack_from(data)
         # fmt: on
         if pdu_id != _PDU_ID or action > _STOP2 or sent_ns >= NS_PER_S:
             raise MalformedError
+        rate, report = self._unpacked_rate, self._unpacked_report
+        if rate_bytes != rate[0]:
+            rate = self._unpacked_rate = rate_bytes, SendingRate(*_RATE.unpack(rate_bytes))
+        if report_bytes != report[0]:
+            report = self._unpacked_report = (
+                report_bytes,
+                _unpack_report(self._report, report_bytes),
+            )
         return Status(
             action == _STOP2,
             rx_stopped != 0,
             number,
-            self._unpack_rate(rate),
+            rate[1],
             report_number,
-            self._unpack_report(report),
+            report[1],
             lost,
             reordered,
             duplicates,

@@ -8,6 +8,9 @@
 #include <sys/mman.h>
 #include <unistd.h>
 
+/* A sleep that nothing can end early costs a sixth less. Mail waits no longer than this for it. */
+#define MAX_PLAIN_SLEEP_NS NS_PER_MS
+
 enum { MAX_WORKERS = 64, MAX_FLOWS_PER_WORKER = 8192 };
 
 struct worker {
@@ -67,6 +70,10 @@ static void sleep_until(struct worker *worker, int64_t next_ns, nfds_t polled_co
     if (!wait_ns && polled_count == 1)
         return;
     struct timespec wait = {wait_ns / NS_PER_S, wait_ns % NS_PER_S};
+    if (wait_ns <= MAX_PLAIN_SLEEP_NS && polled_count == 1) {
+        nanosleep(&wait, NULL);
+        return;
+    }
     if (ppoll(worker->polled, polled_count, next_ns >= WHEN_READABLE ? NULL : &wait, NULL) <= 0)
         return;
     eventfd_t wakes;

@@ -18,11 +18,12 @@
 #define GRO_RETRY_NS (2 * NS_PER_S)
 
 enum {
-    COALESCED_MESSAGES = 8,      /* 64 KiB each: more would fall out of the cache */
+    BYTES_PER_READ = 2 * MESSAGE_BYTES, /* so little that the next read finds its buffers in the cache */
     KERNEL_OVERHEAD_BYTES = 1100, /* what a message costs in the socket buffer beyond its payload */
-    MAX_UNREAD_BYTES = 1 << 20,
+    MAX_UNREAD_BYTES = 2 << 20,
     CONTROL_BYTES = 128,
-    READS_PER_TURN = 4,
+    MESSAGES_PER_TURN = 4 * MAX_MESSAGES, /* or this many reads: then the other flows are served */
+    READS_PER_TURN = 20,
     MANY_SINGLES = 4096, /* in one window: 1 Gbit/s */
 };
 
@@ -79,7 +80,7 @@ static void count_message(struct receiver *receiver, struct mmsghdr *message, in
     int64_t length = message->msg_len, at_ns = arrival_ns(receiver, envelope.wall_ns, now_ns);
     int64_t step = envelope.segment_bytes > 0 ? envelope.segment_bytes : max64(length, 1);
     receiver->most_segments = (int)max64(receiver->most_segments, (length + step - 1) / step);
-    receiver->coalescing |= length > 16 * step;
+    receiver->longest_bytes = (int)max64(receiver->longest_bytes, min64(length, MESSAGE_BYTES));
     receiver->singles = length > step ? 0 : receiver->singles + 1;
     receiver->read_bytes += length + KERNEL_OVERHEAD_BYTES;
     /* The kernel counts a dropped coalesced message once. */
@@ -128,12 +129,11 @@ static void choose_read_size(struct receiver *receiver, int64_t now_ns) {
 }
 
 /* One system call. Returns whether it emptied the socket. */
-static bool read_messages(struct receiver *receiver, struct scratch *scratch) {
+static bool read_messages(struct receiver *receiver, struct scratch *scratch, int wanted) {
     struct mmsghdr messages[MAX_MESSAGES];
     struct iovec vectors[MAX_MESSAGES];
     uint8_t headers[MAX_MESSAGES][LOAD_HEADER_BYTES];
     _Alignas(struct cmsghdr) char controls[MAX_MESSAGES][CONTROL_BYTES];
-    int wanted = receiver->coalescing ? COALESCED_MESSAGES : MAX_MESSAGES;
     for (int at = 0; at < wanted; at++) {
         vectors[at] = receiver->headers_only
                           ? (struct iovec){headers[at], LOAD_HEADER_BYTES}
@@ -153,7 +153,7 @@ static bool read_messages(struct receiver *receiver, struct scratch *scratch) {
         receiver->offset_before_step_ns = receiver->wall_minus_monotonic_ns;
     receiver->wall_minus_monotonic_ns = offset_ns;
     if (got > 0)
-        receiver->coalescing = false;
+        receiver->longest_bytes = 0;
 
     pthread_mutex_lock(&receiver->lock);
     receiver->tally.totals.clock_steps += stepped;
@@ -170,9 +170,12 @@ static bool read_messages(struct receiver *receiver, struct scratch *scratch) {
 }
 
 static bool drain(struct receiver *receiver, struct scratch *scratch) {
-    for (int reads = 0; reads < READS_PER_TURN; reads++)
-        if (read_messages(receiver, scratch))
+    for (int reads = 0, messages = 0; reads < READS_PER_TURN && messages < MESSAGES_PER_TURN; reads++) {
+        int wanted = (int)min64(MAX_MESSAGES, BYTES_PER_READ / max64(receiver->longest_bytes, 1));
+        if (read_messages(receiver, scratch, wanted))
             return true;
+        messages += wanted;
+    }
     return false;
 }
 
@@ -190,7 +193,8 @@ static int64_t next_visit_ns(struct receiver *receiver) {
     receiver->nap_ns = max64(MIN_NAP_NS, min64(filling_ns, min64(4 * receiver->nap_ns, MAX_NAP_NS)));
     int64_t due_ns = now_ns + receiver->nap_ns;
     /* Long sleeps end on a shared grid, so that one wake-up serves many flows. */
-    return receiver->nap_ns > 2 * NS_PER_MS ? due_ns - due_ns % NS_PER_MS : due_ns;
+    int64_t grid_ns = receiver->nap_ns == MAX_NAP_NS ? MAX_NAP_NS / 6 : NS_PER_MS;
+    return receiver->nap_ns > 2 * NS_PER_MS ? due_ns - due_ns % grid_ns : due_ns;
 }
 
 static int64_t serve(struct flow *flow, struct scratch *scratch) {

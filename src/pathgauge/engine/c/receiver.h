@@ -14,10 +14,10 @@ struct receiver {
     int64_t wall_minus_monotonic_ns, offset_before_step_ns;
     int64_t nap_ns, napped_at_ns, unread_budget_bytes, read_bytes;
     uint32_t kernel_drops;
-    int most_segments;
+    int most_segments, longest_bytes; /* of a message: in the whole test, and in the last read */
     int64_t singles, singles_since_ns; /* messages in a row that held one datagram */
     int64_t gro_off_at_ns;             /* 0 while the kernel may coalesce */
-    bool coalescing, headers_only;
+    bool headers_only;
     /* Only the reader uses these: what its last reading held, if that was one sub-interval. */
     int read_count;
     struct interval read_interval;

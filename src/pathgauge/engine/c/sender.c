@@ -38,10 +38,10 @@ static uint8_t *filler(struct sender *sender, struct scratch *scratch, int size,
     return scratch->zeros;
 }
 
-static void write_headers(const struct sender *sender, const struct steering *steering,
-                          uint8_t *buffer, int size, int count) {
+/* Not inlined: the compiler would move these stores into the caller's loop, and stall each copy. */
+__attribute__((noinline)) static void make_header(const struct sender *sender, const struct steering *steering,
+                                                  int size, uint8_t *header) {
     int64_t now_ns = clock_ns(CLOCK_MONOTONIC);
-    uint8_t header[LOAD_HEADER_BYTES] = {0};
     put16(header + AT_PDU_ID, LOAD_PDU_ID);
     header[AT_ACTION] = steering->stop ? ACTION_STOP2 : 0;
     header[AT_RX_STOPPED] = steering->rx_stopped;
@@ -53,6 +53,12 @@ static void write_headers(const struct sender *sender, const struct steering *st
         put_time_ns(header + AT_ECHO_TIME, steering->echo_ns);
         put16(header + AT_ECHO_HELD_MS, (uint16_t)min64(max64(held_ms, 0), UINT16_MAX));
     }
+}
+
+static void write_headers(const struct sender *sender, const struct steering *steering,
+                          uint8_t *buffer, int size, int count) {
+    uint8_t header[LOAD_HEADER_BYTES] = {0};
+    make_header(sender, steering, size, header);
     for (int at = 0; at < count; at++, buffer += size) {
         memcpy(buffer, header, sizeof header);
         put32(buffer + AT_SEQUENCE, sender->next_sequence + (uint32_t)at);

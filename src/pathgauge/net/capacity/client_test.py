@@ -27,7 +27,7 @@ class ClientTest:
     async def run(
         self, direction: Direction, settings: Settings, watch: Callable[[], bool]
     ) -> None:
-        """`watch` is called after every event. If it returns True, the test stops cleanly."""
+        """`watch` is called after each sub-interval. If it returns True, the test stops cleanly."""
         setup = ClientSetup(self.client, direction, settings)
         test = await setup.run()
         if isinstance(test, Failure):

@@ -25,13 +25,15 @@ from pathgauge.udpstp.connection import Connection, State
 from pathgauge.units import NS_PER_S, Now
 
 _READS_PER_TURN = 32  # limits how long one busy socket can delay the others
+_RUNNING = State.RUNNING  # looking a member up in its enum is slow before Python 3.12
 _MAX_DISCARDS = 50_000  # more than a socket buffer holds
 
 
 class Link:
     """Owns the socket. `on_change` is called after every event, the last time once closed.
 
-    Once the link has joined a ticker, it is called only that last time.
+    While the load runs, it is called only for a new sub-interval, since most events change nothing
+    that an owner watches.
     """
 
     def __init__(
@@ -54,6 +56,7 @@ class Link:
         self._sender: Sender | None = None
         self._receiver: Receiver | None = None
         self._on_change = on_change
+        self._told_intervals = -1  # how many sub-intervals there were at the last call
         self._hooks = hooks
         if hooks:
             hooks.on_socket(sock)
@@ -101,22 +104,26 @@ class Link:
                     self._perform(action)
         except OSError as error:
             self.machine.close(host_failure(error))
-        if self.machine.state is State.CLOSED:
+        machine = self.machine
+        is_running = machine.state is _RUNNING
+        if not is_running and machine.state is State.CLOSED:
             self._release()
         elif self._ticker:
-            self.deadline_ns = self.machine.deadline_ns
-            if not self._hooks:
-                return  # a running connection has nothing new for its owner
-        elif self._timer is None or self.machine.deadline_ns < self._timer_ns:
+            self.deadline_ns = machine.deadline_ns
+        elif self._timer is None or machine.deadline_ns < self._timer_ns:
             # Most deadlines move later. It is cheaper to let the timer fire early than to reset it.
             if self._timer:
                 self._timer.cancel()
-            self._timer_ns = self.machine.deadline_ns
+            self._timer_ns = machine.deadline_ns
             wait_s = (self._timer_ns - monotonic_ns()) / NS_PER_S
             self._timer = self._loop.call_later(wait_s, self._on_timer)
         if self._hooks:
-            self._hooks.on_change(self.machine)
-        self._on_change()
+            self._hooks.on_change(machine)
+        if not is_running:
+            self._on_change()
+        elif len(machine.record.intervals) != self._told_intervals:
+            self._told_intervals = len(machine.record.intervals)
+            self._on_change()
 
     def stop(self, failure: Failure | None = None) -> None:
         self.carry_out(self.machine.stop(read_clocks(), failure))

@@ -28,16 +28,14 @@ _DEFAULT_ERRORS = Settings().sequence_errors
 
 
 class RateControl(ABC):
-    # The rate and the path MTU for which these were last worked out.
-    _streams_for: object = None
-    _advice_for: object = None
-
     def __init__(self, settings: Settings, header_bytes: int) -> None:
         self._settings = settings
         self._header_bytes = header_bytes
         self._search = new_search(settings, settings.max_bandwidth_mbps)
         self.path_mtu_bytes = JUMBO_PACKET_BYTES
         self.is_held = False
+        # The rate and the path MTU for which the streams and the advice were last worked out.
+        self._streams_for = self._advice_for = (-1.0, 0)
         self.hold(settings.held_sub_intervals > 0)
 
     @property

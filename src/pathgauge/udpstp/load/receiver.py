@@ -9,15 +9,13 @@ from pathgauge.units import NS_PER_MS, Now
 
 
 class LoadReceiver(Role):
-    cursor = 0
-    _status_number = 0
-    _elapsed_ns = 0  # of the sub-intervals reported so far
-    _minima: tuple[int, int | None] | None = None
-    _reported: tuple[Interval, int | None] | None = None  # what `_report` was made from
-    _kept: list[Interval] | None = None
-    _report = SubIntervalReport()
-
     def start(self, now: Now) -> list[Action]:
+        self._status_number = 0
+        self._elapsed_ns = 0  # of the sub-intervals reported so far
+        self._minima: tuple[int, int | None] | None = None
+        self._kept: list[Interval] | None = None
+        self._report = SubIntervalReport()
+        self._reported: tuple[Interval, int | None] | None = None  # what `_report` was made from
         self.deadline_ns = now.monotonic_ns + self._feedback_interval_ns
         self._trial_start_ns = now.monotonic_ns
         interval_ns = self._settings.sub_interval_ms * NS_PER_MS

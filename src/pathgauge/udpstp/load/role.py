@@ -15,7 +15,6 @@ STOP_INTERVAL_NS = 10 * NS_PER_MS  # between repeats of STOP2
 
 class Role(ABC):
     deadline_ns: int  # when on_timer is due
-    cursor: int  # where the engine's next reading starts
 
     def __init__(
         self, record: FlowRecord, channel: Channel, control: RateControl, now: Now
@@ -30,6 +29,7 @@ class Role(ABC):
         # Nothing can come sooner than a round trip. A peer can inflate that, so it is bounded.
         self.round_trip_ns = min(record.control_round_trip_ns or 0, max(self._timeout_ns, NS_PER_S))
         self.heard_ns = now.monotonic_ns + self.round_trip_ns
+        self.cursor = 0  # where the engine's next reading starts
         self.has_heard = False
         self.peer_stopped = False
         self.timed_out = False

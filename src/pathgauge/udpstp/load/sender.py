@@ -27,15 +27,10 @@ _STOP_STREAMS = (Stream(LOAD_HEADER_BYTES, NS_PER_S / STOP_INTERVAL_NS),)  # §9
 
 
 class LoadSender(Role):
-    cursor = 0
-    _status_number = 0
-    _status_gaps = 0
-    _echo_ns = 0
-    _oversize_sends = 0
-    _size_search: SizeSearch | None = None
-    _latest_report: tuple[int, SubIntervalReport] | None = None
-
     def start(self, now: Now) -> list[Action]:
+        self._status_number = self._status_gaps = self._echo_ns = self._oversize_sends = 0
+        self._size_search: SizeSearch | None = None
+        self._kept_number, self._kept_report = 0, SubIntervalReport()
         settings = self._settings
         test_ns = settings.duration_s * NS_PER_S + 3 * self.round_trip_ns
         self._last_moment_ns = now.monotonic_ns + test_ns + _OVERTIME_NS
@@ -144,17 +139,17 @@ class LoadSender(Role):
         least_ms, variation_ms = status.least_round_trip_ms, status.round_trip_variation_ms
         if least_ms is not None and variation_ms is not None:
             self._round_trips_ns.append((least_ms + variation_ms) * NS_PER_MS)
-        report = status.sub_interval_number, status.sub_interval
-        if report == self._latest_report:  # most Status PDUs only repeat it
+        number, report = status.sub_interval_number, status.sub_interval
+        if number == self._kept_number and report == self._kept_report:  # as in most Status PDUs
             return
-        self._latest_report = report
+        self._kept_number, self._kept_report = number, report
         # Each repeat replaces the last: a late datagram may have cancelled a loss.
-        if 0 < status.sub_interval_number <= self._settings.sub_interval_count:
-            index = status.sub_interval_number - 1
+        if 0 < number <= self._settings.sub_interval_count:
+            index = number - 1
             record.intervals[index] = reported_interval(status, bool(self._settings.ce_threshold))
             if index >= self.reported_intervals:
                 self._keep_delays(index, status.least_transit_ms)
-        self.reported_intervals = max(self.reported_intervals, status.sub_interval_number)
+        self.reported_intervals = max(self.reported_intervals, number)
 
     def _keep_delays(self, index: int, least_transit_ms: int) -> None:
         """A sub-interval's report has only the extreme round trips, but each Status has one."""
@@ -170,9 +165,10 @@ class LoadSender(Role):
 
     def keep_reading(self, reading: SenderReading) -> None:
         record = self._record
-        for sent, missed in [(0, 0)] * (reading.first_slot - self.cursor) + reading.slots:
-            record.slots_sent.append(sent)
-            record.slots_missed.append(missed)
+        if slots := [(0, 0)] * (reading.first_slot - self.cursor) + reading.slots:
+            sent, missed = zip(*slots, strict=True)
+            record.slots_sent.extend(sent)
+            record.slots_missed.extend(missed)
         self.cursor = len(record.slots_sent)
         record.largest_packet_bytes = max(record.largest_packet_bytes, self.control.packet_bytes())
         record.sent_ip_bytes, record.sent_datagrams = reading.ip_bytes, reading.datagrams
