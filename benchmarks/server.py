@@ -31,16 +31,18 @@ def serve(host, name):
     return host.spawn(*programs()[name], "serve", *flags, key=KEY).wait_for_text('"limits"')
 
 
-async def load(server, ways, tests=TESTS):
+async def load(server, ways, tests=TESTS, searches=False):
     """The server's cores, and the worst error of a test in percent."""
 
     async def one(number):
         await asyncio.sleep(0.7 * number / tests)
-        shape = {"connections": CONNECTIONS_EACH, "rate_mbps": MBPS_EACH * CONNECTIONS_EACH}
+        mbps = MBPS_EACH * CONNECTIONS_EACH
+        rate = {"algorithm": "b", "max_bandwidth_mbps": mbps} if searches else {"rate_mbps": mbps}
+        shape = {"connections": CONNECTIONS_EACH, **rate}
         way = {"direction": ways[number % len(ways)], "duration_s": SECONDS + 2}
         report = await measure_capacity_async(SERVER, key=KEY, wait_for_turn=False, **shape, **way)
         seconds = [each.mbps for each in report.results[0].sub_intervals]
-        return abs(error_percent(statistics.median(seconds), shape["rate_mbps"]))
+        return abs(error_percent(statistics.median(seconds), mbps))
 
     running = asyncio.gather(*map(one, range(tests)))
     await asyncio.sleep(1.5)
@@ -60,19 +62,21 @@ def ratio_cells(figures, most, target):
 def connections(rounds, target):
     names = [*programs(), *["udpst"] * bool(shutil.which("udpst"))]
     heading(f"Server's cores, {TESTS * CONNECTIONS_EACH} connections", *names, "Ratio", "Target")
-    for ways in (["down", "up"], ["down"], ["up"]):
+    both = ["down", "up"]
+    for ways, searches in ((both, False), (["down"], False), (["up"], False), (both, True)):
         figures, errors = {name: [] for name in names}, dict.fromkeys(names, 0)
         for _ in range(rounds):
             for name in names:
                 with Lab() as lab:
                     server = serve(lab.server, name)
                     with inside(lab.client):
-                        cores, error = asyncio.run(load(server, ways))
+                        cores, error = asyncio.run(load(server, ways, searches=searches))
                 figures[name].append(cores)
                 errors[name] = max(errors[name], error)
         cells = (f"{spread(figures[name])}, rate off by {errors[name]:.1f} %" for name in names)
         target(errors["now"] < 2)
-        row(" and ".join(ways), *cells, *ratio_cells(figures, 0.6, target))
+        label = " and ".join(ways) + ", searching up to the rate" * searches
+        row(label, *cells, *ratio_cells(figures, 0.6, target))
 
 
 def scaling(_, __):

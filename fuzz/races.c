@@ -71,8 +71,9 @@ static void *look_on(void *argument) {
 
 static void steer(struct pair *pair, int stream_count, unsigned *seed) {
     struct steering steering = {.stream_count = stream_count, .until_ns = INT64_MAX};
+    int most_per_s = rand_r(seed) & 1 ? 150 : 2500; /* so that flows also move while they send */
     for (int at = 0; at < stream_count; at++)
-        steering.streams[at] = (struct stream){32 + rand_r(seed) % 200, 100 + rand_r(seed) % 2500};
+        steering.streams[at] = (struct stream){32 + rand_r(seed) % 200, 100 + rand_r(seed) % most_per_s};
     sender_steer(&pair->sender, &steering);
 }
 

@@ -3,7 +3,7 @@
 import shlex
 import socket
 from collections import Counter
-from contextlib import closing
+from contextlib import ExitStack
 
 import pytest
 
@@ -83,13 +83,25 @@ def test_a_limit_of_one_connection_comes_with_a_command_that_runs(lab, tmp_path)
 def test_the_engine_reads_all_the_reports_of_a_stall_at_once():
     inbox = pytest.importorskip("pathgauge.engine.native").NativeInbox()
     near, far = socket.socketpair(type=socket.SOCK_DGRAM)
-    with near, far, closing(inbox):
+    with near, far:
         inbox.add(near)
         for number in range(10):
             far.send(bytes([number]))
         assert [each[:2] for each in inbox.take()] == [
             (near.fileno(), bytes([n])) for n in range(10)
         ]
+
+
+def test_the_engine_reads_every_one_of_many_sockets():
+    inbox = pytest.importorskip("pathgauge.engine.native").NativeInbox()
+    with ExitStack() as stack:
+        pairs = [socket.socketpair(type=socket.SOCK_DGRAM) for _ in range(300)]
+        for near, far in pairs:
+            inbox.add(stack.enter_context(near))
+            stack.enter_context(far).send(b"report")
+        inbox.remove(pairs.pop(7)[0])
+        assert [each[0] for each in inbox.take()] == [near.fileno() for near, _ in pairs]
+        assert inbox.take() == []
 
 
 @pytest.mark.load

@@ -1,12 +1,12 @@
 """Runs the analysis of a capture, which may be a file or a pipe."""
 
 import io
+import os
 import select
 import sys
 import threading
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from pathgauge import MeasurementError, Report
@@ -44,7 +44,8 @@ def analyze(function: Callable[..., Report], file: str, options: dict[str, Any])
     presenter = Presenter(options)
     source: Any = file
     # Opening a named pipe can block for ever, where only the signal's default action ends the wait.
-    stop: Any = stop_on_signals() if file == "-" or Path(file).is_file() else None
+    is_file = os.path.isfile(file)  # noqa: PTH113 (Path raises for a bad name; the reader explains that)
+    stop: Any = stop_on_signals() if file == "-" or is_file else None
     if file == "-":
         if sys.stdin is None or sys.stdin.isatty():
             hint = "Pipe a capture in, as in: tcpdump -i eth0 -w - | pathgauge rtp -"

@@ -1,3 +1,4 @@
+from array import array
 from typing import TypeAlias
 
 _Spread: TypeAlias = tuple[int, int, int, int]
@@ -60,4 +61,4 @@ def open_reflection(max_per_s: float, hash_seed: int, needs_key: bool, /) -> obj
 def reflect_waiting(
     reflection: object, fd: int, error_estimate: int, /, *signer: object
 ) -> list[tuple[int, int, bytes, int]]: ...
-def read_inbox(epoll_fd: int, /) -> list[tuple[int, bytes, int]]: ...
+def read_inbox(descriptors: array[int], /) -> list[tuple[int, bytes, int]]: ...

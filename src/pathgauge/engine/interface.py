@@ -39,8 +39,6 @@ class Inbox(Protocol):
     def take(self) -> list[tuple[int, bytes, int]]:
         """Each datagram with its socket's descriptor, and the kernel's wall time or else 0."""
 
-    def close(self) -> None: ...
-
 
 class Engine(NamedTuple):
     name: Literal["native", "portable"]

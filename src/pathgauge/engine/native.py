@@ -1,7 +1,7 @@
 """The native engine: the C extension's plain tuples, as the engine interface."""
 
 import os
-import select
+from array import array
 from collections.abc import Callable
 from ipaddress import ip_address
 from socket import socket
@@ -81,19 +81,16 @@ class NativeReceiver:
 
 class NativeInbox:
     def __init__(self) -> None:
-        self._epoll = select.epoll()
+        self._descriptors = array("i")
 
     def add(self, sock: socket) -> None:
-        self._epoll.register(sock, select.EPOLLIN)
+        self._descriptors.append(sock.fileno())
 
     def remove(self, sock: socket) -> None:
-        self._epoll.unregister(sock)
+        self._descriptors.remove(sock.fileno())
 
     def take(self) -> list[tuple[int, bytes, int]]:
-        return _native.read_inbox(self._epoll.fileno())
-
-    def close(self) -> None:
-        self._epoll.close()
+        return _native.read_inbox(self._descriptors)
 
 
 NATIVE = Engine("native", NativeSender, NativeReceiver, NativeInbox)

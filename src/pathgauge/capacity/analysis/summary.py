@@ -8,6 +8,7 @@ from typing import Literal
 from msgspec import Struct
 from msgspec.structs import replace
 
+from pathgauge.capacity.advice import with_command
 from pathgauge.capacity.analysis import caveats
 from pathgauge.capacity.analysis.assessment import assess, idle_rtt_ms
 from pathgauge.capacity.analysis.sub_intervals import is_whole, sum_sub_intervals
@@ -40,10 +41,10 @@ class Run(Struct, frozen=True, kw_only=True):
 
 
 def _advice(verdict: Verdict, run: Run) -> str | None:
-    if not verdict.wants_connections or len(run.records) >= _MAX_CONNECTIONS:
+    if not verdict.advice or not verdict.wants_connections or len(run.records) >= _MAX_CONNECTIONS:
         return verdict.advice
     count = min(2 * len(run.records), _MAX_CONNECTIONS)
-    return f"{verdict.advice} Run `{run.command} --connections {count}`."
+    return with_command(verdict.advice, f"{run.command} --connections {count}")
 
 
 def _sender_mbps(records: Sequence[FlowRecord]) -> list[float] | None:

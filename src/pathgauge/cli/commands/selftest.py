@@ -4,6 +4,7 @@ from typing import Any
 from msgspec.structs import replace
 
 from pathgauge import CapacityReport, Server, measure_capacity
+from pathgauge.capacity.advice import split_command
 from pathgauge.cli import options as flags
 from pathgauge.cli.options import Flag, declare
 from pathgauge.cli.presenting import Presenter
@@ -19,9 +20,7 @@ _DURATION = {Flag("--duration", SECONDS, "duration_s"): "Run each direction for 
 def _measure(host: str, **options: Any) -> CapacityReport:
     """Without the advice's command, since its server ends with this run."""
     report = measure_capacity(host, **options)
-    results = [
-        replace(e, advice=e.advice and e.advice.partition(" Run `")[0]) for e in report.results
-    ]
+    results = [replace(e, advice=e.advice and split_command(e.advice)[0]) for e in report.results]
     return replace(report, results=results)
 
 

@@ -1,13 +1,14 @@
 #include "inbox.h"
 
+#include <poll.h>
 #include <stdbool.h>
-#include <sys/epoll.h>
 #include <sys/socket.h>
 #include <time.h>
 
 #include "load_header.h"
 
-enum { MAX_READY = 1024, PER_CALL = 4, MAX_CALLS = 16 }; /* for one socket: the reports of a 3 s stall */
+enum { PER_POLL = 256 };
+enum { PER_CALL = 4, MAX_CALLS = 16 }; /* for one socket: the reports of a 3 s stall */
 
 /* Returns whether more may be waiting. */
 static bool read_socket(int fd, inbox_take take, void *context) {
@@ -32,10 +33,17 @@ static bool read_socket(int fd, inbox_take take, void *context) {
     return got == PER_CALL;
 }
 
-void inbox_read(int epoll_fd, inbox_take take, void *context) {
-    struct epoll_event ready[MAX_READY];
-    int count = epoll_wait(epoll_fd, ready, MAX_READY, 0);
-    for (int at = 0; at < count; at++)
-        for (int calls = 1; read_socket(ready[at].data.fd, take, context) && calls < MAX_CALLS; calls++)
-            continue;
+/* Not epoll: the kernel would call that for each packet that leaves one of these sockets. */
+void inbox_read(const int *fds, int count, inbox_take take, void *context) {
+    struct pollfd polled[PER_POLL];
+    for (; count > 0; fds += PER_POLL, count -= PER_POLL) {
+        int used = (int)min64(count, PER_POLL);
+        for (int at = 0; at < used; at++)
+            polled[at] = (struct pollfd){.fd = fds[at], .events = POLLIN};
+        bool has_failed = poll(polled, (nfds_t)used, 0) < 0;
+        for (int at = 0; at < used; at++)
+            if (polled[at].revents || has_failed)
+                for (int calls = 1; read_socket(fds[at], take, context) && calls < MAX_CALLS; calls++)
+                    continue;
+    }
 }

@@ -10,7 +10,7 @@ enum { SMALL_BYTES = 400 }; /* more than any Status PDU; a longer datagram is cu
 /* `wall_ns` is the kernel's timestamp, or 0. */
 typedef void (*inbox_take)(void *context, int fd, const uint8_t *datagram, size_t length, int64_t wall_ns);
 
-/* One bounded turn over the ready sockets of an epoll set, whose data is each descriptor. */
-void inbox_read(int epoll_fd, inbox_take take, void *context);
+/* One bounded turn over those of the sockets that have something to read. */
+void inbox_read(const int *fds, int count, inbox_take take, void *context);
 
 #endif

@@ -334,10 +334,12 @@ static void keep_datagram(void *context, int fd, const uint8_t *datagram, size_t
 }
 
 static PyObject *read_inbox(PyObject *Py_UNUSED(module), PyObject *arguments) {
-    int epoll_fd;
-    PyObject *list = PyArg_ParseTuple(arguments, "i", &epoll_fd) ? PyList_New(0) : NULL;
-    if (list)
-        inbox_read(epoll_fd, keep_datagram, &list);
+    Py_buffer fds;
+    if (!PyArg_ParseTuple(arguments, "y*", &fds))
+        return NULL;
+    PyObject *list = PyList_New(0);
+    inbox_read(fds.buf, (int)(fds.len / (Py_ssize_t)sizeof(int)), keep_datagram, &list);
+    PyBuffer_Release(&fds);
     return list;
 }
 

@@ -5,7 +5,6 @@
 #define SLOT_NS (50 * NS_PER_MS)
 #define MAX_BACKLOG_S 0.015
 /* Slow streams send on a grid, so that one wake-up serves many. It is at most half of their period. */
-#define SLOW_STREAM_PER_S 250.0
 #define SLOW_GRID_NS (2 * NS_PER_MS)
 
 enum { ONE_MESSAGE = 52 };

@@ -5,6 +5,8 @@
 #include <stdbool.h>
 #include <stdint.h>
 
+#define SLOW_STREAM_PER_S 250.0 /* so few that waking up costs more than sending */
+
 enum { MAX_STREAMS = 3, MAX_BATCH = 208, MAX_PAYLOAD_BYTES = 8972, KEPT_SLOTS = 256 };
 
 struct stream {

@@ -11,12 +11,16 @@
 /* A sleep that nothing can end early costs a sixth less. Mail waits no longer than this for it. */
 #define MAX_PLAIN_SLEEP_NS NS_PER_MS
 
-enum { MAX_WORKERS = 64, MAX_FLOWS_PER_WORKER = 8192 };
+enum {
+    MAX_WORKERS = 64,
+    MAX_FLOWS_PER_WORKER = 8192,
+    GATHERED_FLOWS = 256, /* so many slow senders take about half of a core */
+};
 
 struct worker {
     pthread_t thread;
     pid_t owner;
-    int wake_fd, slot, flow_count; /* slot and flow_count are under pool_lock */
+    int wake_fd, slot, flow_count, slow_count; /* the slot and the counts are under pool_lock */
     atomic_bool has_mail;
     pthread_mutex_t lock; /* arrivals, quit, and each flow's leaving and left */
     pthread_cond_t flow_left;
@@ -142,35 +146,66 @@ static int start_worker(int slot) {
 
 static int flows_in(int slot) { return workers[slot] ? workers[slot]->flow_count : 0; }
 
-static int least_busy_slot(void) {
+static int slow_in(int slot) { return workers[slot] ? workers[slot]->slow_count : 0; }
+
+/* Lower is better. Slow flows gather, so that one wake-up serves them all. Others spread out. */
+static int rank_of(int slot, bool is_slow) {
+    int slow = slow_in(slot), others = flows_in(slot) - slow;
+    if (!is_slow)
+        return others * MAX_FLOWS_PER_WORKER + slow;
+    return slow && slow < GATHERED_FLOWS ? -slow : slow * MAX_FLOWS_PER_WORKER + others;
+}
+
+/* Counts one more flow on the best worker, and starts that if need be. `slot` wins a tie. */
+static int reserve(bool is_slow, int slot, struct worker **chosen) {
     cpu_set_t cores;
     int usable = sched_getaffinity(0, sizeof cores, &cores) ? 1 : CPU_COUNT(&cores);
-    int best = 0;
-    for (int slot = 0; slot < min64(usable, MAX_WORKERS); slot++) {
-        if (workers[slot] && workers[slot]->owner != getpid())
-            workers[slot] = NULL; /* threads do not survive fork() */
-        if (flows_in(slot) < flows_in(best))
-            best = slot;
+    for (int other = 0; other < min64(usable, MAX_WORKERS); other++) {
+        if (workers[other] && workers[other]->owner != getpid())
+            workers[other] = NULL; /* threads do not survive fork() */
+        if (rank_of(other, is_slow) < rank_of(slot, is_slow))
+            slot = other;
     }
-    return best;
+    int error = workers[slot] ? 0 : start_worker(slot);
+    if (error || flows_in(slot) == MAX_FLOWS_PER_WORKER)
+        return error ? error : EMFILE;
+    *chosen = workers[slot];
+    workers[slot]->flow_count++, workers[slot]->slow_count += is_slow;
+    return 0;
+}
+
+static void hand_over(struct flow *flow, struct worker *worker) {
+    pthread_mutex_lock(&worker->lock);
+    flow->worker = worker, flow->leaving = flow->left = false;
+    flow->next = worker->arrivals;
+    worker->arrivals = flow;
+    post_and_unlock(worker);
 }
 
 int pool_add(struct flow *flow) {
+    struct worker *worker;
     pthread_mutex_lock(&pool_lock);
-    int slot = least_busy_slot();
-    int error = workers[slot] ? 0 : start_worker(slot);
-    if (!error && flows_in(slot) == MAX_FLOWS_PER_WORKER)
-        error = EMFILE;
-    if (!error) {
-        struct worker *worker = flow->worker = workers[slot];
-        worker->flow_count++;
-        pthread_mutex_lock(&worker->lock);
-        flow->next = worker->arrivals;
-        worker->arrivals = flow;
-        post_and_unlock(worker);
-    }
+    int error = reserve(flow->is_slow, 0, &worker);
     pthread_mutex_unlock(&pool_lock);
+    if (!error)
+        hand_over(flow, worker);
     return error;
+}
+
+void pool_note_fast(struct flow *flow) {
+    struct worker *from = flow->worker, *to = from;
+    if (!flow->is_slow || !from || from->owner != getpid())
+        return;
+    pthread_mutex_lock(&pool_lock);
+    flow->is_slow = false, from->slow_count--;
+    from->flow_count--; /* only while choosing: a flow is not in its own way */
+    bool is_reserved = !reserve(false, from->slot, &to);
+    from->flow_count += !is_reserved || to != from;
+    pthread_mutex_unlock(&pool_lock);
+    if (to != from) {
+        pool_remove(flow);
+        hand_over(flow, to);
+    }
 }
 
 void pool_poke(struct flow *flow) {
@@ -193,6 +228,7 @@ void pool_remove(struct flow *flow) {
     pthread_mutex_unlock(&worker->lock);
 
     pthread_mutex_lock(&pool_lock);
+    worker->slow_count -= flow->is_slow;
     bool was_last = !--worker->flow_count;
     if (was_last)
         workers[worker->slot] = NULL;

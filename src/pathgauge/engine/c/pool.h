@@ -28,6 +28,7 @@ struct flow {
     int fd;
     /* Does one bounded piece of work. Returns when to be called again. */
     int64_t (*serve)(struct flow *flow, struct scratch *scratch);
+    bool is_slow; /* to begin with, and until pool_note_fast */
     /* The rest belongs to the pool. */
     struct worker *worker;
     struct flow *next;
@@ -44,6 +45,8 @@ static inline int64_t clock_ns(clockid_t clock) {
 
 /* Returns 0 or an errno. */
 int pool_add(struct flow *flow);
+/* The flow now has work enough to be worth a core of its own. Only its owner may call this. */
+void pool_note_fast(struct flow *flow);
 /* Has the flow served soon, whatever it last asked for. */
 void pool_poke(struct flow *flow);
 /* Returns once no worker uses the flow. A worker ends with its last flow. */

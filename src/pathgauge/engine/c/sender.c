@@ -151,7 +151,7 @@ static int64_t serve(struct flow *flow, struct scratch *scratch) {
 
 void sender_init(struct sender *sender, int fd, const struct sender_config *config) {
     memset(sender, 0, sizeof *sender);
-    sender->flow.fd = fd, sender->flow.serve = serve;
+    sender->flow.fd = fd, sender->flow.serve = serve, sender->flow.is_slow = true;
     sender->config = *config;
     sender->next_sequence = (uint32_t)config->first_sequence;
     sender->noise_state = (uint64_t)clock_ns(CLOCK_REALTIME) ^ ((uint64_t)(uintptr_t)sender << 16);
@@ -182,6 +182,9 @@ void sender_steer(struct sender *sender, const struct steering *steering) {
     }
     sender->steering = *steering;
     pthread_mutex_unlock(&sender->lock);
+    for (int at = 0; changed && at < steering->stream_count; at++)
+        if (steering->streams[at].datagrams_per_s > SLOW_STREAM_PER_S)
+            pool_note_fast(&sender->flow);
     if (is_sooner)
         pool_poke(&sender->flow);
 }

@@ -29,13 +29,13 @@ struct sender {
     struct sender_config config;
     pthread_mutex_t lock; /* steering, pacer and totals; never held across a system call */
     struct steering steering;
-    struct pacer pacer;
     struct sender_totals totals;
     /* Only the worker thread uses these. */
     uint32_t next_sequence;
     uint64_t noise_state;
     bool can_segment;
     int unsegmentable_bytes; /* the payload size for which the kernel refused UDP_SEGMENT */
+    struct pacer pacer;      /* last, since its slots would part the fields that each send uses */
 };
 
 struct sender_reading {

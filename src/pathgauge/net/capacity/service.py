@@ -4,7 +4,6 @@ import asyncio
 import errno
 import socket
 from collections import Counter
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -55,7 +54,7 @@ class Service:
         self._ports = ports
         self._interface = interface
         self._links: dict[Ticket, Link] = {}
-        self._ticker = Ticker(engine) if engine.inbox else None
+        self._ticker = Ticker(engine.inbox()) if engine.inbox else None
         self._ended: dict[Test, list[ServerConnection]] = {}
         self._held: set[asyncio.Handle] = set()
         self._idle = asyncio.Event()
@@ -171,8 +170,7 @@ class Service:
             is_busy = len(self._links) > _BUSY_CONNECTIONS
             can_wait = machine.record.settings.feedback_interval_ms * NS_PER_MS >= 2 * TICK_NS
             if self._ticker and is_busy and can_wait and machine.role and not link.is_ticked:
-                with suppress(OSError):  # without a descriptor to spare, it stays with the loop
-                    link.join(self._ticker)
+                link.join(self._ticker)
             return
         del self._links[ticket]
         if machine.direction:

@@ -8,7 +8,7 @@ import asyncio
 from socket import socket
 from typing import Protocol
 
-from pathgauge.engine.interface import Engine, Inbox
+from pathgauge.engine.interface import Inbox
 from pathgauge.errors import Failure
 from pathgauge.host.clock import CLOCK_STEP_NS, monotonic_ns, read_clocks
 from pathgauge.units import NS_PER_MS, NS_PER_S, Now
@@ -30,43 +30,36 @@ class Ticked(Protocol):
 
 
 class Ticker:
-    """It ticks, and holds a descriptor, only while it has links."""
+    """It ticks only while it has links."""
 
-    def __init__(self, engine: Engine) -> None:
-        assert engine.inbox
-        self._new_inbox = engine.inbox
+    def __init__(self, inbox: Inbox) -> None:
+        self._inbox = inbox
         self._links: dict[int, Ticked] = {}  # by descriptor
-        self._running: tuple[Inbox, asyncio.TimerHandle] | None = None
+        self._timer: asyncio.TimerHandle | None = None
         self._offset_ns = 0
 
     def add(self, link: Ticked, sock: socket, reads: bool) -> None:
-        if not self._running:
-            self._offset_ns = read_clocks().wall_offset_ns
-            self._running = self._new_inbox(), self._next_tick()
+        if not self._timer:
+            self._offset_ns, self._timer = read_clocks().wall_offset_ns, self._next_tick()
         if reads:
-            self._running[0].add(sock)
+            self._inbox.add(sock)
         self._links[sock.fileno()] = link
 
     def remove(self, sock: socket, reads: bool) -> None:
-        assert self._running
-        inbox, timer = self._running
         del self._links[sock.fileno()]
         if reads:
-            inbox.remove(sock)
-        if not self._links:
-            inbox.close()
-            timer.cancel()
-            self._running = None
+            self._inbox.remove(sock)
+        if self._timer and not self._links:
+            self._timer.cancel()
+            self._timer = None
 
     def _next_tick(self) -> asyncio.TimerHandle:
         wait_s = (TICK_NS - monotonic_ns() % TICK_NS) / NS_PER_S
         return asyncio.get_running_loop().call_later(wait_s, self._tick)
 
     def _tick(self) -> None:
-        assert self._running
-        inbox, links = self._running[0], self._links
-        self._running = inbox, self._next_tick()
-        waiting, now = inbox.take(), read_clocks()
+        links, self._timer = self._links, self._next_tick()
+        waiting, now = self._inbox.take(), read_clocks()
         now_ns, offset_ns = now.monotonic_ns, now.wall_offset_ns
         has_stepped, self._offset_ns = abs(offset_ns - self._offset_ns) > CLOCK_STEP_NS, offset_ns
         for descriptor, datagram, wall_ns in waiting:

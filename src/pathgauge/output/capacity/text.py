@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from pathgauge.capacity.advice import split_command
 from pathgauge.capacity.results import (
     CapacityProgress,
     CapacityReport,
@@ -98,10 +99,10 @@ def summary_lines(report: CapacityReport, verbose: bool = False) -> list[str]:
     ):
         lines += [*words.table([heading, *map(row, searches(report))]), ""]
     for label, sentence in remarks(report):
-        text, has_command, command = sentence.partition(" Run `pathgauge test ")
-        lines += words.paragraph(text + " Run:" * bool(has_command), f"{label}: ")
-        if has_command:  # on one line, so that it can be pasted
-            lines.append(printable(f"  pathgauge test {command.removesuffix('`.')}"))
+        text, command = split_command(sentence)
+        lines += words.paragraph(text + " Run:" * bool(command), f"{label}: ")
+        if command:  # on one line, so that it can be pasted
+            lines.append(printable(f"  {command}"))
     lines += words.paragraph(
         f"server: {', '.join(report.hosts)}   data: {words.volume(report.ip_bytes)}   "
         f"engine: {report.results[0].engine}"
