@@ -5,7 +5,7 @@ import socket
 import subprocess
 import sys
 import time
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
 import pytest
@@ -39,7 +39,11 @@ def test_workers_that_come_and_go_leave_no_memory_behind():
 
 
 def workers():
-    return sum(e.read_text() == "pathgauge-load\n" for e in Path("/proc/self/task").glob("*/comm"))
+    count = 0
+    for thread in Path("/proc/self/task").iterdir():
+        with suppress(FileNotFoundError, ProcessLookupError):  # it has just ended
+            count += (thread / "comm").read_text() == "pathgauge-load\n"
+    return count
 
 
 def test_slow_senders_share_a_worker_and_spread_out_without_a_gap_once_they_are_fast():

@@ -58,6 +58,7 @@ def test_the_document_states_the_policy(local, save):
     [
         ("", [], "not a pcap"),
         (".missing", [], "No such file"),
+        pytest.param("x" * 300, [], "name too long", id="long_name"),
         ("", ["--jitter-buffer", 60], "as in 60ms"),
     ],
 )

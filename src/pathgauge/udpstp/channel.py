@@ -63,9 +63,9 @@ class Channel:
         self._own_key = client_key if side == "client" else server_key
         self._peer_key = server_key if side == "client" else client_key
         # The usual Status has no digest and no checksum, and so takes a short way.
-        self._has_plain_status = type(self) is Channel and self.auth_mode < 2 and not checksums
+        is_plain = type(self) is Channel and self.auth_mode < 2 and not checksums
         self._plain_trailer = _PLAIN_TRAILERS.get(self.auth_mode, b"")
-        self._status_body = StatusBody()
+        self._plain_body = StatusBody() if is_plain else None
 
     @classmethod
     def prepare(cls) -> None:
@@ -83,14 +83,14 @@ class Channel:
 
     def seal_status(self, status: Status, now: Now) -> bytes:
         has_marks = status.ce_marks or status.sub_interval_ce_marks or status.ecn_bleached
-        if self._has_plain_status and not has_marks:
-            return self._status_body.pack(status) + self._plain_trailer
+        if self._plain_body and not has_marks:
+            return self._plain_body.pack(status) + self._plain_trailer
         return self.seal(status, now.unix_s)
 
     def open_status(self, datagram: bytes, now: Now) -> Status:
-        if self._has_plain_status and datagram[_STATUS_BODY_BYTES:] == self._plain_trailer:
+        if self._plain_body and datagram[_STATUS_BODY_BYTES:] == self._plain_trailer:
             try:
-                return self._status_body.unpack(datagram)
+                return self._plain_body.unpack(datagram)
             except MalformedError:
                 raise RejectedError("malformed") from None
         return self.open(datagram, Status, now.unix_s)

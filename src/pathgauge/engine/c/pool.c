@@ -10,6 +10,8 @@
 
 /* A sleep that nothing can end early costs a sixth less. Mail waits no longer than this for it. */
 #define MAX_PLAIN_SLEEP_NS NS_PER_MS
+/* Flows come and go in groups, and their owner waits for each: so stay attentive after mail. */
+#define ATTENTIVE_NS (10 * NS_PER_MS)
 
 enum {
     MAX_WORKERS = 64,
@@ -28,6 +30,7 @@ struct worker {
     bool quit;
     /* Only the worker thread uses these. */
     struct flow *flows;
+    int64_t attentive_until_ns;
     struct pollfd polled[MAX_FLOWS_PER_WORKER + 1];
     struct flow *polled_flows[MAX_FLOWS_PER_WORKER + 1];
     struct scratch scratch;
@@ -48,6 +51,7 @@ static void post_and_unlock(struct worker *worker) {
 static bool read_mail(struct worker *worker) {
     if (!atomic_exchange(&worker->has_mail, false))
         return true;
+    worker->attentive_until_ns = clock_ns(CLOCK_MONOTONIC) + ATTENTIVE_NS;
     pthread_mutex_lock(&worker->lock);
     while (worker->arrivals) {
         struct flow *flow = worker->arrivals;
@@ -70,11 +74,11 @@ static bool read_mail(struct worker *worker) {
 }
 
 static void sleep_until(struct worker *worker, int64_t next_ns, nfds_t polled_count) {
-    int64_t wait_ns = max64(0, next_ns - clock_ns(CLOCK_MONOTONIC));
+    int64_t now_ns = clock_ns(CLOCK_MONOTONIC), wait_ns = max64(0, next_ns - now_ns);
     if (!wait_ns && polled_count == 1)
         return;
     struct timespec wait = {wait_ns / NS_PER_S, wait_ns % NS_PER_S};
-    if (wait_ns <= MAX_PLAIN_SLEEP_NS && polled_count == 1) {
+    if (wait_ns <= MAX_PLAIN_SLEEP_NS && polled_count == 1 && now_ns > worker->attentive_until_ns) {
         nanosleep(&wait, NULL);
         return;
     }
@@ -151,9 +155,9 @@ static int slow_in(int slot) { return workers[slot] ? workers[slot]->slow_count 
 /* Lower is better. Slow flows gather, so that one wake-up serves them all. Others spread out. */
 static int rank_of(int slot, bool is_slow) {
     int slow = slow_in(slot), others = flows_in(slot) - slow;
-    if (!is_slow)
-        return others * MAX_FLOWS_PER_WORKER + slow;
-    return slow && slow < GATHERED_FLOWS ? -slow : slow * MAX_FLOWS_PER_WORKER + others;
+    if (is_slow && slow && slow < GATHERED_FLOWS)
+        return -slow;
+    return is_slow ? slow * MAX_FLOWS_PER_WORKER + others : others * (GATHERED_FLOWS / 2) + slow;
 }
 
 /* Counts one more flow on the best worker, and starts that if need be. `slot` wins a tie. */

@@ -20,10 +20,11 @@
 enum {
     BYTES_PER_READ = 2 * MESSAGE_BYTES, /* so little that the next read finds its buffers in the cache */
     KERNEL_OVERHEAD_BYTES = 1100, /* what a message costs in the socket buffer beyond its payload */
-    MAX_UNREAD_BYTES = 2 << 20,
+    MAX_UNREAD_BYTES = 1 << 20,
     CONTROL_BYTES = 128,
     MESSAGES_PER_TURN = 4 * MAX_MESSAGES, /* or this many reads: then the other flows are served */
-    READS_PER_TURN = 20,
+    READS_PER_TURN = 16,
+    TURNS_PER_READING = 4, /* enough for all that a nap leaves unread, so that a report is up to date */
     MANY_SINGLES = 4096, /* in one window: 1 Gbit/s */
 };
 
@@ -225,7 +226,8 @@ int64_t receiver_read(struct receiver *receiver, struct scratch *scratch, int64_
                       struct tally_reading *reading) {
     /* If the worker holds the socket, it is draining it right now. */
     if (receiver->flow.fd >= 0 && !pthread_mutex_trylock(&receiver->socket_lock)) {
-        drain(receiver, scratch);
+        for (int turns = 1; !drain(receiver, scratch) && turns < TURNS_PER_READING; turns++)
+            continue;
         pthread_mutex_unlock(&receiver->socket_lock);
     }
     pthread_mutex_lock(&receiver->lock);

@@ -81,13 +81,14 @@ class Link:
     def on_datagram(self, datagram: bytes, arrival_ns: int, now: Now) -> None:
         self.carry_out(self.machine.on_datagram(datagram, arrival_ns, now))
 
-    def on_due(self, now: Now) -> None:
+    def on_due(self, wall_offset_ns: int) -> None:
         machine, reading = self.machine, None
         if flow := self._sender or self._receiver:
             reading = flow.read(machine.cursor)
         if isinstance(reading, ReceiverReading) and (reading.trial.local_drops or self._has_drops):
             self._keep_only_overflows(reading)
-        self.carry_out(machine.on_timer(reading, now))
+        now_ns = monotonic_ns()  # after the reading, since a Status carries its send time
+        self.carry_out(machine.on_timer(reading, Now(now_ns, now_ns + wall_offset_ns)))
         if self._hooks:
             self._pass_rows()
 
@@ -208,7 +209,7 @@ class Link:
         if self.closed or now_ns < self.machine.deadline_ns:
             self.carry_out([])
             return
-        self.on_due(read_clocks())
+        self.on_due(read_clocks().wall_offset_ns)
 
     def _keep_only_overflows(self, reading: ReceiverReading) -> None:
         """Count only buffer overflows as local drops. Other socket drops are loss on the path."""

@@ -24,7 +24,7 @@ class Ticked(Protocol):
 
     def on_datagram(self, datagram: bytes, arrival_ns: int, now: Now) -> None: ...
 
-    def on_due(self, now: Now) -> None: ...
+    def on_due(self, wall_offset_ns: int) -> None: ...
 
     def abort(self, failure: Failure) -> None: ...
 
@@ -71,9 +71,8 @@ class Ticker:
                     _give_up(link, error)
         # Only what was due when the sockets were read: a later deadline may have been met since.
         for link in [each for each in links.values() if each.deadline_ns <= now_ns]:
-            now_ns = monotonic_ns()  # a Status carries its send time
             try:
-                link.on_due(Now(now_ns, now_ns + offset_ns))
+                link.on_due(offset_ns)
             except Exception as error:
                 _give_up(link, error)
 
