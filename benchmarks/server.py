@@ -62,21 +62,32 @@ def ratio_cells(figures, most, target):
 def connections(rounds, target):
     names = [*programs(), *["udpst"] * bool(shutil.which("udpst"))]
     heading(f"Server's cores, {TESTS * CONNECTIONS_EACH} connections", *names, "Ratio", "Target")
-    both = ["down", "up"]
-    for ways, searches in ((both, False), (["down"], False), (["up"], False), (both, True)):
+    for ways in (["down", "up"], ["down"], ["up"]):
         figures, errors = {name: [] for name in names}, dict.fromkeys(names, 0)
         for _ in range(rounds):
             for name in names:
                 with Lab() as lab:
                     server = serve(lab.server, name)
                     with inside(lab.client):
-                        cores, error = asyncio.run(load(server, ways, searches=searches))
+                        cores, error = asyncio.run(load(server, ways))
                 figures[name].append(cores)
                 errors[name] = max(errors[name], error)
         cells = (f"{spread(figures[name])}, rate off by {errors[name]:.1f} %" for name in names)
         target(errors["now"] < 2)
-        label = " and ".join(ways) + ", searching up to the rate" * searches
-        row(label, *cells, *ratio_cells(figures, 0.6, target))
+        row(" and ".join(ways), *cells, *ratio_cells(figures, 0.6, target))
+
+
+def searching(rounds, _):
+    """A fixed rate spares the server its decisions. udpst would not keep to this limit."""
+    heading("The same, searching up to the rate", *programs())
+    figures = {name: [] for name in programs()}
+    for _ in range(rounds):
+        for name, column in figures.items():
+            with Lab() as lab:
+                server = serve(lab.server, name)
+                with inside(lab.client):
+                    column.append(asyncio.run(load(server, ["down", "up"], searches=True))[0])
+    row("down and up", *map(spread, figures.values()))
 
 
 def scaling(_, __):
@@ -142,7 +153,7 @@ def keyed(rounds, target):
 if __name__ == "__main__":
     main(
         __doc__,
-        [connections, keyed, scaling],
+        [connections, searching, keyed, scaling],
         rounds=3,
         earlier="an earlier `pathgauge` to compare with",
     )
