@@ -63,7 +63,12 @@ def test_checksum_errors_are_the_paths_loss(lab, engine, address):
     [result] = lab.client.measure(address, *shape)
     assert [each["local_drops"] for each in result["sub_intervals"]] == [0, 0]
     assert result["at_maximum"]["lost"] > 0
-    assert ("checksum_errors" in codes(result), result["limited_by"] == "receiver") == (True, False)
+    assert result["limited_by"] != "receiver"
+    [message] = [e["message"] for e in result["warnings"] if e["code"] == "checksum_errors"]
+    lost = sum(each["lost"] for each in result["sub_intervals"])
+    assert int(message.split()[1]) == pytest.approx(
+        lost, abs=3
+    )  # the load outlasts the last second
 
 
 def test_damaged_replies_are_the_paths_loss(lab):

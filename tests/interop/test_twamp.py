@@ -36,7 +36,8 @@ def ours_ms(lab, target, mode):
 
 
 def twping_ms(lab, need, secrets, target, mode):
-    flags = ("-A", LETTERS[mode], "-u", USER, "-k", secrets, "-c", 80, "-i", "0.02f", "-L", 0.3)
+    # Not every 20 ms: each probe would then leave as a reply comes, or in step with our own probes.
+    flags = ("-A", LETTERS[mode], "-u", USER, "-k", secrets, "-c", 80, "-i", "0.017f", "-L", 0.3)
     done = lab.client.run(need("twping"), *flags, "-R", target, env=NO_DNS)
     # Its summary has three digits. A raw row has the times of the probe, and then of the reply.
     rows = [[int(word) for word in re.findall(r"\b\d{20}\b", e)] for e in done.stdout.splitlines()]

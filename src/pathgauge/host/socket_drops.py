@@ -5,11 +5,25 @@ which this host causes, from bad checksums, which the path causes.
 """
 
 import socket
+import struct
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+from pathgauge.host.system import LINUX, SO
+
 _FOLDER = Path("/proc/thread-self/net")
+_MEMINFO = struct.Struct("=32xI")  # up to SK_MEMINFO_DROPS
+
+
+def drop_count(sock: socket.socket) -> int:
+    """All that the socket has dropped so far, or 0 where the system does not say."""
+    with suppress(OSError, struct.error):
+        if LINUX:
+            return int(
+                *_MEMINFO.unpack(sock.getsockopt(socket.SOL_SOCKET, SO.meminfo, _MEMINFO.size))
+            )
+    return 0
 
 
 class UdpErrors(NamedTuple):

@@ -21,14 +21,15 @@ class SocketOptions(NamedTuple):
     timestampns: int = 35
     timestamping: int = 37
     rxq_ovfl: int = 40
+    meminfo: int = 55
 
 
 # From each architecture's asm/socket.h, by the start of its name. All others have the defaults.
 _BY_MACHINE = {
     "mips": SocketOptions(31),
     "alpha": SocketOptions(0x100A, 0x100B),
-    "sparc": SocketOptions(0x100A, 0x100B, 0x21, 0x23, 0x24),
-    "parisc": SocketOptions(0x100A, 0x100B, 0x4013, 0x4020, 0x4021),
+    "sparc": SocketOptions(0x100A, 0x100B, 0x21, 0x23, 0x24, 0x39),
+    "parisc": SocketOptions(0x100A, 0x100B, 0x4013, 0x4020, 0x4021, 0x4030),
 }
 
 

@@ -344,8 +344,8 @@ static PyObject *read_inbox(PyObject *Py_UNUSED(module), PyObject *arguments) {
 }
 
 static PyObject *socket_options(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(nothing)) {
-    return Py_BuildValue("iiiii", SO_SNDBUFFORCE, SO_RCVBUFFORCE, SO_TIMESTAMPNS, SO_TIMESTAMPING,
-                         SO_RXQ_OVFL);
+    return Py_BuildValue("iiiiii", SO_SNDBUFFORCE, SO_RCVBUFFORCE, SO_TIMESTAMPNS, SO_TIMESTAMPING,
+                         SO_RXQ_OVFL, SO_MEMINFO);
 }
 
 static PyMethodDef methods[] = {

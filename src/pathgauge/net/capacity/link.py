@@ -17,7 +17,7 @@ from pathgauge.host import sockets
 from pathgauge.host.addresses import show, with_port
 from pathgauge.host.clock import ArrivalClock, monotonic_ns, read_clocks
 from pathgauge.host.envelope import MAX_DATAGRAM_BYTES, receive
-from pathgauge.host.socket_drops import DropCauses
+from pathgauge.host.socket_drops import DropCauses, drop_count
 from pathgauge.net.capacity.hooks import Hooks
 from pathgauge.net.capacity.ticker import Ticker
 from pathgauge.udpstp.actions import Action, Connect, Mark, ReadPathMtu, Send
@@ -216,7 +216,6 @@ class Link:
         self._has_drops = True
         counts = [reading.trial, *(interval.counts for interval in reading.intervals)]
         causes = self._drop_causes.split(*(each.local_drops for each in counts))
-        self.machine.record.damaged_datagrams += causes[0][1]
         for each, (overflows, _) in zip(counts, causes, strict=True):
             each.local_drops = overflows
 
@@ -232,6 +231,10 @@ class Link:
             self._ticker.remove(self._socket, reads=self._sender is not None)
         if self._receiver:
             self._receiver.close()
+            # Not from the readings: the kernel may find a bad checksum only when the datagram is
+            # read, and then reports that drop with a later one, far from the gap.
+            [(_, damaged)] = self._drop_causes.split(drop_count(self._socket))
+            self.machine.record.damaged_datagrams = damaged
             self._pass_rows()
         if self._sender:
             self._sender.close()
