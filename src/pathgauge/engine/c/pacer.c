@@ -79,10 +79,11 @@ int64_t pacer_next_ns(const struct pacer *pacer) {
     int64_t next_ns = INT64_MAX;
     for (const struct transmitter *tx = pacer->tx; tx < pacer->tx + pacer->tx_count; tx++) {
         double wait_ns = (tx->batch - tx->credit) * 1e9 / tx->stream.datagrams_per_s;
-        int64_t due_ns = max64(pacer->accrued_ns + (int64_t)wait_ns + 1, tx->not_before_ns);
-        if (tx->stream.datagrams_per_s <= SLOW_STREAM_PER_S)
+        int64_t due_ns = pacer->accrued_ns + (int64_t)wait_ns + 1;
+        /* A stream that is behind leaves the grid, which would keep it from catching up. */
+        if (tx->stream.datagrams_per_s <= SLOW_STREAM_PER_S && due_ns > tx->not_before_ns)
             due_ns += SLOW_GRID_NS - 1 - (due_ns + SLOW_GRID_NS - 1) % SLOW_GRID_NS;
-        next_ns = min64(next_ns, due_ns);
+        next_ns = min64(next_ns, max64(due_ns, tx->not_before_ns));
     }
     return next_ns;
 }
