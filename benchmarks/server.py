@@ -97,7 +97,7 @@ def scaling(_, __):
         "Its interpreter's",
         "Worst error, %",
     )
-    for tests in (4, 8, 16, 24):
+    for tests in (4, 8, 16, 20):  # with more, the one process of the clients stalls on 2 cores
         with Lab() as lab:
             server = serve(lab.server, "now")
             with inside(lab.client):
