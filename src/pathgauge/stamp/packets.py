@@ -3,13 +3,10 @@
 import hmac
 import struct
 from functools import lru_cache
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from pathgauge.registry.ntp import from_ntp, to_ntp
 from pathgauge.units import NS_PER_S, ClockState
-
-if TYPE_CHECKING:
-    from cryptography.hazmat.primitives.hmac import HMAC
 
 _MAX_KEYS = 256  # as many as there are key ids
 STAMP_PORT = 862
@@ -57,19 +54,16 @@ def is_own_reply(layout: Layout, packet: bytes | bytearray, wall_ns: int) -> boo
 
 
 @lru_cache(maxsize=_MAX_KEYS)
-def _keyed_hmac(secret: bytes) -> "HMAC":
-    """Copying this is six times as fast as the standard library's one call."""
-    from cryptography.hazmat.primitives.hashes import SHA256
-    from cryptography.hazmat.primitives.hmac import HMAC
-
-    return HMAC(secret, SHA256())
+def _keyed_hmac(secret: bytes) -> hmac.HMAC:
+    """Copying this is faster than setting the key up for each packet."""
+    return hmac.new(secret, digestmod="sha256")
 
 
 def signature(secret: bytes, packet: bytes | bytearray) -> bytes:
     """§4.4: HMAC-SHA-256, cut to 128 bits."""
     context = _keyed_hmac(secret).copy()
-    context.update(bytes(packet[:SIGNED_BYTES]))
-    return context.finalize()[:16]
+    context.update(packet[:SIGNED_BYTES])
+    return context.digest()[:16]
 
 
 def is_authentic(secret: bytes, packet: bytes) -> bool:

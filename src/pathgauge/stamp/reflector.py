@@ -92,7 +92,7 @@ class Responder:
 
     def set_keys(self, keys: Iterable[Key]) -> None:
         self._keys, self._keys_by_host = list(keys), OrderedDict()
-        for key in self._keys[:1]:  # loads the library now, and not within a probe's round trip
+        for key in self._keys[:1]:  # sets the key up now, and not within a probe's round trip
             packets.signature(key.secret.encode(), b"")
 
     def set_clock(self, clock: ClockState) -> None:

@@ -41,7 +41,7 @@ class StampCodec:
         require_session_id: bool = False,
     ) -> None:
         self._secret = secret
-        if secret:  # loads the library now, and not between a probe's timestamp and its departure
+        if secret:  # sets the key up now, and not between a probe's timestamp and its departure
             packets.signature(secret, b"")
         self._layout = AUTHENTICATED if secret else OPEN
         self._payload_bytes = payload_bytes
