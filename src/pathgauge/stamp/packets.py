@@ -2,6 +2,7 @@
 
 import hmac
 import struct
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -66,9 +67,28 @@ def signature(secret: bytes, packet: bytes | bytearray) -> bytes:
     return context.digest()[:16]
 
 
-def is_authentic(secret: bytes, packet: bytes) -> bool:
+def fastest_signature() -> Callable[[bytes, bytes], bytes]:
+    """For a reflector. `cryptography` saves it a seventh of its time, but takes 9 MB."""
+    try:
+        from cryptography.hazmat.primitives.hashes import SHA256
+        from cryptography.hazmat.primitives.hmac import HMAC
+    except ImportError:  # its compiled part does not load everywhere
+        return signature
+    keyed = lru_cache(maxsize=_MAX_KEYS)(lambda secret: HMAC(secret, SHA256()))
+
+    def sign(secret: bytes, packet: bytes) -> bytes:
+        context = keyed(secret).copy()
+        context.update(packet[:SIGNED_BYTES])
+        return context.finalize()[:16]
+
+    return sign
+
+
+def is_authentic(
+    secret: bytes, packet: bytes, sign: Callable[[bytes, bytes], bytes] = signature
+) -> bool:
     claimed = packet[SIGNED_BYTES : AUTHENTICATED.base_bytes]
-    return hmac.compare_digest(claimed, signature(secret, packet))
+    return hmac.compare_digest(claimed, sign(secret, packet))
 
 
 def error_estimate(clock: ClockState) -> int:

@@ -4,7 +4,7 @@ engine/c/reflection.c does the same, but for `echo`. Keep the two in step.
 """
 
 from collections import OrderedDict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from ipaddress import ip_address
 from typing import Any
 
@@ -71,17 +71,13 @@ def _mark_tlvs(packet: bytearray, at: int) -> None:
         at += TLV.size + length
 
 
-def _secret_if_signed(key: Key, datagram: bytes, unix_s: int) -> bytes | None:
-    secret = key.secret.encode()
-    return secret if packets.is_authentic(secret, datagram) and key.may_accept(unix_s) else None
-
-
 class Responder:
     def __init__(self, max_per_s: float, echo: bool, is_open: bool) -> None:
         self._max_per_s = max_per_s
         self._echo = echo
         self._is_open = is_open
         self._keys: list[Key] = []
+        self.sign: Callable[[bytes, bytes], bytes] = packets.signature
         self.estimate = 0
         self._sessions: OrderedDict[object, _Session] = OrderedDict()
         self._throttles: OrderedDict[bytes, Throttle] = OrderedDict()
@@ -92,8 +88,8 @@ class Responder:
 
     def set_keys(self, keys: Iterable[Key]) -> None:
         self._keys, self._keys_by_host = list(keys), OrderedDict()
-        for key in self._keys[:1]:  # sets the key up now, and not within a probe's round trip
-            packets.signature(key.secret.encode(), b"")
+        if self._keys:  # loads the library now, and not within a probe's round trip
+            self.sign = packets.fastest_signature()
 
     def set_clock(self, clock: ClockState) -> None:
         self.estimate = packets.error_estimate(clock)
@@ -133,6 +129,11 @@ class Responder:
             _remember(self._sources, host, group := b"" if is_not_unicast else address.packed[:8])
         return group
 
+    def _secret_if_signed(self, key: Key, datagram: bytes, unix_s: int) -> bytes | None:
+        secret = key.secret.encode()
+        is_signed = packets.is_authentic(secret, datagram, self.sign)
+        return secret if is_signed and key.may_accept(unix_s) else None
+
     def find_secret(
         self, datagram: bytes, host: str | bytes, wall_ns: int, now_ns: int
     ) -> bytes | None:
@@ -144,10 +145,10 @@ class Responder:
         if len(datagram) < AUTHENTICATED.base_bytes or not self._keys:
             return None
         likeliest, unix_s = self._keys_by_host.get(host) or self._keys[0], wall_ns // NS_PER_S
-        if secret := _secret_if_signed(likeliest, datagram, unix_s):
+        if secret := self._secret_if_signed(likeliest, datagram, unix_s):
             return secret
         for key in self._keys if len(self._keys) > 1 and self._key_searches.allows(now_ns) else ():
-            if secret := _secret_if_signed(key, datagram, unix_s):
+            if secret := self._secret_if_signed(key, datagram, unix_s):
                 _remember(self._keys_by_host, host, key)
                 return secret
         return None

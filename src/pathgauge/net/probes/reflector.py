@@ -25,7 +25,7 @@ from pathgauge.net.listener import (
     prepare_reflector,
     stamps_of,
 )
-from pathgauge.stamp.packets import STAMP_PORT, signature
+from pathgauge.stamp.packets import STAMP_PORT
 from pathgauge.stamp.reflector import Responder
 from pathgauge.units import NS_PER_S
 
@@ -113,7 +113,7 @@ class Reflector(Hosted):
         from pathgauge.engine.native import NativeReflection
 
         has_keys = self.key is not None or self.key_file is not None
-        signer = (self._responder.find_secret, signature) if has_keys else None
+        signer = (self._responder.find_secret, self._responder.sign) if has_keys else None
         reflection = NativeReflection(self.max_probes_per_s, self._is_open, signer)
 
         def answer(sock: socket.socket) -> None:
