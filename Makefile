@@ -1,7 +1,7 @@
 # Each target does all the set-up that it needs, in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
-BUILD_INPUTS := pyproject.toml setup.py $(wildcard src/pathgauge/*/c/*)
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard src/pathgauge/engine/c/* src/pathgauge/captures/reader/c/*)
 
 .PHONY: demo test test-all test-windows test-musl test-wheels test-deploy wheels lint accuracy method survey quality bench server pool captures fuzz fuzz-captures monitor soak clean
 
@@ -110,8 +110,8 @@ fuzz-captures: build/fuzz/captures .venv/installed-dev
 	build/fuzz/captures -max_total_time=$(SECONDS) -max_len=2048 -timeout=10 -print_final_stats=1 \
 		-artifact_prefix=build/fuzz/ build/fuzz/frames
 
-build/fuzz/captures: $(filter-out %/module.c,$(wildcard src/pathgauge/capture/c/*)) fuzz/captures.c
-	$(SANITIZED) -Isrc/pathgauge/capture/c -fsanitize=fuzzer,address,undefined -fno-sanitize-recover=all
+build/fuzz/captures: $(filter-out %/module.c,$(wildcard src/pathgauge/captures/reader/c/*)) fuzz/captures.c
+	$(SANITIZED) -Isrc/pathgauge/captures/reader/c -fsanitize=fuzzer,address,undefined -fno-sanitize-recover=all
 
 build/fuzz/races: $(CORE) fuzz/races.c fuzz/require.h
 	$(SANITIZED) -fsanitize=thread
@@ -121,7 +121,7 @@ build/fuzz/scenarios: $(CORE) $(filter-out fuzz/races.c fuzz/captures.c,$(wildca
 		$(foreach name,$(STAND_INS),-D$(name)=stand_in_$(name))
 
 clean:
-	rm -rf .venv build dist src/*.egg-info src/pathgauge/*/*.so
+	rm -rf .venv build dist src/*.egg-info src/pathgauge/engine/*.so src/pathgauge/captures/reader/*.so
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -21,7 +21,7 @@ def native(package: str) -> Extension:
     flags = ["-std=c11", "-O3", "-Wall", "-Wextra", "-fvisibility=hidden", "-pthread"]
     flags.append("-ffp-contract=off")  # so that C rounds as Python does
     return Extension(
-        f"pathgauge.{package}._native",
+        f"pathgauge.{package.replace('/', '.')}._native",
         sources=sorted(map(str, sources.glob("*.c"))),
         depends=sorted(map(str, sources.glob("*.h"))),
         define_macros=[("_GNU_SOURCE", ""), *[("Py_LIMITED_API", "0x030B0000")] * STABLE_ABI],
@@ -42,6 +42,6 @@ class BuildForEveryPython(build_ext):
 is_portable = sys.platform != "linux" or os.environ.get("PATHGAUGE_PORTABLE")
 setup(
     cmdclass={"build_ext": BuildForEveryPython},
-    ext_modules=[] if is_portable else [native("engine"), native("capture")],
+    ext_modules=[] if is_portable else [native("engine"), native("captures/reader")],
     options={"bdist_wheel": {"py_limited_api": "cp311"}} if STABLE_ABI and not is_portable else {},
 )

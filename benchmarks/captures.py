@@ -12,9 +12,9 @@ from itertools import islice
 from pathlib import Path
 
 from benchmarks.harness import heading, main, row, spread
+from tests.captures.rtp.captures import MS, START_NS, pcap, rtp
+from tests.captures.rtp.wrappings import ethernet
 from tests.rigs.processes import PATHGAUGE
-from tests.rtp.captures import MS, START_NS, pcap, rtp
-from tests.rtp.wrappings import ethernet
 
 MAX_MEMORY_MB = 150
 LEAST_RATIO = 3

@@ -10,8 +10,8 @@ import socket
 import sys
 import time
 
-from pathgauge.udpstp.channel import Channel, Credentials
-from pathgauge.udpstp.messages import CONTROL_PORT, Setup
+from pathgauge.protocols.udpstp.channel import Channel, Credentials
+from pathgauge.protocols.udpstp.messages import CONTROL_PORT, Setup
 from tests.rigs.lab import SERVER
 
 

@@ -10,7 +10,7 @@ from contextlib import suppress
 
 from benchmarks.harness import heading, row, spread
 from pathgauge.host.sockets import ask_for_buffers
-from pathgauge.registry.statistics import percentile_ns
+from pathgauge.metrics.probes.statistics import percentile_ns
 from tests.rigs.lab import SERVER, Lab, inside
 
 SECONDS = 5

@@ -13,8 +13,8 @@ from pathlib import Path
 from msgspec.structs import replace
 
 from benchmarks.harness import Targets, heading, row, spread
-from pathgauge.capacity.results import CapacityReport
-from pathgauge.errors import Failure
+from pathgauge.base.errors import Failure
+from pathgauge.metrics.capacity.results import CapacityReport
 from pathgauge.output.document import to_json
 from tests.rigs import simulation
 from tests.rigs.processes import PATHGAUGE

@@ -20,7 +20,7 @@ from pathgauge import (
     measure_latency_async,
     measure_quality_async,
 )
-from pathgauge.udpstp.messages import CONTROL_PORT
+from pathgauge.protocols.udpstp.messages import CONTROL_PORT
 from tests.rigs.lab import DIRECTIONS, SERVER, Lab, inside
 from tests.rigs.processes import KEY, wait_for
 

@@ -3,7 +3,7 @@
 import shutil
 import signal
 
-from pathgauge.capacity.rates import row_at_most
+from pathgauge.metrics.capacity.rates import row_at_most
 from tests.rigs.lab import SERVER
 from tests.rigs.udpst import serve_udpst
 

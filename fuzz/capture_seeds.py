@@ -4,9 +4,9 @@ import sys
 from itertools import count
 from pathlib import Path
 
-from tests.rtp.captures import START_NS, pcap, rtp, section, udp
-from tests.rtp.wrappings import WRAPPINGS
-from tests.tcp.segments import tcp
+from tests.captures.rtp.captures import START_NS, pcap, rtp, section, udp
+from tests.captures.rtp.wrappings import WRAPPINGS
+from tests.captures.tcp.segments import tcp
 
 WANTS_TCP, IS_PCAPNG = 1, 4
 PACKETS = [

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from pathgauge.registry.entries import ENTRIES
+from pathgauge.metrics.probes.entries import ENTRIES
 
 ROOT = Path(__file__).parents[1]
 PAGES = pytest.mark.parametrize(

@@ -6,70 +6,70 @@ from pathgauge._version import __version__ as __version__
 
 TYPE_CHECKING = False  # importing typing would double the time of `pathgauge --version`
 if TYPE_CHECKING:  # "as" marks a name as public for type checkers
-    from pathgauge.capacity.conditions import Conditions as Conditions
-    from pathgauge.capacity.results import CapacityProgress as CapacityProgress
-    from pathgauge.capacity.results import CapacityReport as CapacityReport
-    from pathgauge.capacity.results import CapacityResult as CapacityResult
-    from pathgauge.capacity.results import Flow as Flow
-    from pathgauge.capacity.results import Mode as Mode
-    from pathgauge.capacity.results import SubInterval as SubInterval
-    from pathgauge.capacity.results import Verification as Verification
-    from pathgauge.capacity.server_events import ServerEvent as ServerEvent
-    from pathgauge.capacity.settings import Settings as Settings
-    from pathgauge.errors import Failure as Failure
-    from pathgauge.errors import OptionError as OptionError
-    from pathgauge.errors import PathgaugeError as PathgaugeError
-    from pathgauge.errors import UsageError as UsageError
+    from pathgauge.base.errors import Failure as Failure
+    from pathgauge.base.errors import OptionError as OptionError
+    from pathgauge.base.errors import PathgaugeError as PathgaugeError
+    from pathgauge.base.errors import UsageError as UsageError
+    from pathgauge.base.report import Caveat as Caveat
+    from pathgauge.base.report import MeasurementError as MeasurementError
+    from pathgauge.base.report import Report as Report
+    from pathgauge.captures.rtp.analysis import analyze_rtp as analyze_rtp
+    from pathgauge.captures.rtp.results import RtpReport as RtpReport
+    from pathgauge.captures.tcp.analysis import analyze_tcp as analyze_tcp
+    from pathgauge.captures.tcp.results import TcpReport as TcpReport
     from pathgauge.keys.table import Key as Key
+    from pathgauge.metrics.capacity.conditions import Conditions as Conditions
+    from pathgauge.metrics.capacity.results import CapacityProgress as CapacityProgress
+    from pathgauge.metrics.capacity.results import CapacityReport as CapacityReport
+    from pathgauge.metrics.capacity.results import CapacityResult as CapacityResult
+    from pathgauge.metrics.capacity.results import Flow as Flow
+    from pathgauge.metrics.capacity.results import Mode as Mode
+    from pathgauge.metrics.capacity.results import SubInterval as SubInterval
+    from pathgauge.metrics.capacity.results import Verification as Verification
+    from pathgauge.metrics.capacity.server_events import ServerEvent as ServerEvent
+    from pathgauge.metrics.capacity.settings import Settings as Settings
+    from pathgauge.metrics.probes.results import DnsReport as DnsReport
+    from pathgauge.metrics.probes.results import LatencyReport as LatencyReport
+    from pathgauge.metrics.probes.results import Metric as Metric
+    from pathgauge.metrics.probes.results import ProbeProgress as ProbeProgress
+    from pathgauge.metrics.probes.results import ProbeStream as ProbeStream
+    from pathgauge.metrics.quality.results import QualityPhase as QualityPhase
+    from pathgauge.metrics.quality.results import QualityProgress as QualityProgress
+    from pathgauge.metrics.quality.results import QualityReport as QualityReport
     from pathgauge.net.capacity.measure import measure_capacity as measure_capacity
     from pathgauge.net.capacity.measure import measure_capacity_async as measure_capacity_async
-    from pathgauge.net.capacity.quality import measure_quality as measure_quality
-    from pathgauge.net.capacity.quality import measure_quality_async as measure_quality_async
     from pathgauge.net.capacity.server import Server as Server
     from pathgauge.net.probes.dns import measure_dns as measure_dns
     from pathgauge.net.probes.dns import measure_dns_async as measure_dns_async
     from pathgauge.net.probes.latency import measure_latency as measure_latency
     from pathgauge.net.probes.latency import measure_latency_async as measure_latency_async
     from pathgauge.net.probes.reflector import Reflector as Reflector
-    from pathgauge.quality.results import QualityPhase as QualityPhase
-    from pathgauge.quality.results import QualityProgress as QualityProgress
-    from pathgauge.quality.results import QualityReport as QualityReport
-    from pathgauge.registry.results import DnsReport as DnsReport
-    from pathgauge.registry.results import LatencyReport as LatencyReport
-    from pathgauge.registry.results import Metric as Metric
-    from pathgauge.registry.results import ProbeProgress as ProbeProgress
-    from pathgauge.registry.results import ProbeStream as ProbeStream
-    from pathgauge.report import Caveat as Caveat
-    from pathgauge.report import MeasurementError as MeasurementError
-    from pathgauge.report import Report as Report
-    from pathgauge.rtp.analysis import analyze_rtp as analyze_rtp
-    from pathgauge.rtp.results import RtpReport as RtpReport
-    from pathgauge.tcp.analysis import analyze_tcp as analyze_tcp
-    from pathgauge.tcp.results import TcpReport as TcpReport
+    from pathgauge.net.quality.measure import measure_quality as measure_quality
+    from pathgauge.net.quality.measure import measure_quality_async as measure_quality_async
 
 # The public names by module. Each is imported on first use, to keep start-up fast.
 _NAMES_BY_MODULE = {
-    "capacity.results": (
+    "metrics.capacity.results": (
         "CapacityProgress CapacityReport CapacityResult Flow Mode SubInterval Verification"
     ),
-    "capacity.server_events": "ServerEvent",
-    "capacity.settings": "Settings",
-    "errors": "Failure OptionError PathgaugeError UsageError",
+    "metrics.capacity.server_events": "ServerEvent",
+    "metrics.capacity.settings": "Settings",
+    "base.errors": "Failure OptionError PathgaugeError UsageError",
     "net.capacity.measure": "measure_capacity measure_capacity_async",
     "net.capacity.server": "Server",
     "net.probes.dns": "measure_dns measure_dns_async",
     "net.probes.latency": "measure_latency measure_latency_async",
     "net.probes.reflector": "Reflector",
-    "registry.results": "DnsReport LatencyReport Metric ProbeProgress ProbeStream",
-    "report": "Caveat MeasurementError Report",
-    "rtp.analysis": "analyze_rtp",
-    "rtp.results": "RtpReport",
-    "tcp.analysis": "analyze_tcp",
-    "tcp.results": "TcpReport",
+    "metrics.probes.results": "DnsReport LatencyReport Metric ProbeProgress ProbeStream",
+    "base.report": "Caveat MeasurementError Report",
+    "captures.rtp.analysis": "analyze_rtp",
+    "captures.rtp.results": "RtpReport",
+    "captures.tcp.analysis": "analyze_tcp",
+    "captures.tcp.results": "TcpReport",
     "keys.table": "Key",
-    "capacity.conditions": "Conditions",
-    "quality.results": "QualityPhase QualityProgress QualityReport",
-    "net.capacity.quality": "measure_quality measure_quality_async",
+    "metrics.capacity.conditions": "Conditions",
+    "metrics.quality.results": "QualityPhase QualityProgress QualityReport",
+    "net.quality.measure": "measure_quality measure_quality_async",
 }
 
 if not TYPE_CHECKING:

@@ -3,10 +3,10 @@ from collections import Counter
 
 import pytest
 
-from pathgauge.capacity.load import SenderConfig, Steering, Stream
+from pathgauge.base.units import Now
 from pathgauge.engine.pacer import Pacer
 from pathgauge.host.clock import ArrivalClock
-from pathgauge.units import Now
+from pathgauge.metrics.capacity.load import SenderConfig, Steering, Stream
 
 MS = 1_000_000
 

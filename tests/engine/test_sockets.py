@@ -7,12 +7,12 @@ from contextlib import closing, suppress
 
 import pytest
 
-from pathgauge.capacity.counts import ReceiverConfig
-from pathgauge.capacity.load import SenderConfig, Steering, Stream
-from pathgauge.checksum import internet_checksum
+from pathgauge.base.checksum import internet_checksum
 from pathgauge.engine import choose_engine
 from pathgauge.engine.load_header import pack_header
 from pathgauge.host.sockets import buffer_bytes, open_socket
+from pathgauge.metrics.capacity.counts import ReceiverConfig
+from pathgauge.metrics.capacity.load import SenderConfig, Steering, Stream
 from tests.rigs.processes import wait_for
 
 MS = 1_000_000

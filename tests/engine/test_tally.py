@@ -4,11 +4,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pathgauge.capacity.counts import ReceiverConfig
-from pathgauge.capacity.load import SenderConfig, Steering
 from pathgauge.engine.load_header import pack_header
 from pathgauge.engine.rows import MAX_ROWS
 from pathgauge.engine.tally import Tally
+from pathgauge.metrics.capacity.counts import ReceiverConfig
+from pathgauge.metrics.capacity.load import SenderConfig, Steering
 
 MS = 1_000_000
 T0 = 5_000_000 * MS

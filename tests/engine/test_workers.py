@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from pathgauge.capacity.load import SenderConfig, Steering, Stream
+from pathgauge.metrics.capacity.load import SenderConfig, Steering, Stream
 from tests.rigs.processes import wait_for
 
 native = pytest.importorskip("pathgauge.engine.native")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import pytest
 
-from pathgauge.udpstp.messages import CONTROL_PORT
+from pathgauge.protocols.udpstp.messages import CONTROL_PORT
 from tests.rigs.lab import SERVER, SERVER6
 from tests.rigs.processes import KEY, wait_for
 from tests.rigs.udpst import OURS, THEIRS, serve, shape_of, udpst_maximum_mbps

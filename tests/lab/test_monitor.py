@@ -9,9 +9,9 @@ from datetime import datetime
 
 import pytest
 
-from pathgauge.evidence import budget
+from pathgauge.base.zones import own_zone
+from pathgauge.metrics.evidence import budget
 from pathgauge.store.history import History
-from pathgauge.zones import own_zone
 from tests.lab.test_quality import EIGHT_MBPS
 from tests.rigs.lab import SERVER
 from tests.rigs.processes import KEY, wait_for

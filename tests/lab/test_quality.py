@@ -5,8 +5,8 @@ import sys
 
 import pytest
 
-from pathgauge.capacity.conditions import Conditions, interface_warnings
 from pathgauge.host import interfaces
+from pathgauge.metrics.capacity.conditions import Conditions, interface_warnings
 from tests.rigs.emulator import EmulatedLink
 from tests.rigs.lab import CLIENT, SERVER
 from tests.rigs.processes import KEY

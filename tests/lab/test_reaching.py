@@ -5,10 +5,10 @@ from pathlib import Path
 
 import pytest
 
-from pathgauge.capacity.settings import Parameters
 from pathgauge.host.clock import read_clocks
-from pathgauge.udpstp.channel import Channel, Credentials
-from pathgauge.udpstp.messages import CONTROL_PORT, Activation, Setup
+from pathgauge.metrics.capacity.settings import Parameters
+from pathgauge.protocols.udpstp.channel import Channel, Credentials
+from pathgauge.protocols.udpstp.messages import CONTROL_PORT, Activation, Setup
 from tests.rigs.lab import CLIENT, SERVER, SERVER6, inside
 from tests.rigs.processes import KEY, PATHGAUGE
 

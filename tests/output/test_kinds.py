@@ -9,10 +9,10 @@ from click.testing import CliRunner
 
 import pathgauge
 from pathgauge.cli.main import load
-from pathgauge.exporter.config import MODULES
 from pathgauge.output import kinds
 from pathgauge.output.document import to_json
 from pathgauge.output.prometheus.probe_metrics import probe_page
+from pathgauge.services.jobs import MODULES
 
 VIEWS = {
     "text": kinds.TextView,

@@ -15,16 +15,16 @@ from functools import cache
 import pytest
 from msgspec.structs import replace
 
-from pathgauge.capacity.results import CapacityReport
-from pathgauge.errors import Failure, PathgaugeError, UsageError
+from pathgauge.base.errors import Failure, PathgaugeError, UsageError
+from pathgauge.base.report import Caveat
+from pathgauge.captures.rtp.results import RtpReport
+from pathgauge.metrics.capacity.results import CapacityReport
+from pathgauge.metrics.probes.results import DnsReport, LatencyReport
 from pathgauge.output.document import to_json
 from pathgauge.output.page import axes, plot, trend
 from pathgauge.output.page.figures import Figure, quantile
 from pathgauge.output.page.history import gather
 from pathgauge.output.page.render import render
-from pathgauge.registry.results import DnsReport, LatencyReport
-from pathgauge.report import Caveat
-from pathgauge.rtp.results import RtpReport
 from pathgauge.store.page_file import PageFile
 from tests.rigs.probes import Scripted
 from tests.rigs.simulation import Path, Simulation

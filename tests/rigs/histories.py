@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 from msgspec.structs import replace
 
 from pathgauge import CapacityReport
-from pathgauge.evidence.records import Minute, Outage
+from pathgauge.metrics.evidence.records import Minute, Outage
 from pathgauge.store.history import History
 from tests.rigs.simulation import TRACKING, Path, Simulation
 

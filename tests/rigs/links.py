@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 from pathlib import Path
 
-from pathgauge.units import NS_PER_MS
+from pathgauge.base.units import NS_PER_MS
 from tests.rigs.simulation import HEADER_BYTES, kind_of
 
 _BYTES_PER_MS_AT_1_MBPS = 125

@@ -8,16 +8,16 @@ import struct
 from itertools import count
 from random import Random
 
-from pathgauge.registry.codecs import EchoCodec, IcmpCodec
-from pathgauge.registry.direction import LossDirection
-from pathgauge.registry.dns_codec import DnsCodec, question
-from pathgauge.registry.entries import find_entry
-from pathgauge.registry.metrics import doubts, evaluate
-from pathgauge.registry.plan import plan_entry
-from pathgauge.registry.probing import Stream
-from pathgauge.registry.streams import Context, resolved, summarize_stream
-from pathgauge.stamp.sender import StampCodec
-from pathgauge.units import ClockState, Now
+from pathgauge.base.units import ClockState, Now
+from pathgauge.metrics.probes.codecs import EchoCodec, IcmpCodec
+from pathgauge.metrics.probes.direction import LossDirection
+from pathgauge.metrics.probes.dns_codec import DnsCodec, question
+from pathgauge.metrics.probes.entries import find_entry
+from pathgauge.metrics.probes.metrics import doubts, evaluate
+from pathgauge.metrics.probes.plan import plan_entry
+from pathgauge.metrics.probes.probing import Stream
+from pathgauge.metrics.probes.streams import Context, resolved, summarize_stream
+from pathgauge.protocols.stamp.sender import StampCodec
 
 MS = 1_000_000
 EPOCH_NS = 1_750_000_000 * 10**9

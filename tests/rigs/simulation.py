@@ -8,26 +8,26 @@ from itertools import count
 
 from msgspec.structs import replace
 
-from pathgauge.capacity.analysis import quick
-from pathgauge.capacity.analysis.summary import Run, summarize
-from pathgauge.capacity.counts import ReceiverConfig
-from pathgauge.capacity.load import SenderConfig, Steering
-from pathgauge.capacity.record import FlowRecord
-from pathgauge.capacity.settings import Settings
+from pathgauge.base.units import NS_PER_MS, NS_PER_S, Now
 from pathgauge.engine.pacer import Pacer
 from pathgauge.engine.tally import Tally
 from pathgauge.keys.table import Key
-from pathgauge.udpstp.actions import Send
-from pathgauge.udpstp.channel import Credentials
-from pathgauge.udpstp.client.connection import ClientConnection
-from pathgauge.udpstp.connection import State
-from pathgauge.udpstp.messages import Setup
-from pathgauge.udpstp.server.admission import Ticket
-from pathgauge.udpstp.server.connection import ServerConnection
-from pathgauge.udpstp.server.gate import Gate, Refusal
-from pathgauge.udpstp.server.policy import Policy
-from pathgauge.udpstp.wires import CHANNELS
-from pathgauge.units import NS_PER_MS, NS_PER_S, Now
+from pathgauge.metrics.capacity.analysis import quick
+from pathgauge.metrics.capacity.analysis.summary import Run, summarize
+from pathgauge.metrics.capacity.counts import ReceiverConfig
+from pathgauge.metrics.capacity.load import SenderConfig, Steering
+from pathgauge.metrics.capacity.record import FlowRecord
+from pathgauge.metrics.capacity.settings import Settings
+from pathgauge.protocols.udpstp.actions import Send
+from pathgauge.protocols.udpstp.channel import Credentials
+from pathgauge.protocols.udpstp.client.connection import ClientConnection
+from pathgauge.protocols.udpstp.connection import State
+from pathgauge.protocols.udpstp.messages import Setup
+from pathgauge.protocols.udpstp.server.admission import Ticket
+from pathgauge.protocols.udpstp.server.connection import ServerConnection
+from pathgauge.protocols.udpstp.server.gate import Gate, Refusal
+from pathgauge.protocols.udpstp.server.policy import Policy
+from pathgauge.protocols.udpstp.wires import CHANNELS
 
 KEY = Key("example-key", 7)
 EPOCH_NS = 1_750_000_000 * NS_PER_S

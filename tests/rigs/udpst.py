@@ -1,6 +1,6 @@
 """Runs the reference implementation from PATH."""
 
-from pathgauge.udpstp.messages import CONTROL_PORT
+from pathgauge.protocols.udpstp.messages import CONTROL_PORT
 from tests.rigs.processes import PATHGAUGE
 
 OURS, THEIRS = (*PATHGAUGE, "udpst"), ("udpst",)

@@ -16,7 +16,7 @@ from pathlib import Path
 import pytest
 
 from pathgauge import PathgaugeError
-from pathgauge.evidence.records import Outage
+from pathgauge.metrics.evidence.records import Outage
 from pathgauge.store import history as history_module
 from pathgauge.store.history import History
 from pathgauge.store.recorder import Recorder

@@ -13,14 +13,14 @@ from hypothesis import strategies as st
 from msgspec import convert, to_builtins
 from msgspec.structs import replace
 
-from pathgauge.capacity.results import CapacityReport
-from pathgauge.errors import Failure, UsageError
+from pathgauge.base.errors import Failure, UsageError
+from pathgauge.metrics.capacity.results import CapacityReport
+from pathgauge.metrics.probes.results import DnsReport, LatencyReport
 from pathgauge.output import kinds
 from pathgauge.output.document import result_event, to_json
 from pathgauge.output.page.history import gather
 from pathgauge.output.page.render import render
 from pathgauge.output.spreadsheet import write_csv
-from pathgauge.registry.results import DnsReport, LatencyReport
 from pathgauge.store import saved
 from tests.rigs.probes import Scripted
 from tests.rigs.processes import PATHGAUGE

@@ -10,9 +10,9 @@ from collections.abc import Callable
 from typing import Any
 
 from pathgauge import MeasurementError, Report
+from pathgauge.base.errors import UsageError
 from pathgauge.cli.common import stop_on_signals
 from pathgauge.cli.presenting import Presenter
-from pathgauge.errors import UsageError
 
 _POLL_S = 0.1
 _DRAIN_S = 1.0  # Ctrl-C reaches tcpdump too, which then writes what it still holds

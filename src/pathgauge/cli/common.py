@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import TypeVar
 
+from pathgauge.base.errors import PathgaugeError
 from pathgauge.cli.streams import on_exit_signals
-from pathgauge.errors import PathgaugeError
 
 T = TypeVar("T")
 _MACOS_OPEN_MAX = 10_240  # its hard limit reads as unlimited, and it refuses more than this

@@ -5,11 +5,11 @@ from datetime import UTC, datetime
 import click
 from msgspec import to_builtins
 
-from pathgauge.errors import Failure, OptionError, PathgaugeError, UsageError
+from pathgauge.base.errors import Failure, OptionError, PathgaugeError, UsageError
+from pathgauge.base.report import Report
 from pathgauge.output import words
 from pathgauge.output.document import result_event, to_json
 from pathgauge.output.kinds import KINDS
-from pathgauge.report import Report
 
 DONE, FAILED, USAGE, THRESHOLD_MISSED, INTERRUPTED = 0, 1, 2, 3, 130
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import click
 
+from pathgauge.base.errors import OptionError, UsageError
 from pathgauge.cli.failing import in_flags
 from pathgauge.cli.values import PORT_RANGE, SECONDS
-from pathgauge.errors import OptionError, UsageError
 
 KEY_VARIABLE = "PATHGAUGE_KEY"
 PATH = click.Path()

@@ -11,6 +11,7 @@ import click
 from msgspec.structs import replace
 
 from pathgauge import MeasurementError, PathgaugeError, Report
+from pathgauge.base.zones import own_zone
 from pathgauge.cli import failing
 from pathgauge.cli.common import items_of, stop_on_signals
 from pathgauge.cli.options import take_one_of
@@ -18,7 +19,6 @@ from pathgauge.cli.progress import ProgressDisplay
 from pathgauge.output.document import result_event, to_json
 from pathgauge.output.kinds import kind_of
 from pathgauge.store.result_file import ResultFile
-from pathgauge.zones import own_zone
 
 _FORMATS = {"as_json": "--json", "as_jsonl": "--jsonl", "as_csv": "--csv"}
 _MAX_UNWRITTEN = 10_000  # events: this bounds the memory that a stalled reader can cost

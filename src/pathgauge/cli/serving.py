@@ -10,11 +10,11 @@ from typing import TYPE_CHECKING
 import click
 
 from pathgauge import ServerEvent, UsageError
+from pathgauge.base.text import printable
 from pathgauge.cli import common
 from pathgauge.cli.streams import on_exit_signals
 from pathgauge.output.document import to_json
 from pathgauge.output.server_log import event_line
-from pathgauge.text import printable
 
 if TYPE_CHECKING:
     from pathgauge import Reflector, Server

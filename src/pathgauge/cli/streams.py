@@ -15,7 +15,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, TextIO
 
-from pathgauge.files import is_regular, write_whole
+from pathgauge.base.files import is_regular, write_whole
 
 _POLL_S = 0.1
 _GRACE_S = 3.0  # after a signal to exit, for a reader that has stopped reading

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from pathgauge.errors import OptionError
+from pathgauge.base.errors import OptionError
 
 _MAX_CHARACTERS = 40
 

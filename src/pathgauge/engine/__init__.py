@@ -2,8 +2,8 @@
 
 from typing import Literal
 
+from pathgauge.base.errors import OptionError, check_choice
 from pathgauge.engine.interface import Engine
-from pathgauge.errors import OptionError, check_choice
 
 EngineChoice = Literal["auto", "native", "portable"]
 

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from socket import socket
 from typing import Literal, NamedTuple, Protocol
 
-from pathgauge.capacity.counts import ReceiverConfig, ReceiverReading
-from pathgauge.capacity.load import SenderConfig, SenderReading, Steering
 from pathgauge.engine.rows import Rows
+from pathgauge.metrics.capacity.counts import ReceiverConfig, ReceiverReading
+from pathgauge.metrics.capacity.load import SenderConfig, SenderReading, Steering
 
 
 class Sender(Protocol):

@@ -2,9 +2,9 @@
 
 import struct
 
-from pathgauge.capacity.load import SenderConfig, Steering
-from pathgauge.checksum import internet_checksum
-from pathgauge.units import NS_PER_MS, NS_PER_S
+from pathgauge.base.checksum import internet_checksum
+from pathgauge.base.units import NS_PER_MS, NS_PER_S
+from pathgauge.metrics.capacity.load import SenderConfig, Steering
 
 HEADER = struct.Struct("!HBBIHH4IHH")
 LOAD_PDU_ID = 0xBEEF

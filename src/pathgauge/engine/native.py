@@ -8,7 +8,10 @@ from socket import socket
 
 from msgspec.structs import astuple
 
-from pathgauge.capacity.counts import (
+from pathgauge.engine import _native
+from pathgauge.engine.interface import Engine
+from pathgauge.engine.rows import Rows
+from pathgauge.metrics.capacity.counts import (
     Counts,
     Interval,
     ReceiverConfig,
@@ -16,10 +19,7 @@ from pathgauge.capacity.counts import (
     Spread,
     Totals,
 )
-from pathgauge.capacity.load import SenderConfig, SenderReading, Steering
-from pathgauge.engine import _native
-from pathgauge.engine.interface import Engine
-from pathgauge.engine.rows import Rows
+from pathgauge.metrics.capacity.load import SenderConfig, SenderReading, Steering
 
 
 class NativeSender:

@@ -12,7 +12,9 @@ from random import randbytes
 
 from msgspec import Struct
 
-from pathgauge.capacity.load import (
+from pathgauge.base.units import NS_PER_S
+from pathgauge.engine.load_header import pack_header
+from pathgauge.metrics.capacity.load import (
     LOAD_HEADER_BYTES,
     SLOT_NS,
     SenderConfig,
@@ -20,8 +22,6 @@ from pathgauge.capacity.load import (
     Steering,
     Stream,
 )
-from pathgauge.engine.load_header import pack_header
-from pathgauge.units import NS_PER_S
 
 _MAX_BACKLOG_S = 0.015  # catching up on a longer stall would overflow a small buffer
 _MAX_BATCH = 52  # as many datagrams of the default size as fit into 64 KB

@@ -5,15 +5,15 @@ import threading
 import time
 from socket import socket
 
-from pathgauge.capacity.counts import ReceiverConfig, ReceiverReading
-from pathgauge.capacity.load import SenderConfig, SenderReading, Steering
+from pathgauge.base.units import NS_PER_MS, NS_PER_S
 from pathgauge.engine.interface import Engine
 from pathgauge.engine.pacer import Pacer
 from pathgauge.engine.rows import Rows
 from pathgauge.engine.tally import Tally
 from pathgauge.host.clock import ArrivalClock, fine_timers, monotonic_ns, read_clocks
 from pathgauge.host.envelope import Envelope, receive
-from pathgauge.units import NS_PER_MS, NS_PER_S
+from pathgauge.metrics.capacity.counts import ReceiverConfig, ReceiverReading
+from pathgauge.metrics.capacity.load import SenderConfig, SenderReading, Steering
 
 _READS_PER_TURN = 128  # keeps one busy flow from delaying the others
 _POLL_INTERVAL_NS = NS_PER_MS  # cheaper than waking up for each datagram

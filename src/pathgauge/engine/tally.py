@@ -9,11 +9,17 @@ from copy import copy
 from msgspec import Struct
 from msgspec.structs import replace
 
-from pathgauge.capacity.counts import Counts, Interval, ReceiverConfig, ReceiverReading, Totals
-from pathgauge.checksum import internet_checksum
+from pathgauge.base.checksum import internet_checksum
+from pathgauge.base.units import NS_PER_MS, NS_PER_S
 from pathgauge.engine.load_header import ACTION_STOP2, HEADER, LOAD_PDU_ID
 from pathgauge.engine.rows import Row, RowLog
-from pathgauge.units import NS_PER_MS, NS_PER_S
+from pathgauge.metrics.capacity.counts import (
+    Counts,
+    Interval,
+    ReceiverConfig,
+    ReceiverReading,
+    Totals,
+)
 
 SEQUENCE_WINDOW = 65_536  # how far back a late datagram can be told from a duplicate
 # 6.4 s of the shortest sub-intervals, far longer than the time between readings.

@@ -11,8 +11,8 @@ from ipaddress import ip_address
 from itertools import chain, zip_longest
 from typing import Any, NamedTuple
 
-from pathgauge.errors import PathgaugeError, UsageError
-from pathgauge.text import to_ascii
+from pathgauge.base.errors import PathgaugeError, UsageError
+from pathgauge.base.text import to_ascii
 
 _LOOKUP_TIMEOUT_S = 4.0  # fails sooner than the usual resolver timeout of 5 s
 _MAX_TARGET_CHARACTERS = 300  # a DNS name has at most 253, which leaves room for a port

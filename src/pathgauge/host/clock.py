@@ -4,7 +4,7 @@ import sys
 import time
 from contextlib import nullcontext
 
-from pathgauge.units import NS_PER_MS, NS_PER_US, Now
+from pathgauge.base.units import NS_PER_MS, NS_PER_US, Now
 
 if sys.platform == "win32":
     from pathgauge.host.windows import fine_timers as fine_timers

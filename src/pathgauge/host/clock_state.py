@@ -2,8 +2,8 @@
 
 import ctypes
 
+from pathgauge.base.units import NS_PER_S, NS_PER_US, ClockState
 from pathgauge.host.system import LINUX
-from pathgauge.units import NS_PER_S, NS_PER_US, ClockState
 
 _UNKNOWN = ClockState(synchronised=False, error_ns=16 * NS_PER_S)  # NTP's greatest dispersion
 _TIME_ERROR = 5

@@ -6,12 +6,12 @@ from contextlib import suppress
 from ipaddress import ip_address
 from pathlib import Path
 
-from pathgauge.capacity.conditions import Carried, Conditions, Medium
-from pathgauge.capacity.settings import Direction
-from pathgauge.errors import PathgaugeError
+from pathgauge.base.errors import PathgaugeError
 from pathgauge.host import sockets
 from pathgauge.host.addresses import Address
 from pathgauge.host.system import LINUX
+from pathgauge.metrics.capacity.conditions import Carried, Conditions, Medium
+from pathgauge.metrics.capacity.settings import Direction
 
 # From rtnetlink(7).
 _HEADER, _ROUTE = struct.Struct("=IHHII"), struct.Struct("=BBBBBBBBI")

@@ -7,12 +7,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from pathgauge.capacity.analysis.caveats import WANTED_BUFFER_BYTES
-from pathgauge.capacity.load import IPV4_HEADER_BYTES, IPV6_HEADER_BYTES
-from pathgauge.errors import OptionError, PathgaugeError
+from pathgauge.base.errors import OptionError, PathgaugeError
 from pathgauge.host.addresses import is_unicast, look_up, with_port
 from pathgauge.host.envelope import ask_for_envelopes
 from pathgauge.host.system import LINUX, MACOS, SO, WINDOWS, try_option
+from pathgauge.metrics.capacity.analysis.caveats import WANTED_BUFFER_BYTES
+from pathgauge.metrics.capacity.load import IPV4_HEADER_BYTES, IPV6_HEADER_BYTES
 
 # As (IPv4, IPv6). Python's socket module lacks them, and they are the same on every processor.
 _MTU_DISCOVER = (10, 23)

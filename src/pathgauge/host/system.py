@@ -6,7 +6,7 @@ import struct
 import sys
 from typing import NamedTuple
 
-from pathgauge.units import NS_PER_S
+from pathgauge.base.units import NS_PER_S
 
 LINUX = sys.platform == "linux"
 WINDOWS = sys.platform == "win32"

@@ -5,9 +5,9 @@ from datetime import UTC, date, datetime
 from os import PathLike
 from typing import Any
 
-from pathgauge.errors import OptionError, PathgaugeError, UsageError
+from pathgauge.base.errors import OptionError, PathgaugeError, UsageError
+from pathgauge.base.text import read_text
 from pathgauge.keys.table import MAX_KEY_ID, Key
-from pathgauge.text import read_text
 
 MAX_FILE_BYTES = 256 * 1024  # allows 1 KiB for each of the 256 key ids
 _CODE = "bad_key_file"

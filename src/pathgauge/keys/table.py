@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from datetime import datetime
 
-from pathgauge.errors import UsageError, check_range
+from pathgauge.base.errors import UsageError, check_range
 
 MAX_KEY_ID = 255
 MAX_SECRET_BYTES = 1024

@@ -10,9 +10,9 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import AsyncExitStack, suppress
 from typing import Any, Generic, Self, TypeVar
 
+from pathgauge.base.units import NS_PER_S
 from pathgauge.host.clock import fine_timers, monotonic_ns
 from pathgauge.host.system import WINDOWS
-from pathgauge.units import NS_PER_S
 
 T = TypeVar("T")
 

@@ -5,11 +5,11 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
-from pathgauge.capacity.server_events import ServerEvent
+from pathgauge.base.throttle import Throttle
+from pathgauge.base.units import to_datetime
 from pathgauge.host.addresses import show
 from pathgauge.host.clock import read_clocks
-from pathgauge.throttle import Throttle
-from pathgauge.units import to_datetime
+from pathgauge.metrics.capacity.server_events import ServerEvent
 
 _SUMMARY_S = 10.0  # a flood then logs only a few lines a minute for each cause
 # Refusals beyond this rate are logged as counts. The burst fits most multi-connection tests.

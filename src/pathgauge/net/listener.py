@@ -11,7 +11,7 @@ from typing import Any
 
 from msgspec import Struct
 
-from pathgauge.errors import PathgaugeError
+from pathgauge.base.errors import PathgaugeError
 from pathgauge.host.addresses import Address, look_up, with_port
 from pathgauge.host.clock import wall_ns
 from pathgauge.host.envelope import ask_for_envelopes

@@ -6,7 +6,7 @@ from collections.abc import Callable, Coroutine
 from functools import partial
 from typing import Any, ParamSpec, TypeVar
 
-from pathgauge.errors import INTERRUPTED, Failure, PathgaugeError, UsageError, host_failure
+from pathgauge.base.errors import INTERRUPTED, Failure, PathgaugeError, UsageError, host_failure
 from pathgauge.net.background import Background, needs_own_loop
 
 P = ParamSpec("P")

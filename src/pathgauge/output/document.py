@@ -4,7 +4,7 @@ import json
 
 import msgspec
 
-from pathgauge.report import SCHEMA_VERSION
+from pathgauge.base.report import SCHEMA_VERSION
 
 
 def to_json(value: object, indent: int | None = None) -> str:

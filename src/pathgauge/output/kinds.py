@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, cast
 
 import msgspec
 
-from pathgauge.errors import Failure
-from pathgauge.report import SCHEMA_VERSION
+from pathgauge.base.errors import Failure
+from pathgauge.base.report import SCHEMA_VERSION
 
 if TYPE_CHECKING:
     from pathgauge.output.page.parts import Observed, Part

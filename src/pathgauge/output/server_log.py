@@ -1,8 +1,8 @@
 """A server's events as lines of text."""
 
-from pathgauge.capacity.server_events import ServerEvent
+from pathgauge.base.text import printable
+from pathgauge.metrics.capacity.server_events import ServerEvent
 from pathgauge.output import words
-from pathgauge.text import printable
 
 
 def event_line(event: ServerEvent) -> str:

@@ -5,9 +5,9 @@ from collections.abc import Iterable
 from datetime import datetime
 from typing import TextIO
 
+from pathgauge.base.report import Report
+from pathgauge.base.text import printable
 from pathgauge.output.kinds import kind_of
-from pathgauge.report import Report
-from pathgauge.text import printable
 
 _FORMULA_STARTS = tuple("=+-@\uff1d\uff0b\uff0d\uff20")
 

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
 
-from pathgauge.capacity.conditions import Conditions
-from pathgauge.report import Report
-from pathgauge.text import printable
+from pathgauge.base.report import Report
+from pathgauge.base.text import printable
+from pathgauge.metrics.capacity.conditions import Conditions
 
 WIDTH, _LEAST_WIDTH = 80, 40
 MISSING = "-"

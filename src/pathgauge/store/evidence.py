@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator
 
-from pathgauge.capacity.results import CapacityReport
-from pathgauge.errors import UsageError
-from pathgauge.evidence.contract import Contract
-from pathgauge.evidence.results import Verdict
-from pathgauge.evidence.runs import Run, runs_of
-from pathgauge.evidence.verdict import judge
+from pathgauge.base.errors import UsageError
+from pathgauge.base.report import Report
+from pathgauge.base.zones import Zone, own_zone, zone_named
+from pathgauge.metrics.capacity.results import CapacityReport
+from pathgauge.metrics.evidence.contract import Contract
+from pathgauge.metrics.evidence.results import Verdict
+from pathgauge.metrics.evidence.runs import Run, runs_of
+from pathgauge.metrics.evidence.verdict import judge
 from pathgauge.output.words import line_name
-from pathgauge.report import Report
 from pathgauge.store.saved import SavedResults
-from pathgauge.zones import Zone, own_zone, zone_named
 
 
 class Evidence:

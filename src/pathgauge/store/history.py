@@ -15,9 +15,9 @@ from typing import Any
 
 import msgspec
 
-from pathgauge.errors import UsageError
-from pathgauge.evidence.records import Minute, Record, Stretch
-from pathgauge.report import Report
+from pathgauge.base.errors import UsageError
+from pathgauge.base.report import Report
+from pathgauge.metrics.evidence.records import Minute, Record, Stretch
 
 APPLICATION_ID = int.from_bytes(b"PGau")
 _LOCK_WAIT_S = 30.0

@@ -8,9 +8,9 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from pathgauge.errors import PathgaugeError, UsageError
+from pathgauge.base.errors import PathgaugeError, UsageError
+from pathgauge.base.text import encoding_of
 from pathgauge.store.saved import SQLITE_START, STDIN
-from pathgauge.text import encoding_of
 
 
 class PageFile:

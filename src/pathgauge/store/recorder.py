@@ -9,9 +9,9 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from pathgauge.errors import PathgaugeError, UsageError
-from pathgauge.evidence.records import Minute, Record
-from pathgauge.report import Report
+from pathgauge.base.errors import PathgaugeError, UsageError
+from pathgauge.base.report import Report
+from pathgauge.metrics.evidence.records import Minute, Record
 from pathgauge.store.history import History
 
 # The lock file holds this much disk space, which it gives up when the disk is full. That is room

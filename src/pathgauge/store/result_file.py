@@ -5,11 +5,11 @@ import os
 import sys
 from pathlib import Path
 
-from pathgauge.errors import PathgaugeError, UsageError
-from pathgauge.files import is_regular, write_whole
+from pathgauge.base.errors import PathgaugeError, UsageError
+from pathgauge.base.files import is_regular, write_whole
+from pathgauge.base.report import Report
+from pathgauge.base.text import encoding_of
 from pathgauge.output.document import to_json
-from pathgauge.report import Report
-from pathgauge.text import encoding_of
 
 
 class ResultFile:

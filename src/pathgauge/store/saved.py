@@ -11,12 +11,12 @@ from typing import Any, TextIO
 
 import msgspec
 
-from pathgauge.errors import UsageError
-from pathgauge.evidence.records import LineLog, Record
+from pathgauge.base.errors import UsageError
+from pathgauge.base.report import SCHEMA_VERSION, Report
+from pathgauge.base.text import encoding_of
+from pathgauge.metrics.evidence.records import LineLog, Record
 from pathgauge.output.kinds import any_report
-from pathgauge.report import SCHEMA_VERSION, Report
 from pathgauge.store.bounds import bounded
-from pathgauge.text import encoding_of
 
 STDIN = "-"
 SQLITE_START = b"SQLite format 3\0"

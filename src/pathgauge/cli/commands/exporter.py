@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import click
 
+from pathgauge.base.text import printable
 from pathgauge.cli import common
 from pathgauge.cli import options as flags
 from pathgauge.cli.failing import USAGE, print_failure
@@ -13,11 +14,10 @@ from pathgauge.cli.options import PATH, Flag, declare
 from pathgauge.cli.streams import on_exit_signals
 from pathgauge.cli.values import split_listen
 from pathgauge.output import words
-from pathgauge.text import printable
 
 if TYPE_CHECKING:
     from pathgauge import Report
-    from pathgauge.exporter.config import Job
+    from pathgauge.services.jobs import Job
 
 _LISTEN = "127.0.0.1:9946"
 _MAX_MISTAKES = 20
@@ -25,7 +25,7 @@ _MAX_UNWRITTEN_LINES = 2000
 
 
 def _read_jobs(path: Path) -> "list[Job]":
-    from pathgauge.exporter.config_file import ConfigError, read_config
+    from pathgauge.services.exporter.config_file import ConfigError, read_config
 
     try:
         return read_config(path, flags.key_from_environment())
@@ -52,8 +52,8 @@ def _log(line: str) -> None:
 
 
 def _serve(jobs: "list[Job]", host: str, port: int) -> None:
-    from pathgauge.exporter.app import Exporter
     from pathgauge.output.prometheus.probe_metrics import failure_of
+    from pathgauge.services.exporter.app import Exporter
 
     # The main thread writes, so a slow reader of the log never holds up a test.
     inbox: queue.SimpleQueue[str | None] = queue.SimpleQueue()

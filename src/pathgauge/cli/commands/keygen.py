@@ -8,14 +8,14 @@ from pathlib import Path
 
 import click
 
+from pathgauge.base.errors import PathgaugeError, UsageError, check_range
+from pathgauge.base.files import write_whole
+from pathgauge.base.text import encoding_of, printable, read_text
 from pathgauge.cli.options import PATH, Flag, declare
-from pathgauge.errors import PathgaugeError, UsageError, check_range
-from pathgauge.files import write_whole
 from pathgauge.keys.key_file import MAX_FILE_BYTES, is_toml, read_key_file
 from pathgauge.keys.table import MAX_KEY_ID
 from pathgauge.output.document import command_document, to_json
-from pathgauge.text import encoding_of, printable, read_text
-from pathgauge.udpstp.messages import CONTROL_PORT
+from pathgauge.protocols.udpstp.messages import CONTROL_PORT
 
 _SECRET_BYTES = 32  # 64 hex digits, the longest key that udpst takes
 _OWNER_ONLY = 0o600

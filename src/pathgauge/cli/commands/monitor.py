@@ -5,20 +5,20 @@ from typing import Any
 
 import click
 
+from pathgauge.base.errors import Failure, OptionError
+from pathgauge.base.text import printable
+from pathgauge.base.zones import Zone, own_zone, zone_named
 from pathgauge.cli import common
 from pathgauge.cli import options as flags
 from pathgauge.cli.failing import FAILED, print_failure
 from pathgauge.cli.options import PATH, Flag, declare
 from pathgauge.cli.streams import on_exit_signals
 from pathgauge.cli.values import RATE, SECONDS, VOLUME, split_listen
-from pathgauge.errors import Failure, OptionError
-from pathgauge.evidence.contract import read_contract
-from pathgauge.monitor.plan import Plan
-from pathgauge.monitor.service import Event, Monitor
+from pathgauge.metrics.evidence.contract import read_contract
 from pathgauge.output.document import to_json
 from pathgauge.output.evidence.log import event_text
-from pathgauge.text import printable
-from pathgauge.zones import Zone, own_zone, zone_named
+from pathgauge.services.monitor.plan import Plan
+from pathgauge.services.monitor.service import Event, Monitor
 
 _SCHEDULE = {
     Flag(
@@ -110,7 +110,7 @@ def command(host: str, listen: str | None = None, as_json: bool = False, **optio
     with ExitStack() as stack:
         if listen is not None:
             common.need_extra("report", "jinja2")
-            from pathgauge.monitor.live_page import LivePage
+            from pathgauge.services.monitor.live_page import LivePage
 
             arguments = [f"--contract={contract_path}"] * bool(contract_path) + ["--", plan.history]
             page = stack.enter_context(LivePage(*split_listen(listen), arguments))

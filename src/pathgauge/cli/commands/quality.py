@@ -7,7 +7,7 @@ from pathgauge.cli import options as flags
 from pathgauge.cli.options import PATH, Flag, declare
 from pathgauge.cli.presenting import Presenter, say_waiting
 from pathgauge.cli.values import RATE, SECONDS
-from pathgauge.quality.scores import GRADES
+from pathgauge.metrics.quality.scores import GRADES
 
 _TEST = {
     Flag("--duration", SECONDS, "duration_s"): "Finish the whole test within this time.",

@@ -2,12 +2,12 @@
 
 import click
 
+from pathgauge.base.errors import OptionError, UsageError
 from pathgauge.cli import main, options
-from pathgauge.errors import OptionError, UsageError
+from pathgauge.metrics.probes.entries import ENTRIES, find_entry
 from pathgauge.output.document import command_document, to_json
 from pathgauge.output.kinds import json_schema
 from pathgauge.output.probes.registry_text import entry_lines, list_lines
-from pathgauge.registry.entries import ENTRIES, find_entry
 
 
 @options.declare("registry", {"Options": options.JSON})

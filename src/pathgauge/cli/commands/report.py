@@ -5,22 +5,22 @@ from typing import Any
 
 import click
 
+from pathgauge.base.errors import OptionError, UsageError
+from pathgauge.base.report import Report
+from pathgauge.base.text import printable
+from pathgauge.base.zones import UNIVERSAL
 from pathgauge.cli import common
 from pathgauge.cli import options as flags
 from pathgauge.cli.failing import DONE, THRESHOLD_MISSED
 from pathgauge.cli.options import PATH, Flag, declare
-from pathgauge.errors import OptionError, UsageError
-from pathgauge.evidence.contract import read_contract
-from pathgauge.evidence.results import Verdict
+from pathgauge.metrics.evidence.contract import read_contract
+from pathgauge.metrics.evidence.results import Verdict
 from pathgauge.output import words
 from pathgauge.output.document import to_json
 from pathgauge.output.evidence.text import summary_lines
 from pathgauge.output.kinds import KINDS, kind_of, name_of
-from pathgauge.report import Report
 from pathgauge.store.evidence import Evidence
 from pathgauge.store.saved import SavedResults
-from pathgauge.text import printable
-from pathgauge.zones import UNIVERSAL
 
 _FORMATS = {
     "html": "--html",

@@ -4,11 +4,11 @@ from typing import Any
 from msgspec.structs import replace
 
 from pathgauge import CapacityReport, Server, measure_capacity
-from pathgauge.capacity.advice import split_command
 from pathgauge.cli import options as flags
 from pathgauge.cli.options import Flag, declare
 from pathgauge.cli.presenting import Presenter
 from pathgauge.cli.values import SECONDS
+from pathgauge.metrics.capacity.advice import split_command
 
 # Near each engine's highest rate on a small host, since algorithm C is slow at such rates.
 _START_MBPS = {"native": 10_000, "portable": 500}

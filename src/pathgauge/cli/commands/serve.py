@@ -6,17 +6,17 @@ import click
 
 import pathgauge
 from pathgauge import Server, ServerEvent, UsageError
-from pathgauge.capacity.analysis.caveats import PORTABLE_ENGINE
+from pathgauge.base.errors import check_range
 from pathgauge.cli import common
 from pathgauge.cli import options as flags
 from pathgauge.cli.options import Flag, declare
 from pathgauge.cli.serving import Log, announce_reflector, serve_until_signalled
 from pathgauge.cli.values import PORT_RANGE, RATE, SECONDS
-from pathgauge.errors import check_range
-from pathgauge.stamp.packets import STAMP_PORT
+from pathgauge.metrics.capacity.analysis.caveats import PORTABLE_ENGINE
+from pathgauge.protocols.stamp.packets import STAMP_PORT
 
 if TYPE_CHECKING:
-    from pathgauge.exporter.server_page import ServerPage
+    from pathgauge.services.server_page import ServerPage
 
 _LISTENING = {
     Flag("--port N", int): "Listen for new tests on this UDP port.",
@@ -105,7 +105,7 @@ def _metrics_page(server: Server, bind: str | None, port: int | None) -> "Server
         return None
     check_range("metrics_port", port, 0, 65_535)
     common.need_extra("exporter", "prometheus_client")
-    from pathgauge.exporter.server_page import ServerPage
+    from pathgauge.services.server_page import ServerPage
 
     return ServerPage(server, bind or "127.0.0.1", port)
 

@@ -3,12 +3,12 @@ from typing import Any
 import click
 
 from pathgauge import Settings, measure_capacity
+from pathgauge.base.errors import check_range
 from pathgauge.cli import common
 from pathgauge.cli import options as flags
 from pathgauge.cli.options import Flag, declare
 from pathgauge.cli.presenting import Presenter, say_waiting
 from pathgauge.cli.values import MILLISECONDS, PERCENT, RATE, SECONDS
-from pathgauge.errors import check_range
 
 _TEST = {
     Flag("--down"): "Measure only the download, from the server to this host.",

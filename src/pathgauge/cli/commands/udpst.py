@@ -1,9 +1,9 @@
 import click
 
+from pathgauge.base.errors import PathgaugeError
 from pathgauge.cli.compat import exit_codes, usage
 from pathgauge.cli.compat.flags import parse
 from pathgauge.cli.compat.output import udpst_text
-from pathgauge.errors import PathgaugeError
 
 
 class _Verbatim(click.Command):

@@ -7,6 +7,8 @@ from typing import Any
 import click
 
 from pathgauge import CapacityProgress, CapacityResult, Failure, MeasurementError, PathgaugeError
+from pathgauge.base.text import printable
+from pathgauge.base.units import to_datetime
 from pathgauge.cli.compat import exit_codes
 from pathgauge.cli.compat.client_request import client_request
 from pathgauge.cli.compat.console import Console
@@ -19,10 +21,8 @@ from pathgauge.cli.compat.watch import Watch
 from pathgauge.cli.streams import on_exit_signals
 from pathgauge.net.background import Background
 from pathgauge.net.capacity.measure import measure
-from pathgauge.text import printable
-from pathgauge.udpstp.client.connection import ClientConnection
-from pathgauge.udpstp.connection import Connection
-from pathgauge.units import to_datetime
+from pathgauge.protocols.udpstp.client.connection import ClientConnection
+from pathgauge.protocols.udpstp.connection import Connection
 
 _SILENCES = ("no_answer", "port_closed", "unreachable", "data_port_blocked")
 

@@ -4,13 +4,13 @@ import threading
 from collections.abc import Callable
 
 from pathgauge import CapacityProgress, Key, UsageError
-from pathgauge.capacity.load import JUMBO_PACKET_BYTES
-from pathgauge.capacity.rates import MAX_MBPS, row_mbps
 from pathgauge.cli.compat.flags import Flags
 from pathgauge.host.addresses import show
 from pathgauge.host.clock import read_clocks
 from pathgauge.keys.key_file import read_key_file
 from pathgauge.keys.table import key_to_send
+from pathgauge.metrics.capacity.load import JUMBO_PACKET_BYTES
+from pathgauge.metrics.capacity.rates import MAX_MBPS, row_mbps
 from pathgauge.net.capacity.hooks import Hooks
 from pathgauge.net.capacity.request import CapacityRequest
 

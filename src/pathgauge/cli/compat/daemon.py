@@ -8,9 +8,9 @@ from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
+from pathgauge.base.errors import PathgaugeError, UsageError
+from pathgauge.base.files import write_whole
 from pathgauge.cli.compat import exit_codes
-from pathgauge.errors import PathgaugeError, UsageError
-from pathgauge.files import write_whole
 
 
 class LogFile:

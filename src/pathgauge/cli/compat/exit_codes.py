@@ -2,9 +2,9 @@
 
 from msgspec.structs import replace
 
-from pathgauge.errors import Failure, PathgaugeError, UsageError
-from pathgauge.udpstp.client.connection import ClientConnection
-from pathgauge.udpstp.messages import ActivationCode, SetupCode
+from pathgauge.base.errors import Failure, PathgaugeError, UsageError
+from pathgauge.protocols.udpstp.client.connection import ClientConnection
+from pathgauge.protocols.udpstp.messages import ActivationCode, SetupCode
 
 SUCCESS = 0
 # Warnings. "Local" is what this end noticed, and "remote" what its peer reported.

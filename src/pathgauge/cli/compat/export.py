@@ -5,12 +5,12 @@ import re
 import time
 from collections.abc import Callable
 
+from pathgauge.base.files import write_whole
+from pathgauge.base.units import NS_PER_MS, NS_PER_S, NS_PER_US
 from pathgauge.cli.compat.flags import Flags
 from pathgauge.engine.rows import Row, Rows
-from pathgauge.files import write_whole
 from pathgauge.host.addresses import split_target
-from pathgauge.udpstp.connection import Connection
-from pathgauge.units import NS_PER_MS, NS_PER_S, NS_PER_US
+from pathgauge.protocols.udpstp.connection import Connection
 
 _HEADING = (
     "SeqNo,PayLoad,ECNValue,SrcTxTime,DstRxTime,OWD,IntfMbps,IntfMbpsAlt,"

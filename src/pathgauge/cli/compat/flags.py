@@ -5,11 +5,11 @@ import re
 from dataclasses import dataclass, field
 from typing import Literal, NoReturn
 
-from pathgauge.capacity.settings import Algorithm, Direction
-from pathgauge.errors import UsageError
+from pathgauge.base.errors import UsageError
 from pathgauge.host.addresses import split_target
 from pathgauge.keys.key_file import c_integer
-from pathgauge.udpstp.messages import CONTROL_PORT
+from pathgauge.metrics.capacity.settings import Algorithm, Direction
+from pathgauge.protocols.udpstp.messages import CONTROL_PORT
 
 # These are udpst's own limits.
 LAST_INDEX = 1152

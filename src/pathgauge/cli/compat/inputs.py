@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
-from pathgauge.capacity.load import IPV6_HEADER_BYTES
-from pathgauge.capacity.rates import GIGABIT_ROW, row_at_most, row_mbps
 from pathgauge.cli.compat.flags import Flags
 from pathgauge.cli.compat.output.udpst_figures import payload_bytes
 from pathgauge.host.addresses import split_target
-from pathgauge.udpstp.client.connection import ClientConnection
+from pathgauge.metrics.capacity.load import IPV6_HEADER_BYTES
+from pathgauge.metrics.capacity.rates import GIGABIT_ROW, row_at_most, row_mbps
+from pathgauge.protocols.udpstp.client.connection import ClientConnection
 
 
 def described(

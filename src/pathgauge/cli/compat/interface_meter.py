@@ -3,9 +3,9 @@
 import time
 from pathlib import Path
 
-from pathgauge.capacity.settings import Direction
-from pathgauge.errors import PathgaugeError
-from pathgauge.units import NS_PER_MS, to_mbps
+from pathgauge.base.errors import PathgaugeError
+from pathgauge.base.units import NS_PER_MS, to_mbps
+from pathgauge.metrics.capacity.settings import Direction
 
 _COUNTERS = Path("/sys/class/net")
 

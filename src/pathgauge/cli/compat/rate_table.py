@@ -3,13 +3,13 @@
 import click
 from msgspec.structs import astuple
 
-from pathgauge.capacity.load import IPV4_HEADER_BYTES, IPV6_HEADER_BYTES
-from pathgauge.capacity.rates import GIGABIT_ROW, row_mbps
 from pathgauge.cli.compat import exit_codes
 from pathgauge.cli.compat.flags import LAST_INDEX, Flags
 from pathgauge.cli.compat.output import udpst_text
 from pathgauge.cli.compat.output.udpst_figures import payload_bytes
-from pathgauge.udpstp.sending_rate import describe_rate
+from pathgauge.metrics.capacity.load import IPV4_HEADER_BYTES, IPV6_HEADER_BYTES
+from pathgauge.metrics.capacity.rates import GIGABIT_ROW, row_mbps
+from pathgauge.protocols.udpstp.sending_rate import describe_rate
 
 
 def show_rates(flags: Flags) -> int:

@@ -6,6 +6,7 @@ from contextlib import suppress
 import click
 
 from pathgauge import ServerEvent
+from pathgauge.base.text import printable
 from pathgauge.cli.common import allow_many_sockets
 from pathgauge.cli.compat import exit_codes
 from pathgauge.cli.compat.console import Console
@@ -16,7 +17,6 @@ from pathgauge.cli.compat.output.udpst_figures import Figures, View
 from pathgauge.cli.compat.server_policy import build_server
 from pathgauge.cli.compat.watch import Watch
 from pathgauge.cli.streams import on_exit_signals
-from pathgauge.text import printable
 
 _NO_KEY = "WARNING: No key, so anybody who reaches this port can start a test. Pass -K."
 _KEY_VISIBLE = "WARNING: Other users of this host can read the key of -a with `ps`. Prefer -K."

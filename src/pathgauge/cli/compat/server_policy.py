@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 from msgspec.structs import replace
 
 from pathgauge import Server, ServerEvent
-from pathgauge.capacity.rates import row_mbps
-from pathgauge.capacity.settings import Parameters
 from pathgauge.cli.compat.flags import Flags
 from pathgauge.host.addresses import look_up
 from pathgauge.keys.key_file import load_keys
 from pathgauge.keys.table import MAX_KEY_ID
+from pathgauge.metrics.capacity.rates import row_mbps
+from pathgauge.metrics.capacity.settings import Parameters
 from pathgauge.net.capacity.hooks import Hooks
 
 _MAX_TESTS = 256

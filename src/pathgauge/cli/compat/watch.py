@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 
-from pathgauge.capacity.counts import RowChoice
+from pathgauge.base.units import NS_PER_US, to_mbps
 from pathgauge.cli.compat import exit_codes
 from pathgauge.cli.compat.console import Console
 from pathgauge.cli.compat.export import Export, file_name
@@ -13,11 +13,11 @@ from pathgauge.cli.compat.flags import Flags
 from pathgauge.cli.compat.interface_meter import InterfaceMeter
 from pathgauge.engine.rows import Rows
 from pathgauge.host.sockets import set_buffers
-from pathgauge.udpstp.connection import Connection, State
-from pathgauge.udpstp.load.receiver import LoadReceiver
-from pathgauge.udpstp.load.role import Role
-from pathgauge.udpstp.messages import Status
-from pathgauge.units import NS_PER_US, to_mbps
+from pathgauge.metrics.capacity.counts import RowChoice
+from pathgauge.protocols.udpstp.connection import Connection, State
+from pathgauge.protocols.udpstp.load.receiver import LoadReceiver
+from pathgauge.protocols.udpstp.load.role import Role
+from pathgauge.protocols.udpstp.messages import Status
 
 _MAX_UNWRITTEN_ROWS = 200_000  # about 13 MB; this bounds the memory used while the disk is slow
 _WARNINGS = {

@@ -8,28 +8,28 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from pathgauge.capacity.analysis.quick import for_round_trip
-from pathgauge.capacity.rates import split_rate
-from pathgauge.capacity.record import FlowRecord
-from pathgauge.capacity.settings import Direction, Settings
+from pathgauge.base.errors import Failure
+from pathgauge.base.units import NS_PER_S
 from pathgauge.engine.interface import Engine
-from pathgauge.errors import Failure
 from pathgauge.host import sockets
 from pathgauge.host.addresses import Address
 from pathgauge.host.clock import monotonic_ns, read_clocks
 from pathgauge.host.interfaces import interfaces_towards
 from pathgauge.keys.table import Key
+from pathgauge.metrics.capacity.analysis.quick import for_round_trip
+from pathgauge.metrics.capacity.rates import split_rate
+from pathgauge.metrics.capacity.record import FlowRecord
+from pathgauge.metrics.capacity.settings import Direction, Settings
 from pathgauge.net.capacity.link import Link
 from pathgauge.net.capacity.request import CapacityRequest
-from pathgauge.udpstp.channel import Credentials
-from pathgauge.udpstp.client.attempts import Attempts, Route
-from pathgauge.udpstp.client.connection import ClientConnection
-from pathgauge.udpstp.client.failures import NO_TRACKING
-from pathgauge.udpstp.connection import State
-from pathgauge.udpstp.messages import MAX_BANDWIDTH_FIELD_MBPS, Setup
-from pathgauge.udpstp.tracking_request import without_tracking
-from pathgauge.udpstp.wires import CHANNELS
-from pathgauge.units import NS_PER_S
+from pathgauge.protocols.udpstp.channel import Credentials
+from pathgauge.protocols.udpstp.client.attempts import Attempts, Route
+from pathgauge.protocols.udpstp.client.connection import ClientConnection
+from pathgauge.protocols.udpstp.client.failures import NO_TRACKING
+from pathgauge.protocols.udpstp.connection import State
+from pathgauge.protocols.udpstp.messages import MAX_BANDWIDTH_FIELD_MBPS, Setup
+from pathgauge.protocols.udpstp.tracking_request import without_tracking
+from pathgauge.protocols.udpstp.wires import CHANNELS
 
 _MIN_SLEEP_S = 0.005  # connections that start closer together than this need no alignment
 

@@ -3,13 +3,13 @@
 import asyncio
 from collections.abc import Callable
 
-from pathgauge.capacity.record import FlowRecord
-from pathgauge.capacity.settings import Direction, Settings
-from pathgauge.errors import INTERRUPTED, Failure
+from pathgauge.base.errors import INTERRUPTED, Failure
+from pathgauge.metrics.capacity.record import FlowRecord
+from pathgauge.metrics.capacity.settings import Direction, Settings
 from pathgauge.net.capacity.client_setup import Client, ClientSetup
 from pathgauge.net.capacity.meter import Meter
-from pathgauge.udpstp.client.connection import ClientConnection
-from pathgauge.udpstp.connection import State
+from pathgauge.protocols.udpstp.client.connection import ClientConnection
+from pathgauge.protocols.udpstp.connection import State
 
 
 class ClientTest:

@@ -3,9 +3,9 @@
 import socket
 from typing import Protocol
 
-from pathgauge.capacity.counts import RowChoice
 from pathgauge.engine.rows import Rows
-from pathgauge.udpstp.connection import Connection
+from pathgauge.metrics.capacity.counts import RowChoice
+from pathgauge.protocols.udpstp.connection import Connection
 
 
 class Hooks(Protocol):

@@ -9,20 +9,20 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from pathgauge.capacity.counts import ReceiverConfig, ReceiverReading
-from pathgauge.capacity.load import SenderConfig, Steering
+from pathgauge.base.errors import Failure, host_failure
+from pathgauge.base.units import NS_PER_S, Now
 from pathgauge.engine.interface import Engine, Receiver, Sender
-from pathgauge.errors import Failure, host_failure
 from pathgauge.host import sockets
 from pathgauge.host.addresses import show, with_port
 from pathgauge.host.clock import ArrivalClock, monotonic_ns, read_clocks
 from pathgauge.host.envelope import MAX_DATAGRAM_BYTES, receive
 from pathgauge.host.socket_drops import DropCauses, drop_count
+from pathgauge.metrics.capacity.counts import ReceiverConfig, ReceiverReading
+from pathgauge.metrics.capacity.load import SenderConfig, Steering
 from pathgauge.net.capacity.hooks import Hooks
 from pathgauge.net.capacity.ticker import Ticker
-from pathgauge.udpstp.actions import Action, Connect, Mark, ReadPathMtu, Send
-from pathgauge.udpstp.connection import Connection, State
-from pathgauge.units import NS_PER_S, Now
+from pathgauge.protocols.udpstp.actions import Action, Connect, Mark, ReadPathMtu, Send
+from pathgauge.protocols.udpstp.connection import Connection, State
 
 _READS_PER_TURN = 32  # limits how long one busy socket can delay the others
 _RUNNING = State.RUNNING  # looking a member up in its enum is slow before Python 3.12

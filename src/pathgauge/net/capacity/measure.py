@@ -2,33 +2,38 @@
 
 from msgspec.structs import replace
 
-from pathgauge.capacity.analysis import verification
-from pathgauge.capacity.analysis.assessment import figure_to_quote_mbps
-from pathgauge.capacity.analysis.caveats import lowered_packet_bytes
-from pathgauge.capacity.analysis.quick import can_stop
-from pathgauge.capacity.analysis.sub_intervals import sum_sub_interval
-from pathgauge.capacity.analysis.summary import Run, summarize
-from pathgauge.capacity.analysis.verification import Target
-from pathgauge.capacity.conditions import overall
-from pathgauge.capacity.results import CapacityProgress, CapacityReport, CapacityResult, Phase
-from pathgauge.capacity.settings import Direction, Settings
+from pathgauge.base.errors import PathgaugeError, as_error
+from pathgauge.base.report import MeasurementError
+from pathgauge.base.units import to_datetime
 from pathgauge.engine import choose_engine
-from pathgauge.errors import PathgaugeError, as_error
 from pathgauge.host.addresses import resolve, shuffled, split_target
 from pathgauge.host.clock import read_clocks
 from pathgauge.host.interfaces import interfaces_towards
 from pathgauge.host.turn import turn_on
 from pathgauge.keys.key_file import load_keys
 from pathgauge.keys.table import key_to_send
+from pathgauge.metrics.capacity.analysis import verification
+from pathgauge.metrics.capacity.analysis.assessment import figure_to_quote_mbps
+from pathgauge.metrics.capacity.analysis.caveats import lowered_packet_bytes
+from pathgauge.metrics.capacity.analysis.quick import can_stop
+from pathgauge.metrics.capacity.analysis.sub_intervals import sum_sub_interval
+from pathgauge.metrics.capacity.analysis.summary import Run, summarize
+from pathgauge.metrics.capacity.analysis.verification import Target
+from pathgauge.metrics.capacity.conditions import overall
+from pathgauge.metrics.capacity.results import (
+    CapacityProgress,
+    CapacityReport,
+    CapacityResult,
+    Phase,
+)
+from pathgauge.metrics.capacity.settings import Direction, Settings
 from pathgauge.net.capacity.client_setup import Client, Peer
 from pathgauge.net.capacity.client_test import ClientTest
 from pathgauge.net.capacity.request import CapacityRequest
 from pathgauge.net.sync_and_async import outcome, sync_and_async
-from pathgauge.report import MeasurementError
-from pathgauge.udpstp.client.failures import unusable_result
-from pathgauge.udpstp.messages import CONTROL_PORT
-from pathgauge.udpstp.wires import CHANNELS
-from pathgauge.units import to_datetime
+from pathgauge.protocols.udpstp.client.failures import unusable_result
+from pathgauge.protocols.udpstp.messages import CONTROL_PORT
+from pathgauge.protocols.udpstp.wires import CHANNELS
 
 
 class _Measurement:

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 from msgspec.structs import replace
 
-from pathgauge.capacity.conditions import Carried, Conditions, other_traffic_mbps
-from pathgauge.capacity.record import FlowRecord
-from pathgauge.capacity.settings import DIRECTIONS, Direction
 from pathgauge.host.clock import monotonic_ns
 from pathgauge.host.interfaces import describe_interface, read_carried
+from pathgauge.metrics.capacity.conditions import Carried, Conditions, other_traffic_mbps
+from pathgauge.metrics.capacity.record import FlowRecord
+from pathgauge.metrics.capacity.settings import DIRECTIONS, Direction
 
 
 class Meter:

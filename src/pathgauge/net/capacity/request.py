@@ -5,20 +5,20 @@ from collections.abc import Callable, Sequence
 from os import PathLike, fspath
 from typing import Literal
 
-from pathgauge.capacity.analysis.quick import MAX_DURATION_S, quick_settings
-from pathgauge.capacity.load import DEFAULT_PACKET_BYTES
-from pathgauge.capacity.results import CapacityProgress
-from pathgauge.capacity.settings import RANGES, Algorithm, Settings
+from pathgauge.base.errors import OptionError, check_choice, check_range
+from pathgauge.base.report import check_note
 from pathgauge.engine import EngineChoice
-from pathgauge.errors import OptionError, check_choice, check_range
 from pathgauge.host.sockets import check_can_mark
 from pathgauge.keys.table import MAX_KEY_ID, Key
+from pathgauge.metrics.capacity.analysis.quick import MAX_DURATION_S, quick_settings
+from pathgauge.metrics.capacity.load import DEFAULT_PACKET_BYTES
+from pathgauge.metrics.capacity.results import CapacityProgress
+from pathgauge.metrics.capacity.settings import RANGES, Algorithm, Settings
 from pathgauge.net.capacity.hooks import Hooks
 from pathgauge.net.sync_and_async import StopEvent
-from pathgauge.report import check_note
-from pathgauge.udpstp.messages import MAX_BANDWIDTH_FIELD_MBPS
-from pathgauge.udpstp.server.policy import MAX_CONNECTIONS
-from pathgauge.udpstp.wires import CHANNELS, check_auth_mode, wire_named
+from pathgauge.protocols.udpstp.messages import MAX_BANDWIDTH_FIELD_MBPS
+from pathgauge.protocols.udpstp.server.policy import MAX_CONNECTIONS
+from pathgauge.protocols.udpstp.wires import CHANNELS, check_auth_mode, wire_named
 
 
 class _Options(Settings, frozen=True, kw_only=True):

@@ -7,22 +7,22 @@ from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass, field
 from os import PathLike
 
-from pathgauge.capacity.server_events import ServerCounts, ServerEvent
+from pathgauge.base.errors import OptionError, UsageError, check_range
 from pathgauge.engine import EngineChoice, choose_engine
-from pathgauge.errors import OptionError, UsageError, check_range
 from pathgauge.host.addresses import show
 from pathgauge.host.system import WINDOWS
 from pathgauge.keys.key_file import load_keys
 from pathgauge.keys.table import MAX_KEY_ID, Key
+from pathgauge.metrics.capacity.server_events import ServerCounts, ServerEvent
 from pathgauge.net.background import Hosted
 from pathgauge.net.capacity.hooks import Hooks
 from pathgauge.net.capacity.service import Service
 from pathgauge.net.journal import Journal
 from pathgauge.net.listener import Listener, bind_port
-from pathgauge.udpstp.messages import CONTROL_PORT
-from pathgauge.udpstp.server.gate import Gate
-from pathgauge.udpstp.server.policy import Policy
-from pathgauge.udpstp.wires import CHANNELS
+from pathgauge.protocols.udpstp.messages import CONTROL_PORT
+from pathgauge.protocols.udpstp.server.gate import Gate
+from pathgauge.protocols.udpstp.server.policy import Policy
+from pathgauge.protocols.udpstp.wires import CHANNELS
 
 
 @dataclass(kw_only=True)

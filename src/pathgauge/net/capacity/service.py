@@ -7,25 +7,25 @@ from collections import Counter
 from functools import partial
 from typing import Any
 
-from pathgauge.capacity.analysis.summary import Run, load_ip_bytes, summarize
-from pathgauge.capacity.server_events import ServerCounts
-from pathgauge.capacity.settings import Direction
+from pathgauge.base.units import NS_PER_MS
 from pathgauge.engine.interface import Engine
 from pathgauge.host import sockets
 from pathgauge.host.addresses import show
 from pathgauge.host.clock import monotonic_ns, read_clocks
 from pathgauge.host.system import WINDOWS
+from pathgauge.metrics.capacity.analysis.summary import Run, load_ip_bytes, summarize
+from pathgauge.metrics.capacity.server_events import ServerCounts
+from pathgauge.metrics.capacity.settings import Direction
 from pathgauge.net.capacity.hooks import Hooks
 from pathgauge.net.capacity.link import Link
 from pathgauge.net.capacity.ticker import TICK_NS, Ticker
 from pathgauge.net.journal import Journal
 from pathgauge.net.listener import Arrival, Listener
-from pathgauge.udpstp.actions import Send
-from pathgauge.udpstp.server.admission import MAX_HOLD_NS, Test, Ticket
-from pathgauge.udpstp.server.connection import SHUTDOWN, ServerConnection
-from pathgauge.udpstp.server.gate import Drop, Gate, Refusal
-from pathgauge.udpstp.server.policy import Policy
-from pathgauge.units import NS_PER_MS
+from pathgauge.protocols.udpstp.actions import Send
+from pathgauge.protocols.udpstp.server.admission import MAX_HOLD_NS, Test, Ticket
+from pathgauge.protocols.udpstp.server.connection import SHUTDOWN, ServerConnection
+from pathgauge.protocols.udpstp.server.gate import Drop, Gate, Refusal
+from pathgauge.protocols.udpstp.server.policy import Policy
 
 _BUSY_CONNECTIONS = 32  # beyond these, connections share a tick
 # A refusal is held back and checked again this often, because the same client's previous test may

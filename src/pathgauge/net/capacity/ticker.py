@@ -8,10 +8,10 @@ import asyncio
 from socket import socket
 from typing import Protocol
 
+from pathgauge.base.errors import Failure
+from pathgauge.base.units import NS_PER_MS, NS_PER_S, Now
 from pathgauge.engine.interface import Inbox
-from pathgauge.errors import Failure
 from pathgauge.host.clock import CLOCK_STEP_NS, monotonic_ns, read_clocks
-from pathgauge.units import NS_PER_MS, NS_PER_S, Now
 
 TICK_NS = 25 * NS_PER_MS  # half of the usual feedback interval
 _INTERNAL_ERROR = Failure(

@@ -4,14 +4,14 @@ from functools import partial
 from random import SystemRandom
 from typing import Any
 
-from pathgauge.errors import PathgaugeError
+from pathgauge.base.errors import PathgaugeError
 from pathgauge.host.addresses import Address, resolve, split_target
+from pathgauge.metrics.probes.entries import find_entry
+from pathgauge.metrics.probes.plan import plan_entry
+from pathgauge.metrics.probes.results import DnsReport
 from pathgauge.net.probes.request import DnsRequest
 from pathgauge.net.probes.run import ProbeRun, report_on
 from pathgauge.net.sync_and_async import sync_and_async
-from pathgauge.registry.entries import find_entry
-from pathgauge.registry.plan import plan_entry
-from pathgauge.registry.results import DnsReport
 
 _DNS_PORT = 53
 _ENTRIES = (4, 5, "draft-6")
@@ -37,7 +37,7 @@ async def _measure(request: DnsRequest) -> DnsReport:
     Raises UsageError for wrong arguments, and MeasurementError, whose `report` holds what was
     measured, if nothing answers or `stop` is set.
     """
-    from pathgauge.registry.dns_codec import DnsCodec, question
+    from pathgauge.metrics.probes.dns_codec import DnsCodec, question
 
     query = question(request.name, request.type)
     server = request.server if request.server is not None else _system_resolver(request.ip_version)

@@ -6,25 +6,25 @@ from random import SystemRandom
 
 from msgspec.structs import replace
 
-from pathgauge.errors import OptionError, check_range
+from pathgauge.base.errors import OptionError, check_range
 from pathgauge.host.addresses import resolve, split_target
 from pathgauge.host.clock import read_clocks
 from pathgauge.host.clock_state import read_clock_state
 from pathgauge.host.system import LINUX
 from pathgauge.keys.key_file import load_keys
 from pathgauge.keys.table import key_to_send
+from pathgauge.metrics.probes.codecs import EchoCodec, IcmpCodec
+from pathgauge.metrics.probes.entries import Probes, find_entry
+from pathgauge.metrics.probes.plan import Planned, plan_entry, streams_of
+from pathgauge.metrics.probes.probing import Codec
+from pathgauge.metrics.probes.results import LatencyReport
 from pathgauge.net.probes.reflector import MAX_PROBES_PER_S, Reflector
 from pathgauge.net.probes.request import LatencyRequest, ProbeOptions
 from pathgauge.net.probes.run import OnSample, ProbeRun, report_on
 from pathgauge.net.sync_and_async import sync_and_async
 from pathgauge.net.twamp.client import TwampClient, identity_of
-from pathgauge.registry.codecs import EchoCodec, IcmpCodec
-from pathgauge.registry.entries import Probes, find_entry
-from pathgauge.registry.plan import Planned, plan_entry, streams_of
-from pathgauge.registry.probing import Codec
-from pathgauge.registry.results import LatencyReport
-from pathgauge.stamp.packets import AUTHENTICATED, MAX_PAYLOAD_BYTES, OPEN, STAMP_PORT
-from pathgauge.stamp.sender import StampCodec
+from pathgauge.protocols.stamp.packets import AUTHENTICATED, MAX_PAYLOAD_BYTES, OPEN, STAMP_PORT
+from pathgauge.protocols.stamp.sender import StampCodec
 
 _MIN_INTERVAL_S = 0.0001  # each probe is sent from Python, which limits the rate
 _MAX_TWAMP_INTERVAL_S = 400.0  # a session ends after 900 s of silence, and one probe may be lost

@@ -10,18 +10,18 @@ from typing import NamedTuple, Protocol
 
 from msgspec.structs import replace
 
-from pathgauge.errors import PathgaugeError, as_error
-from pathgauge.fallback import HEAD_START_S, STAGGER_S, Fallback
+from pathgauge.base.errors import PathgaugeError, as_error
+from pathgauge.base.fallback import HEAD_START_S, STAGGER_S, Fallback
+from pathgauge.base.units import to_ns
 from pathgauge.host import sockets
 from pathgauge.host.addresses import Address
 from pathgauge.host.clock import monotonic_ns, read_clocks
+from pathgauge.metrics.probes import failures
+from pathgauge.metrics.probes.entries import Probes
+from pathgauge.metrics.probes.probing import Codec, Stream
 from pathgauge.net.probes.probe_socket import open_probe_socket
 from pathgauge.net.probes.prober import Prober
 from pathgauge.net.probes.request import ProbeOptions
-from pathgauge.registry import failures
-from pathgauge.registry.entries import Probes
-from pathgauge.registry.probing import Codec, Stream
-from pathgauge.units import to_ns
 
 CodecMaker = Callable[[Probes, socket.socket], Codec]
 # Gets what changed, and whether to open new sockets. Returns whether those are open.

@@ -5,12 +5,12 @@ import socket
 import struct
 from contextlib import suppress
 
-from pathgauge.errors import PathgaugeError
+from pathgauge.base.errors import PathgaugeError
 from pathgauge.host import sockets
 from pathgauge.host.addresses import Address, with_port
 from pathgauge.host.envelope import ask_for_envelopes
 from pathgauge.host.system import LINUX, SO, timestamp_ns, try_option
-from pathgauge.registry.entries import Probes
+from pathgauge.metrics.probes.entries import Probes
 
 # From Linux's headers. The stamp is taken on entering the interface's queue, so that a queue on
 # this host counts as part of the path.

@@ -6,11 +6,11 @@ import socket
 from collections import deque
 from collections.abc import Callable
 
+from pathgauge.base.units import NS_PER_S
 from pathgauge.host.clock import ArrivalClock, monotonic_ns, read_clocks
 from pathgauge.host.envelope import receive
+from pathgauge.metrics.probes.probing import Sample, Stream
 from pathgauge.net.probes.probe_socket import departures_ns
-from pathgauge.registry.probing import Sample, Stream
-from pathgauge.units import NS_PER_S
 
 # Limits for one pass of the event loop, so that other streams are not starved. Reads get far more,
 # since loss is judged only once the socket is empty.

@@ -7,14 +7,15 @@ from contextlib import AsyncExitStack
 from dataclasses import dataclass, field
 from os import PathLike
 
-from pathgauge.capacity.server_events import ServerEvent
+from pathgauge.base.errors import OptionError, check_range
+from pathgauge.base.units import NS_PER_S
 from pathgauge.engine import EngineChoice, choose_engine
-from pathgauge.errors import OptionError, check_range
 from pathgauge.host import clock, sockets
 from pathgauge.host.addresses import show
 from pathgauge.host.clock_state import read_clock_state
 from pathgauge.keys.key_file import load_keys
 from pathgauge.keys.table import Key
+from pathgauge.metrics.capacity.server_events import ServerEvent
 from pathgauge.net.background import Hosted
 from pathgauge.net.journal import Journal
 from pathgauge.net.listener import (
@@ -25,9 +26,8 @@ from pathgauge.net.listener import (
     prepare_reflector,
     stamps_of,
 )
-from pathgauge.stamp.packets import STAMP_PORT
-from pathgauge.stamp.reflector import Responder
-from pathgauge.units import NS_PER_S
+from pathgauge.protocols.stamp.packets import STAMP_PORT
+from pathgauge.protocols.stamp.reflector import Responder
 
 MAX_PROBES_PER_S = 1_000_000  # the highest limit that can be set: in effect, no limit
 _TWAMP_PORTS = (18_760, 19_960)  # as in perfSONAR's sample configuration, which firewalls know
@@ -94,7 +94,7 @@ class Reflector(Hosted):
 
     def _serve_twamp(self, stack: AsyncExitStack, bound: list[socket.socket]) -> None:
         from pathgauge.net.twamp.server import TwampServer
-        from pathgauge.twamp.server import Offer
+        from pathgauge.protocols.twamp.server import Offer
 
         started_ns = clock.wall_ns()
         server = TwampServer(

@@ -6,15 +6,15 @@ from typing import Literal, get_args
 
 from msgspec import Struct
 
-from pathgauge.errors import OptionError, check_choice, check_range
+from pathgauge.base.errors import OptionError, check_choice, check_range
+from pathgauge.base.report import check_note
 from pathgauge.host.sockets import check_can_mark
 from pathgauge.keys.table import MAX_KEY_ID, Key
+from pathgauge.metrics.probes.entries import TwampMode
+from pathgauge.metrics.probes.results import DnsReport, LatencyReport, ProbeProgress
 from pathgauge.net.sync_and_async import StopEvent
-from pathgauge.registry.entries import TwampMode
-from pathgauge.registry.results import DnsReport, LatencyReport, ProbeProgress
-from pathgauge.report import check_note
-from pathgauge.stamp.packets import MAX_PAYLOAD_BYTES
-from pathgauge.twamp.messages import MAX_USER_BYTES
+from pathgauge.protocols.stamp.packets import MAX_PAYLOAD_BYTES
+from pathgauge.protocols.twamp.messages import MAX_USER_BYTES
 
 MAX_PROBES = 1_000_000  # of one stream in one report, which holds them all in memory
 

@@ -10,30 +10,30 @@ from typing import Any, TypeVar
 
 from msgspec.structs import replace
 
-from pathgauge.errors import Failure, PathgaugeError, as_error
+from pathgauge.base.errors import Failure, PathgaugeError, as_error
+from pathgauge.base.report import Caveat, MeasurementError, checksum_errors
+from pathgauge.base.units import NS_PER_S, to_datetime
 from pathgauge.host.addresses import show
 from pathgauge.host.clock import monotonic_ns, read_clocks
 from pathgauge.host.clock_state import read_clock_state
 from pathgauge.host.socket_drops import DropCauses
+from pathgauge.metrics.probes import failures
+from pathgauge.metrics.probes.direction import LossDirection
+from pathgauge.metrics.probes.entries import Probes
+from pathgauge.metrics.probes.metrics import NO_PROBES, doubts, evaluate
+from pathgauge.metrics.probes.plan import Planned, streams_of
+from pathgauge.metrics.probes.probing import Codec, Probe, Stream
+from pathgauge.metrics.probes.results import Calibration, ProbeProgress, ProbeReport, ProbeStream
+from pathgauge.metrics.probes.statistics import calibrate
+from pathgauge.metrics.probes.streams import Context, optional_s, resolved, summarize_stream
 from pathgauge.net.probes.path import AddressFinder, CodecMaker, ProbePath
 from pathgauge.net.probes.probe_socket import open_probe_socket
 from pathgauge.net.probes.prober import Prober
 from pathgauge.net.probes.request import ProbeOptions
 from pathgauge.net.sync_and_async import outcome
 from pathgauge.net.twamp.client import Sessions, TrialConnection, TwampClient
-from pathgauge.registry import failures
-from pathgauge.registry.direction import LossDirection
-from pathgauge.registry.entries import Probes
-from pathgauge.registry.metrics import NO_PROBES, doubts, evaluate
-from pathgauge.registry.plan import Planned, streams_of
-from pathgauge.registry.probing import Codec, Probe, Stream
-from pathgauge.registry.results import Calibration, ProbeProgress, ProbeReport, ProbeStream
-from pathgauge.registry.statistics import calibrate
-from pathgauge.registry.streams import Context, optional_s, resolved, summarize_stream
-from pathgauge.report import Caveat, MeasurementError, checksum_errors
-from pathgauge.stamp.sender import StampCodec
-from pathgauge.twamp.packets import TwampCodec
-from pathgauge.units import NS_PER_S, to_datetime
+from pathgauge.protocols.stamp.sender import StampCodec
+from pathgauge.protocols.twamp.packets import TwampCodec
 
 R = TypeVar("R", bound=ProbeReport)
 OnSample = Callable[[dict[str, Any]], object] | None

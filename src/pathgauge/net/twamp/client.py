@@ -8,19 +8,19 @@ from contextlib import suppress
 from random import SystemRandom
 from typing import NamedTuple
 
-from pathgauge.errors import Failure, PathgaugeError, as_error
+from pathgauge.base.errors import Failure, PathgaugeError, as_error
 from pathgauge.host import sockets
 from pathgauge.host.addresses import Address, with_port
 from pathgauge.host.clock import wall_ns
 from pathgauge.host.clock_state import read_clock_state
 from pathgauge.keys.table import Key
-from pathgauge.registry import failures
-from pathgauge.registry.entries import Probes, TwampMode
-from pathgauge.registry.ntp import to_ntp
-from pathgauge.twamp import messages
-from pathgauge.twamp.client import ControlClient, Identity
-from pathgauge.twamp.messages import HMAC_BYTES, Request
-from pathgauge.twamp.packets import Format, TwampCodec
+from pathgauge.metrics.probes import failures
+from pathgauge.metrics.probes.entries import Probes, TwampMode
+from pathgauge.metrics.probes.ntp import to_ntp
+from pathgauge.protocols.twamp import messages
+from pathgauge.protocols.twamp.client import ControlClient, Identity
+from pathgauge.protocols.twamp.messages import HMAC_BYTES, Request
+from pathgauge.protocols.twamp.packets import Format, TwampCodec
 
 _LEAST_WAIT_S = 1.0  # for each answer: the server may have to start a process, or derive a key
 _ACCEPT_BYTES = messages.ACCEPT_SESSION.size + HMAC_BYTES

@@ -9,16 +9,16 @@ from ipaddress import ip_address
 from random import SystemRandom
 from typing import Any
 
-from pathgauge.errors import PathgaugeError
+from pathgauge.base.errors import PathgaugeError
+from pathgauge.base.throttle import Throttle
 from pathgauge.host import sockets
 from pathgauge.host.addresses import show
 from pathgauge.host.clock import monotonic_ns, wall_ns
 from pathgauge.host.system import WINDOWS
 from pathgauge.net.journal import Journal
 from pathgauge.net.listener import HOP_LIMIT, Arrival, Listener, prepare_reflector, stamps_of
-from pathgauge.stamp.packets import SERVICE_PORTS
-from pathgauge.throttle import Throttle
-from pathgauge.twamp.server import NO_SERVICE, Closing, ControlServer, Offer, Session
+from pathgauge.protocols.stamp.packets import SERVICE_PORTS
+from pathgauge.protocols.twamp.server import NO_SERVICE, Closing, ControlServer, Offer, Session
 
 # Together these stay within the 1024 descriptors that a process has by default.
 MAX_CONNECTIONS, MAX_SESSIONS = (128, 256) if WINDOWS else (256, 512)

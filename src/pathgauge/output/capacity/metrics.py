@@ -1,7 +1,7 @@
 """A capacity report as Prometheus metrics."""
 
-from pathgauge.capacity.results import CapacityReport, CapacityResult, is_lower_bound
-from pathgauge.errors import Failure
+from pathgauge.base.errors import Failure
+from pathgauge.metrics.capacity.results import CapacityReport, CapacityResult, is_lower_bound
 from pathgauge.output.capacity.text import searches
 from pathgauge.output.prometheus.exposition import Page, bytes_per_s
 

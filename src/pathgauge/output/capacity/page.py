@@ -2,8 +2,14 @@
 
 from collections.abc import Callable, Iterator
 
-from pathgauge.capacity.analysis.sub_intervals import WHOLE_SHARE
-from pathgauge.capacity.results import CapacityReport, CapacityResult, SubInterval, is_lower_bound
+from pathgauge.base.report import Caveat
+from pathgauge.metrics.capacity.analysis.sub_intervals import WHOLE_SHARE
+from pathgauge.metrics.capacity.results import (
+    CapacityReport,
+    CapacityResult,
+    SubInterval,
+    is_lower_bound,
+)
 from pathgauge.output import words
 from pathgauge.output.capacity.text import remarks, search_name, searches
 from pathgauge.output.page import axes, plot
@@ -11,7 +17,6 @@ from pathgauge.output.page.figures import Figure, counted
 from pathgauge.output.page.parts import Key, Observed, Part, Remark, Table, Tile
 from pathgauge.output.page.plot import Plot, Series, Tone
 from pathgauge.output.page.trend import Column, Line, Trend
-from pathgauge.report import Caveat
 
 NAMES = {"down": "Download", "up": "Upload"}
 TONES: dict[str, Tone] = {"down": "first", "up": "second"}

@@ -6,7 +6,7 @@ from operator import attrgetter
 
 from msgspec.structs import astuple
 
-from pathgauge.capacity.results import CapacityReport, SubInterval
+from pathgauge.metrics.capacity.results import CapacityReport, SubInterval
 
 _PHASE = ("direction", "phase", "valid", "limited_by")
 _CONTEXT = ("masked", "note", "interface", "source_address")

@@ -2,7 +2,7 @@
 
 from msgspec.structs import asdict
 
-from pathgauge.capacity.results import CapacityReport, CapacityResult, SubInterval
+from pathgauge.metrics.capacity.results import CapacityReport, CapacityResult, SubInterval
 from pathgauge.output import words
 
 _FIGURES = ["Mbit/s", "Loss ratio", "RTT min ms", "RTT max ms"]

@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 
-from pathgauge.capacity.advice import split_command
-from pathgauge.capacity.results import (
+from pathgauge.base.text import printable
+from pathgauge.metrics.capacity.advice import split_command
+from pathgauge.metrics.capacity.results import (
     CapacityProgress,
     CapacityReport,
     CapacityResult,
@@ -12,7 +13,6 @@ from pathgauge.capacity.results import (
 from pathgauge.output import words
 from pathgauge.output.capacity.tables import table_lines
 from pathgauge.output.live import Frame
-from pathgauge.text import printable
 
 
 def headline(result: CapacityResult) -> str:

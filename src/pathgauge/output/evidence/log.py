@@ -1,12 +1,12 @@
 """A monitor's events as lines of text."""
 
-from pathgauge.capacity.results import CapacityReport
-from pathgauge.evidence.records import Outage, Postponed, Record
+from pathgauge.base.report import Report
+from pathgauge.base.zones import Zone
+from pathgauge.metrics.capacity.results import CapacityReport
+from pathgauge.metrics.evidence.records import Outage, Postponed, Record
 from pathgauge.output import words
 from pathgauge.output.capacity.text import headline
 from pathgauge.output.kinds import name_of
-from pathgauge.report import Report
-from pathgauge.zones import Zone
 
 _FIRST_NOTICE_S = 5  # an outage under way is saved again and again, and logged only at first
 

@@ -7,10 +7,11 @@ from typing import Literal
 
 from msgspec.structs import asdict
 
-from pathgauge.capacity.settings import Direction
-from pathgauge.evidence.records import LineLog, Stretch
-from pathgauge.evidence.results import Verdict
-from pathgauge.evidence.runs import REASONS, Run
+from pathgauge.base.zones import Zone
+from pathgauge.metrics.capacity.settings import Direction
+from pathgauge.metrics.evidence.records import LineLog, Stretch
+from pathgauge.metrics.evidence.results import Verdict
+from pathgauge.metrics.evidence.runs import REASONS, Run
 from pathgauge.output import words
 from pathgauge.output.capacity.page import NAMES, TONES
 from pathgauge.output.evidence import text
@@ -18,7 +19,6 @@ from pathgauge.output.page import axes, figures, plot
 from pathgauge.output.page.axes import Axis
 from pathgauge.output.page.parts import Part, Remark, Table, Tile
 from pathgauge.output.page.plot import Plot, Series, Span
-from pathgauge.zones import Zone
 
 TERMS = {
     "An outage": "is a time of 2 s or more in which no probe was answered. Time in which the "

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 from datetime import datetime
 from math import floor
 
-from pathgauge.evidence.records import Outage
-from pathgauge.evidence.results import Verdict
-from pathgauge.evidence.runs import REASONS
+from pathgauge.base.zones import Zone
+from pathgauge.metrics.evidence.records import Outage
+from pathgauge.metrics.evidence.results import Verdict
+from pathgauge.metrics.evidence.runs import REASONS
 from pathgauge.output import words
 from pathgauge.output.page.figures import counted
-from pathgauge.zones import Zone
 
 OUTCOMES = {"met": "met", "short": "short", "not_enough_data": "not enough data"}
 _HEADLINES = {

@@ -5,7 +5,7 @@ from math import ceil, floor, log10
 
 from msgspec import Struct
 
-from pathgauge.zones import UNIVERSAL, Zone
+from pathgauge.base.zones import UNIVERSAL, Zone
 
 DAY_S = 86_400
 _MAX_STEPS = 5  # more tick labels would overlap on a phone's screen

@@ -8,12 +8,12 @@ from typing import TypeVar
 
 from msgspec import Struct, field
 
-from pathgauge.errors import Failure
+from pathgauge.base.errors import Failure
+from pathgauge.base.report import Caveat, Report
 from pathgauge.output.kinds import kind_of
 from pathgauge.output.page.figures import Figure
 from pathgauge.output.page.lines import name_lines, network_of
 from pathgauge.output.page.parts import Key
-from pathgauge.report import Caveat, Report
 
 K = TypeVar("K")
 _NO_CAUSE = Failure("unknown", "The result gives no cause.", "")

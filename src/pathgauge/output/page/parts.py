@@ -6,9 +6,9 @@ from typing import Literal
 
 from msgspec import Struct, field
 
+from pathgauge.base.report import Caveat
 from pathgauge.output.page.figures import Figure
 from pathgauge.output.page.plot import Plot, Tone
-from pathgauge.report import Caveat
 
 Key = tuple[str, str]  # a direction or a stream's name, and a quantity
 

@@ -9,15 +9,15 @@ from importlib.resources import files
 from typing import TYPE_CHECKING
 
 from pathgauge._version import __version__
+from pathgauge.base.report import MAX_NOTE_CHARACTERS
+from pathgauge.base.text import printable
+from pathgauge.base.zones import UNIVERSAL, Zone
 from pathgauge.output.evidence.page import TERMS as VERDICT_TERMS
 from pathgauge.output.kinds import kind_of
 from pathgauge.output.page import figures, trend
 from pathgauge.output.page.figures import counted
 from pathgauge.output.page.history import History, Subject
 from pathgauge.output.page.parts import Part, Remark
-from pathgauge.report import MAX_NOTE_CHARACTERS
-from pathgauge.text import printable
-from pathgauge.zones import UNIVERSAL, Zone
 
 if TYPE_CHECKING:
     from jinja2 import Template

@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 
+from pathgauge.base.zones import UNIVERSAL, Zone
 from pathgauge.output import words
 from pathgauge.output.kinds import kind_of
 from pathgauge.output.page import axes, figures, plot
@@ -10,7 +11,6 @@ from pathgauge.output.page.figures import Figure, counted, quantile
 from pathgauge.output.page.history import Run, Subject
 from pathgauge.output.page.parts import Key, Part, Remark, Table, Tile
 from pathgauge.output.page.plot import Plot, Series, Tone
-from pathgauge.zones import UNIVERSAL, Zone
 
 Line = tuple[str, Tone, Key]
 Column = tuple[str, Key, Callable[[float], str]]

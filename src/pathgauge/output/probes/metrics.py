@@ -1,8 +1,8 @@
 """A latency or DNS report as Prometheus metrics."""
 
-from pathgauge.errors import Failure
+from pathgauge.base.errors import Failure
+from pathgauge.metrics.probes.results import Metric, ProbeReport
 from pathgauge.output.prometheus.exposition import Page
-from pathgauge.registry.results import Metric, ProbeReport
 
 MEANINGS = {
     "pathgauge_round_trip_seconds": "Round-trip delay.",

@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
+from pathgauge.base.report import Caveat
+from pathgauge.metrics.probes.results import DnsReport, Metric, ProbeReport, ProbeStream
 from pathgauge.output import words
 from pathgauge.output.page import axes, figures, plot
 from pathgauge.output.page.figures import Figure, counted
@@ -12,8 +14,6 @@ from pathgauge.output.page.plot import Plot, Series
 from pathgauge.output.page.trend import Line, Trend
 from pathgauge.output.probes.registry_text import label, stream_words
 from pathgauge.output.probes.text import remarks, stream_facts, value_text
-from pathgauge.registry.results import DnsReport, Metric, ProbeReport, ProbeStream
-from pathgauge.report import Caveat
 
 TERMS = {
     "Registry entries": "are the IETF's fixed recipes for a metric (RFC 8912 and its draft). "

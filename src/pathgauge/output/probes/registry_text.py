@@ -4,8 +4,8 @@ from collections.abc import Iterable
 
 from msgspec.structs import asdict
 
+from pathgauge.metrics.probes.entries import TCP_ENTRIES, Probes, Quantity, RegistryEntry, Statistic
 from pathgauge.output import words
-from pathgauge.registry.entries import TCP_ENTRIES, Probes, Quantity, RegistryEntry, Statistic
 
 _QUANTITIES = {
     "round_trip": "round-trip delay",

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator
 from operator import attrgetter
 
-from pathgauge.registry.results import ProbeReport
+from pathgauge.metrics.probes.results import ProbeReport
 
 _STREAM = ("host", "stream", "protocol", "payload_bytes", "one_way_reliable")
 _PROBE = ("sequence", "time", "lost", "round_trip_s", "one_way_s", "holding_s", "rcode")

@@ -2,10 +2,7 @@
 
 from collections.abc import Iterator
 
-from pathgauge.output import words
-from pathgauge.output.live import Frame
-from pathgauge.output.probes.registry_text import label, stream_words
-from pathgauge.registry.results import (
+from pathgauge.metrics.probes.results import (
     Delays,
     DnsReport,
     LatencyReport,
@@ -14,6 +11,9 @@ from pathgauge.registry.results import (
     ProbeReport,
     ProbeStream,
 )
+from pathgauge.output import words
+from pathgauge.output.live import Frame
+from pathgauge.output.probes.registry_text import label, stream_words
 
 
 def value_text(metric: Metric) -> str:

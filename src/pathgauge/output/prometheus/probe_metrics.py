@@ -1,9 +1,9 @@
 """A report as Prometheus metrics. A figure that cannot be trusted is left out, with the reason."""
 
-from pathgauge.errors import Failure
+from pathgauge.base.errors import Failure
+from pathgauge.base.report import Report
 from pathgauge.output.kinds import kind_of
 from pathgauge.output.prometheus.exposition import Page
-from pathgauge.report import Report
 
 MEANINGS = {
     "probe_success": "1 if the last run gave figures. If 0, pathgauge_failure_info has the cause.",

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from prometheus_client import PROCESS_COLLECTOR, generate_latest
 
 from pathgauge._version import __version__
-from pathgauge.capacity.server_events import ServerCounts
+from pathgauge.metrics.capacity.server_events import ServerCounts
 from pathgauge.output.prometheus.exposition import Page, bytes_per_s
 
 MEANINGS = {

@@ -1,8 +1,8 @@
 """A quality report as Prometheus metrics."""
 
-from pathgauge.errors import Failure
+from pathgauge.base.errors import Failure
+from pathgauge.metrics.quality.results import QualityPhase, QualityReport
 from pathgauge.output.prometheus.exposition import Page, bytes_per_s
-from pathgauge.quality.results import QualityPhase, QualityReport
 
 MEANINGS = {
     "pathgauge_quality_grade_info": "The grade, from A+ to F.",

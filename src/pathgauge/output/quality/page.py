@@ -2,6 +2,7 @@
 
 from itertools import groupby
 
+from pathgauge.metrics.quality.results import QualityReport
 from pathgauge.output import words
 from pathgauge.output.capacity.page import NAMES, TONES
 from pathgauge.output.page import axes, plot
@@ -10,7 +11,6 @@ from pathgauge.output.page.parts import Key, Observed, Part, Remark, Table, Tile
 from pathgauge.output.page.plot import Plot, Series, Span
 from pathgauge.output.page.trend import Line, Trend
 from pathgauge.output.quality import text
-from pathgauge.quality.results import QualityReport
 
 TERMS = {
     "Added delay": "is how much longer a round trip takes while the line is full: the 95th "

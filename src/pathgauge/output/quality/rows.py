@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from datetime import timedelta
 from operator import attrgetter
 
-from pathgauge.quality.results import QualityReport
+from pathgauge.metrics.quality.results import QualityReport
 
 _RATES = ("down_mbps", "up_mbps", "loss_ratio")
 _DELAYS = ("added_ms", "added_down_ms", "added_up_ms", "at_least", "samples")

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
+from pathgauge.metrics.quality.results import QualityPhase, QualityProgress, QualityReport, Score
 from pathgauge.output import words
 from pathgauge.output.live import Frame
-from pathgauge.quality.results import QualityPhase, QualityProgress, QualityReport, Score
 
 _LIMITS = {"latency": "delay", "loss": "loss", "throughput": "the rate"}
 

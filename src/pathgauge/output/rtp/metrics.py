@@ -1,8 +1,8 @@
 """An RTP report as Prometheus metrics."""
 
-from pathgauge.errors import Failure
+from pathgauge.base.errors import Failure
+from pathgauge.captures.rtp.results import RtpReport
 from pathgauge.output.prometheus.exposition import Page
-from pathgauge.rtp.results import RtpReport
 
 MEANINGS = {
     "pathgauge_rtp_burst_discards": "Packets of a stream that were discarded in bursts.",

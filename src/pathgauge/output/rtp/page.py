@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from pathgauge.captures.rtp.results import RtpReport, RtpStream
 from pathgauge.output import words
 from pathgauge.output.page import axes, plot
 from pathgauge.output.page.figures import counted
@@ -10,7 +11,6 @@ from pathgauge.output.page.plot import Plot, Series
 from pathgauge.output.page.trend import Trend
 from pathgauge.output.probes.page import metric_tables, unreliable_remarks, warnings_of
 from pathgauge.output.rtp.text import call_sentence, codec_text
-from pathgauge.rtp.results import RtpReport, RtpStream
 
 TERMS = {
     "Jitter": "is RFC 3550's running estimate of how much the delay changes from packet to packet.",

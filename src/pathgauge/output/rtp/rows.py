@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from pathgauge.rtp.results import RtpReport
+from pathgauge.captures.rtp.results import RtpReport
 
 _STREAM_FIELDS = (
     *("source", "destination", "ssrc", "packets", "lost"),

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
+from pathgauge.captures.rtp.results import Call, PayloadType, RtpReport, RtpStream, XrBlock
 from pathgauge.output import words
-from pathgauge.rtp.results import Call, PayloadType, RtpReport, RtpStream, XrBlock
 
 
 def _ssrc(ssrc: int) -> str:

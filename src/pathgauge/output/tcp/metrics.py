@@ -1,8 +1,8 @@
 """A TCP report as Prometheus metrics."""
 
-from pathgauge.errors import Failure
+from pathgauge.base.errors import Failure
+from pathgauge.captures.tcp.results import TcpReport
 from pathgauge.output.prometheus.exposition import Page
-from pathgauge.tcp.results import TcpReport
 
 MEANINGS = {
     "pathgauge_tcp_round_trip_seconds": "The round trip of a connection in a capture.",

@@ -1,12 +1,12 @@
 """A TCP report on the page."""
 
+from pathgauge.captures.tcp.results import TcpConnection, TcpReport, TcpSide
 from pathgauge.output import words
 from pathgauge.output.page.figures import counted
 from pathgauge.output.page.parts import Observed, Part, Remark, Table, Tile
 from pathgauge.output.page.plot import Tone
 from pathgauge.output.page.trend import Trend
 from pathgauge.output.tcp.text import answer, loss_text, typical_s
-from pathgauge.tcp.results import TcpConnection, TcpReport, TcpSide
 
 TERMS = {
     "The client's side": "of a TCP connection is the path between the capture point and the host "

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from pathgauge.tcp.results import TcpConnection, TcpReport, TcpSide
+from pathgauge.captures.tcp.results import TcpConnection, TcpReport, TcpSide
 
 _PART = ("min_s", "mean_s", "max_s", "handshake_s", "lost")
 COLUMNS = (

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 
+from pathgauge.captures.tcp.results import TcpConnection, TcpDelay, TcpDirection, TcpReport, TcpSide
 from pathgauge.output import words
-from pathgauge.tcp.results import TcpConnection, TcpDelay, TcpDirection, TcpReport, TcpSide
 
 MOST_CONNECTIONS = 10  # without --verbose
 _METRICS_EACH = 5

@@ -7,9 +7,9 @@ from typing import NamedTuple, Self
 
 from msgspec import Struct
 
-from pathgauge.capacity import load
-from pathgauge.capacity.analysis.sub_intervals import end_s, is_whole
-from pathgauge.capacity.results import CapacityResult, SubInterval
+from pathgauge.metrics.capacity import load
+from pathgauge.metrics.capacity.analysis.sub_intervals import end_s, is_whole
+from pathgauge.metrics.capacity.results import CapacityResult, SubInterval
 
 _ETHERNET_BYTES = (14, 18, 22)  # the header; with the check sequence; with a VLAN tag too
 

@@ -6,8 +6,8 @@ from datetime import datetime
 from typing import Any, NamedTuple
 
 from pathgauge._version import __version__
-from pathgauge.capacity.analysis.sub_intervals import end_s
 from pathgauge.cli.compat.output.udpst_figures import Delays, Figures, Mode, Stretch
+from pathgauge.metrics.capacity.analysis.sub_intervals import end_s
 
 _SUPPORTED = {
     "IPLayerMaxConnections": 24,

@@ -4,14 +4,14 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from pathgauge._version import __version__
-from pathgauge.capacity.analysis.sub_intervals import end_s
-from pathgauge.capacity.results import CapacityResult
-from pathgauge.capacity.server_events import ServerEvent
-from pathgauge.capacity.settings import Direction
+from pathgauge.base.errors import Failure
+from pathgauge.base.text import printable
 from pathgauge.cli.compat.flags import Flags
 from pathgauge.cli.compat.output.udpst_figures import Delays, Figures, Stretch, View, payload_bytes
-from pathgauge.errors import Failure
-from pathgauge.text import printable
+from pathgauge.metrics.capacity.analysis.sub_intervals import end_s
+from pathgauge.metrics.capacity.results import CapacityResult
+from pathgauge.metrics.capacity.server_events import ServerEvent
+from pathgauge.metrics.capacity.settings import Direction
 
 _WAYS = {"down": "Downstream", "up": "Upstream"}
 

@@ -1,0 +1,126 @@
+"""How the full path's rate went over time: flat, in levels, after a burst, or varying."""
+
+from collections.abc import Sequence
+from statistics import median
+
+from msgspec import Struct, field
+
+from pathgauge.metrics.capacity.analysis.modes import (
+    FLAT_RATIO,
+    FULL_THROUGHOUT,
+    Level,
+    flat_levels,
+)
+from pathgauge.metrics.capacity.analysis.sub_intervals import end_s, merged
+from pathgauge.metrics.capacity.analysis.timeline import (
+    Block,
+    Timeline,
+    between,
+    during,
+    full_blocks,
+    full_share,
+    median_mbps,
+    noise_ratio,
+)
+from pathgauge.metrics.capacity.results import SubInterval
+from pathgauge.metrics.capacity.settings import Settings
+
+_SECOND_S = 0.95  # a second's sub-intervals fall short of 1 s when their edges move
+_MOSTLY_FULL = 0.5  # a second counts as full if the path was full for at least half of it
+_STEADY_SPREAD = 0.03  # seconds that agree this well need no warning, whatever goes on in them
+_LEAST_SECONDS = 3  # fewer full seconds cannot show whether the rate varies
+LEAST_BLOCKS = 4  # about one second; blocks are compared if a test has too few full seconds
+_EARLY_FULL_S = 1.0  # a burst allowance is used up before the path has been full for this long
+
+
+class Variation(Struct, kw_only=True):
+    levels: list[Level] = field(default_factory=list)
+    seconds: list[SubInterval] = field(default_factory=list)  # those that were full
+    sustained_mbps: float | None = None
+    is_burst: bool = False
+    is_varying: bool = False
+
+
+def _seconds_after_ramp(
+    sub_intervals: Sequence[SubInterval], timeline: Timeline
+) -> list[SubInterval]:
+    full_from_s = next(each.from_s for each in timeline if each.full)
+    seconds, parts = [], list[SubInterval]()
+    for each in (each for each in sub_intervals if each.from_s >= full_from_s):
+        parts.append(each)
+        if sum(part.duration_s for part in parts) >= _SECOND_S:
+            seconds.append(merged(parts))
+            parts = []
+    return seconds
+
+
+def _agree(seconds: Sequence[SubInterval], spread: float) -> bool:
+    low, high = (pick(seconds, key=lambda each: each.mbps) for pick in (min, max))
+    noise = 2 * noise_ratio(high.datagrams, high.lost)
+    return high.mbps - low.mbps <= (spread + noise) * high.mbps
+
+
+def _level_of(peak: SubInterval, levels: list[Level]) -> Level:
+    begun = [level for level in levels if level[0].from_s < end_s(peak)] or levels[:1]
+    # If a sub-interval spans a change, its high rate comes from the faster level.
+    touching = [level for level in begun if level[-1].to_s > peak.from_s] or begun[-1:]
+    return max(touching, key=median_mbps)
+
+
+def _levels(
+    blocks: list[Block], seconds: list[SubInterval], peak: SubInterval, granted: Settings
+) -> list[Level]:
+    if levels := flat_levels(blocks, granted.sub_interval_ms / 1000):
+        return levels
+    # A link that sends in long slots is steady only from second to second.
+    others = [each for each in seconds if each.number != peak.number]
+    return [blocks] if len(others) >= _LEAST_SECONDS and _agree(others, FLAT_RATIO) else []
+
+
+def find_variation(
+    sub_intervals: Sequence[SubInterval], timeline: Timeline, peak: SubInterval, granted: Settings
+) -> Variation:
+    if not (blocks := full_blocks(timeline)):
+        return Variation()
+    after_ramp = _seconds_after_ramp(sub_intervals, timeline)
+    shares = [(each, full_share(during(timeline, each))) for each in after_ramp]
+    # A second that carried the full path's rate was full, even if it showed no queue at times.
+    least_mbps = (1 - FLAT_RATIO) * median_mbps(blocks)
+    seconds = [each for each, share in shares if share >= FULL_THROUGHOUT or each.mbps > least_mbps]
+    if not (levels := _levels(blocks, seconds, peak, granted)):
+        if len(seconds) >= _LEAST_SECONDS:
+            is_varying = not _agree([*seconds, peak], _STEADY_SPREAD)
+        else:
+            is_varying = len(blocks) >= LEAST_BLOCKS
+        if is_varying:
+            # Such a link idles for a moment whenever it speeds up. The tracking search refills it
+            # at once, but B and C can leave it idle for seconds.
+            least_share = 0 if granted.algorithm == "tracking" else _MOSTLY_FULL
+            seconds = [each for each, share in shares if share >= least_share]
+        return Variation(
+            levels=[] if is_varying else [blocks],
+            seconds=seconds,
+            sustained_mbps=median_mbps(blocks),
+            is_varying=is_varying,
+        )
+    level = _level_of(peak, levels)
+    sustained_mbps = median_mbps(level)
+    is_excess = peak.mbps > sustained_mbps * (1 + FLAT_RATIO + noise_ratio(peak.datagrams, 0))
+    is_early = sum(each.full_s for each in blocks if each.to_s <= peak.from_s) < _EARLY_FULL_S
+    # B and C can leave the path idle for long, and a shaper then saves up a new allowance.
+    was_idle = full_share(between(timeline, peak.from_s - _SECOND_S, peak.from_s)) < _MOSTLY_FULL
+    is_saved_up = is_early or (was_idle and granted.algorithm != "tracking")
+    is_burst = is_excess and is_saved_up and level[-1].to_s > end_s(peak)
+    is_varying = is_excess and not is_burst
+    return Variation(
+        levels=levels,
+        seconds=seconds,
+        sustained_mbps=sustained_mbps,
+        is_burst=is_burst,
+        is_varying=is_varying,
+    )
+
+
+def typical_and_lowest_mbps(variation: Variation) -> tuple[float | None, float | None]:
+    rates = [each.mbps for each in variation.seconds]
+    return (round(median(rates), 4), min(rates)) if rates else (None, None)

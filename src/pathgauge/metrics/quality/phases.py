@@ -1,0 +1,161 @@
+"""From the probes and the load of one phase to its figures."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from math import ceil
+from statistics import median
+from typing import NamedTuple
+
+from pathgauge.base.units import NS_PER_S, to_mbps
+from pathgauge.metrics.capacity.analysis.timeline import (
+    Timeline,
+    between,
+    build_timeline,
+    mean_mbps,
+)
+from pathgauge.metrics.capacity.conditions import STATUS_PAYLOAD_BYTES
+from pathgauge.metrics.capacity.filling import BOUND_MS
+from pathgauge.metrics.capacity.record import FlowRecord
+from pathgauge.metrics.capacity.settings import Direction
+from pathgauge.metrics.quality.results import PhaseName, QualityPhase, RoundTrips
+
+_LEAST_SAMPLES = 20  # for a 95th percentile that is not simply the greatest value
+# The ramp and its overshoot are left out: this long, and some round trips, but half a phase at most.
+_RAMP_S, _RAMP_ROUND_TRIPS = 2.0, 8
+_AT_BOUND_MS = 0.85 * BOUND_MS  # the load nears its bound slowly
+_STANDING_QUEUE_MS, _STANDING_SHARE = 5, 0.25  # a queue this long, in this share of the reports
+_RISE_FACTOR = 1.3  # from one second to the next: a ramp gains more, even on a satellite link
+_MAX_SHORTFALL = 0.1  # of the load that was due: more than late timers explain
+
+
+class DelaySample(NamedTuple):
+    """One Status PDU of the probe flow. Each one-way delay includes the offset between the clocks.
+
+    The offset cancels in their sum, and in the rise of either above its idle value.
+    """
+
+    arrival_ns: int
+    up_ms: float | None  # None if no probe arrived in its interval
+    down_ms: float
+    up_received: int
+    up_lost: int
+    down_lost: int  # Status PDUs missing before this one
+
+
+def round_trips_ms(samples: Sequence[DelaySample]) -> list[float]:
+    return [max(0, each.up_ms + each.down_ms) for each in samples if each.up_ms is not None]
+
+
+def _percentile(values: Sequence[float], percent: float) -> float:
+    """The least value with that share at or under it (RFC 2330 §11.3)."""
+    return sorted(values)[max(0, ceil(round(percent * len(values) / 100, 6)) - 1)]
+
+
+def _delays_ms(samples: Sequence[DelaySample]) -> tuple[list[float], ...]:
+    ups_ms = [each.up_ms for each in samples if each.up_ms is not None]
+    return round_trips_ms(samples), [each.down_ms for each in samples], ups_ms
+
+
+def _loss_ratio(samples: Sequence[DelaySample]) -> float:
+    up_received = sum(each.up_received for each in samples)
+    up_share = up_received / max(up_received + sum(each.up_lost for each in samples), 1)
+    down_share = len(samples) / (len(samples) + sum(each.down_lost for each in samples))
+    return 1 - up_share * down_share
+
+
+def has_enough(samples: Sequence[DelaySample]) -> bool:
+    return len(round_trips_ms(samples)) >= _LEAST_SAMPLES
+
+
+def ramp_s(idle: Sequence[DelaySample], duration_s: float) -> float:
+    return min(_RAMP_S + _RAMP_ROUND_TRIPS * median(round_trips_ms(idle)) / 1000, duration_s / 2)
+
+
+class Load:
+    """One direction's load in one phase, after its ramp."""
+
+    def __init__(self, record: FlowRecord, from_s: float) -> None:
+        self.record = record
+        self._to_s = float(record.settings.duration_s)
+        self._timeline: Timeline = between(build_timeline([record], []), from_s, self._to_s)
+        self.mbps = mean_mbps(self._timeline)
+
+    @property
+    def feedback_mbps(self) -> float:
+        """Of its Status PDUs, which share the other direction."""
+        ip_bytes = STATUS_PAYLOAD_BYTES + self.record.header_bytes
+        return to_mbps(ip_bytes * 1000 / self.record.settings.feedback_interval_ms, NS_PER_S)
+
+    @property
+    def is_at_bound(self) -> bool:
+        return any((each.least_delay_ms or 0) >= _AT_BOUND_MS for each in self._timeline)
+
+    def why_not_full(self) -> str | None:
+        trials, timeline = self.record.trials or [], self._timeline
+        queued = sum((each.least_delay_ms or 0) >= _STANDING_QUEUE_MS for each in timeline)
+        has_queue = queued > _STANDING_SHARE * len(timeline)
+        # A full buffer on the sender's own interface refuses load in place of dropping it.
+        overflowed = any(each.lost for each in trials) or self.record.refused_sends
+        if self.is_at_bound:
+            return None
+        if 2 * sum(each.local_drops for each in trials) > sum(each.lost for each in trials):
+            return "this host could not receive it fast enough"
+        if has_queue and overflowed:
+            return None
+        if sum(self.record.slots_missed) > _MAX_SHORTFALL * self.record.sent_ip_bytes:
+            return "this host could not send it fast enough"
+        before, last = (
+            mean_mbps(between(timeline, self._to_s - s, self._to_s - s + 1)) for s in (2, 1)
+        )
+        if has_queue or last > _RISE_FACTOR * before:
+            return "the phase ended too soon (raise --duration)"
+        if not any(each.lost for each in timeline):
+            return "a bandwidth limit, or the CPU at one end, held its rate"
+        return None
+
+
+def _rates_mbps(
+    loads: Mapping[Direction, Load], probe_mbps: Mapping[Direction, float]
+) -> Iterator[float | None]:
+    """Down and up. The link carried our probes and feedback too, which matters on a slow one."""
+    for way, own_mbps in probe_mbps.items():
+        own_mbps += sum(load.feedback_mbps for other, load in loads.items() if other != way)
+        yield round(loads[way].mbps + own_mbps, 3) if way in loads else None
+
+
+def summarize_phase(
+    name: PhaseName,
+    samples: Sequence[DelaySample],
+    idle: Sequence[DelaySample],
+    loads: Mapping[Direction, Load],
+    probe_mbps: Mapping[Direction, float],
+    started_ns: int,
+) -> QualityPhase:
+    delays_ms = _delays_ms(samples)
+    added_ms, down_ms, up_ms = (
+        round(max(0, _percentile(loaded, 95) - median(unloaded)), 1)
+        for loaded, unloaded in zip(delays_ms, _delays_ms(idle), strict=True)
+    )
+    percentiles = {
+        each: round(_percentile(delays_ms[0], float(each[1:].replace("_", "."))), 1)
+        for each in RoundTrips.__struct_fields__
+    }
+    down_mbps, up_mbps = _rates_mbps(loads, probe_mbps)
+    # With flow queueing the load can be at its bound while the probes never wait.
+    waited_ms: dict[Direction, float] = {"down": down_ms, "up": up_ms}
+    return QualityPhase(
+        name=name,
+        down_mbps=down_mbps,
+        up_mbps=up_mbps,
+        loss_ratio=round(_loss_ratio(samples), 6),
+        round_trip_ms=RoundTrips(**percentiles),
+        added_ms=added_ms,
+        added_down_ms=down_ms,
+        added_up_ms=up_ms,
+        at_least=any(
+            load.why_not_full() or (load.is_at_bound and waited_ms[way] >= _AT_BOUND_MS)
+            for way, load in loads.items()
+        ),
+        samples=len(delays_ms[0]),
+        from_s=round((samples[0].arrival_ns - started_ns) / NS_PER_S, 2),
+        duration_s=round((samples[-1].arrival_ns - samples[0].arrival_ns) / NS_PER_S, 2),
+    )

@@ -1,0 +1,1 @@
+"""The driver of a test of delay under load."""

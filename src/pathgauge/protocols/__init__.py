@@ -1,0 +1,1 @@
+"""Wire formats and state machines. No sockets and no clock."""

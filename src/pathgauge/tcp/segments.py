@@ -1,5 +1,0 @@
-"""The flags of a segment."""
-
-from pathgauge.capture.rows import FLAGS_SHIFT
-
-FIN, SYN, RST, PSH, ACK = (1 << FLAGS_SHIFT + bit for bit in range(5))
