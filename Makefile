@@ -1,7 +1,7 @@
 # Each target does all the set-up that it needs, in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
-BUILD_INPUTS := pyproject.toml setup.py $(wildcard src/pathgauge/engine/c/* src/pathgauge/captures/reader/c/*)
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard $(patsubst %,src/pathgauge/%/c/*,engine host captures/reader))
 
 .PHONY: demo test test-all test-windows test-musl test-wheels test-deploy wheels lint accuracy method survey quality bench server pool captures fuzz fuzz-captures monitor soak clean
 
@@ -121,7 +121,7 @@ build/fuzz/scenarios: $(CORE) $(filter-out fuzz/races.c fuzz/captures.c,$(wildca
 		$(foreach name,$(STAND_INS),-D$(name)=stand_in_$(name))
 
 clean:
-	rm -rf .venv build dist src/*.egg-info src/pathgauge/engine/*.so src/pathgauge/captures/reader/*.so
+	rm -rf .venv build dist src/*.egg-info src/pathgauge/engine/*.so src/pathgauge/host/*.so src/pathgauge/captures/reader/*.so
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,4 +1,4 @@
-"""Builds the native engine and capture reader where they can be built.
+"""Builds the native engine, capture reader and socket options where they can be built.
 
 All other metadata is in pyproject.toml.
 """
@@ -42,6 +42,8 @@ class BuildForEveryPython(build_ext):
 is_portable = sys.platform != "linux" or os.environ.get("PATHGAUGE_PORTABLE")
 setup(
     cmdclass={"build_ext": BuildForEveryPython},
-    ext_modules=[] if is_portable else [native("engine"), native("captures/reader")],
+    ext_modules=[]
+    if is_portable
+    else [native("engine"), native("host"), native("captures/reader")],
     options={"bdist_wheel": {"py_limited_api": "cp311"}} if STABLE_ABI and not is_portable else {},
 )

@@ -8,7 +8,7 @@ from contextlib import closing, suppress
 import pytest
 
 from pathgauge.base.checksum import internet_checksum
-from pathgauge.engine import choose_engine
+from pathgauge.engine.choice import choose_engine
 from pathgauge.engine.load_header import pack_header
 from pathgauge.host.sockets import buffer_bytes, open_socket
 from pathgauge.metrics.capacity.counts import ReceiverConfig

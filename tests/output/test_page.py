@@ -21,10 +21,10 @@ from pathgauge.captures.rtp.results import RtpReport
 from pathgauge.metrics.capacity.results import CapacityReport
 from pathgauge.metrics.probes.results import DnsReport, LatencyReport
 from pathgauge.output.document import to_json
-from pathgauge.output.page import axes, plot, trend
+from pathgauge.output.page import axes, plot
 from pathgauge.output.page.figures import Figure, quantile
 from pathgauge.output.page.history import gather
-from pathgauge.output.page.render import render
+from pathgauge.output.page.render import describe_trend, render
 from pathgauge.store.page_file import PageFile
 from tests.rigs.probes import Scripted
 from tests.rigs.simulation import Path, Simulation
@@ -66,7 +66,7 @@ def text_of(*reports):
 
 
 def rate_plot(*reports):
-    return trend.describe(gather(reports).subjects[0]).plots[0]
+    return describe_trend(gather(reports).subjects[0]).plots[0]
 
 
 @pytest.mark.parametrize("limit", ["ramp", "loss", "sender", "receiver", "cap", None])

@@ -1,13 +1,42 @@
 """A command's options as -h, as --help, and as the man page."""
 
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import click
 
 from pathgauge._version import __version__
-from pathgauge.cli.options import Command
+
+
+def _show_help(ctx: click.Context, option: click.Parameter, is_given: bool) -> None:
+    if is_given and not ctx.resilient_parsing:
+        ctx.meta["is_brief"] = option.name == "h"
+        click.echo(ctx.get_help())
+        ctx.exit()
+
+
+_HELP_OPTIONS = [
+    click.Option([flag], is_flag=True, is_eager=True, expose_value=False, callback=_show_help)
+    for flag in ("-h", "--help")
+]
+
+
+class CommandWithHelp(click.Command):
+    """Shows its options under headings, each with the default that the API has for it."""
+
+    headings: dict[str, list[click.Option]]
+    api: Callable[..., object] | None
+    common_flags: list[str]
+
+    def get_params(self, ctx: click.Context) -> list[click.Parameter]:
+        return [*self.params, *_HELP_OPTIONS]
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        is_brief = ctx.meta.get("is_brief", False) and bool(self.common_flags)
+        for heading, rows in _sections(self, ctx, is_brief):
+            with formatter.section(heading):
+                formatter.write_dl(rows, col_max=22)
 
 
 def _default_text(option: click.Option, value: Any) -> str | None:
@@ -20,7 +49,7 @@ def _default_text(option: click.Option, value: Any) -> str | None:
 
 
 def _sections(
-    command: Command, ctx: click.Context, is_brief: bool
+    command: CommandWithHelp, ctx: click.Context, is_brief: bool
 ) -> Iterator[tuple[str, list[tuple[str, str]]]]:
     """Each heading, with the flags and the text of its options."""
     sources = map(inspect.signature, filter(None, (command.api, command.callback)))
@@ -37,14 +66,6 @@ def _sections(
         yield "Common options", [*rows, ("--help", f"Show all {len(by_flag)} options.")]
     else:
         yield from ((name, list(map(row, group))) for name, group in command.headings.items())
-
-
-def write_options(
-    command: Command, ctx: click.Context, formatter: click.HelpFormatter, is_brief: bool
-) -> None:
-    for heading, rows in _sections(command, ctx, is_brief and bool(command.common_flags)):
-        with formatter.section(heading):
-            formatter.write_dl(rows, col_max=22)
 
 
 def _roff(text: str) -> str:
@@ -65,6 +86,8 @@ def man_page(group: click.Command, commands: Mapping[str, click.Command]) -> Ite
         ctx = click.Context(command)
         usage = " ".join(["pathgauge", name, *command.collect_usage_pieces(ctx)])
         yield from (f'.SH "PATHGAUGE {name.upper()}"', _roff(usage), *_description(command))
-        for heading, rows in _sections(command, ctx, False) if isinstance(command, Command) else ():
+        if not isinstance(command, CommandWithHelp):
+            continue
+        for heading, rows in _sections(command, ctx, False):
             yield f'.SS "{heading}"'
             yield from (f".TP\n.B {_roff(flags)}\n{_roff(text)}" for flags, text in rows)

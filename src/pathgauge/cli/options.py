@@ -12,6 +12,7 @@ import click
 
 from pathgauge.base.errors import OptionError, UsageError
 from pathgauge.cli.failing import in_flags
+from pathgauge.cli.help import CommandWithHelp
 from pathgauge.cli.values import PORT_RANGE, SECONDS
 
 KEY_VARIABLE = "PATHGAUGE_KEY"
@@ -38,20 +39,8 @@ class Flag(NamedTuple):
 Flags = Mapping[Flag, str]
 
 
-class Command(click.Command):
+class Command(CommandWithHelp):
     """Passes on only the options that were given, so that every default lives in the API."""
-
-    headings: dict[str, list[click.Option]]
-    api: Callable[..., object] | None
-    common_flags: list[str]
-
-    def get_params(self, ctx: click.Context) -> list[click.Parameter]:
-        return [*self.params, *_HELP_OPTIONS]
-
-    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        from pathgauge.cli.help import write_options
-
-        write_options(self, ctx, formatter, ctx.meta.get("is_brief", False))
 
     def invoke(self, ctx: click.Context) -> Any:
         default = click.core.ParameterSource.DEFAULT
@@ -61,19 +50,6 @@ class Command(click.Command):
             return super().invoke(ctx)
         except OptionError as error:
             raise in_flags(error, self) from None
-
-
-def _show_help(ctx: click.Context, option: click.Parameter, is_given: bool) -> None:
-    if is_given and not ctx.resilient_parsing:
-        ctx.meta["is_brief"] = option.name == "h"
-        click.echo(ctx.get_help())
-        ctx.exit()
-
-
-_HELP_OPTIONS = [
-    click.Option([flag], is_flag=True, is_eager=True, expose_value=False, callback=_show_help)
-    for flag in ("-h", "--help")
-]
 
 
 def declare(

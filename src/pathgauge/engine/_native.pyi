@@ -8,7 +8,6 @@ _Totals: TypeAlias = tuple[
     int, int, int, int, int, _Maybe, _Maybe, int, _Maybe, _Maybe, _Maybe, bool, bool
 ]
 
-def socket_options() -> tuple[int, int, int, int, int, int]: ...
 def open_sender(
     fd: int,
     header_bytes: int,

@@ -39,9 +39,9 @@ def options_of(machine: str) -> SocketOptions:
 
 
 def _socket_options() -> SocketOptions:
-    """The native engine reads the same sockets, so its headers decide wherever it was built."""
+    """The native engine reads the same sockets, so the headers that built it decide."""
     try:
-        from pathgauge.engine import _native
+        from pathgauge.host import _native
     except ImportError:
         return options_of(os.uname().machine if LINUX else "")
     return SocketOptions(*_native.socket_options())

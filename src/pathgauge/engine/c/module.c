@@ -343,13 +343,7 @@ static PyObject *read_inbox(PyObject *Py_UNUSED(module), PyObject *arguments) {
     return list;
 }
 
-static PyObject *socket_options(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(nothing)) {
-    return Py_BuildValue("iiiiii", SO_SNDBUFFORCE, SO_RCVBUFFORCE, SO_TIMESTAMPNS, SO_TIMESTAMPING,
-                         SO_RXQ_OVFL, SO_MEMINFO);
-}
-
 static PyMethodDef methods[] = {
-    {"socket_options", socket_options, METH_NOARGS, NULL},
     {"open_sender", open_sender, METH_VARARGS, NULL},
     {"steer", steer, METH_VARARGS, NULL},
     {"read_sender", read_sender, METH_VARARGS, NULL},

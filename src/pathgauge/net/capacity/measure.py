@@ -5,7 +5,7 @@ from msgspec.structs import replace
 from pathgauge.base.errors import PathgaugeError, as_error
 from pathgauge.base.report import MeasurementError
 from pathgauge.base.units import to_datetime
-from pathgauge.engine import choose_engine
+from pathgauge.engine.choice import choose_engine
 from pathgauge.host.addresses import resolve, shuffled, split_target
 from pathgauge.host.clock import read_clocks
 from pathgauge.host.interfaces import interfaces_towards

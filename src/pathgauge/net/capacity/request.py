@@ -7,7 +7,7 @@ from typing import Literal
 
 from pathgauge.base.errors import OptionError, check_choice, check_range
 from pathgauge.base.report import check_note
-from pathgauge.engine import EngineChoice
+from pathgauge.engine.choice import EngineChoice
 from pathgauge.host.sockets import check_can_mark
 from pathgauge.keys.table import MAX_KEY_ID, Key
 from pathgauge.metrics.capacity.analysis.quick import MAX_DURATION_S, quick_settings

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from os import PathLike
 
 from pathgauge.base.errors import OptionError, UsageError, check_range
-from pathgauge.engine import EngineChoice, choose_engine
+from pathgauge.engine.choice import EngineChoice, choose_engine
 from pathgauge.host.addresses import show
 from pathgauge.host.system import WINDOWS
 from pathgauge.keys.key_file import load_keys

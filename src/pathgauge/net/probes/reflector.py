@@ -9,7 +9,7 @@ from os import PathLike
 
 from pathgauge.base.errors import OptionError, check_range
 from pathgauge.base.units import NS_PER_S
-from pathgauge.engine import EngineChoice, choose_engine
+from pathgauge.engine.choice import EngineChoice, choose_engine
 from pathgauge.host import clock, sockets
 from pathgauge.host.addresses import show
 from pathgauge.host.clock_state import read_clock_state

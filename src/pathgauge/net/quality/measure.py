@@ -12,7 +12,7 @@ from msgspec import Struct
 from pathgauge.base.errors import Failure, PathgaugeError, as_error, check_choice, check_range
 from pathgauge.base.report import Caveat, MeasurementError, check_note
 from pathgauge.base.units import NS_PER_S, to_datetime, to_mbps, to_ns
-from pathgauge.engine import EngineChoice, choose_engine
+from pathgauge.engine.choice import EngineChoice, choose_engine
 from pathgauge.host.addresses import resolve, shuffled, split_target
 from pathgauge.host.clock import monotonic_ns, read_clocks
 from pathgauge.host.interfaces import interfaces_towards

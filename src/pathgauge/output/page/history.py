@@ -9,24 +9,13 @@ from typing import TypeVar
 from msgspec import Struct, field
 
 from pathgauge.base.errors import Failure
-from pathgauge.base.report import Caveat, Report
+from pathgauge.base.report import Report
 from pathgauge.output.kinds import kind_of
-from pathgauge.output.page.figures import Figure
 from pathgauge.output.page.lines import name_lines, network_of
-from pathgauge.output.page.parts import Key
+from pathgauge.output.page.trend import TrendRun
 
 K = TypeVar("K")
 _NO_CAUSE = Failure("unknown", "The result gives no cause.", "")
-
-
-class Run(Struct, frozen=True, kw_only=True, gc=False):
-    at: datetime
-    failure: Failure | None
-    masked: bool
-    note: str | None
-    warnings: tuple[Caveat, ...]
-    figures: tuple[tuple[Key, Figure], ...]
-    network: str | None  # of this end
 
 
 class Subject(Struct, kw_only=True):
@@ -34,8 +23,8 @@ class Subject(Struct, kw_only=True):
 
     title: str
     shown: Report  # in full: the latest, and if possible unmasked and complete
-    shown_run: Run
-    runs: list[Run] = field(default_factory=list)  # unmasked, and oldest first
+    shown_run: TrendRun
+    runs: list[TrendRun] = field(default_factory=list)  # unmasked, and oldest first
 
 
 class History(Struct, kw_only=True):
@@ -49,7 +38,7 @@ class History(Struct, kw_only=True):
 
 def gather(reports: Iterable[Report]) -> History:
     parts: defaultdict[str, dict[str | None, Subject]] = defaultdict(dict)  # by title and network
-    seen: set[tuple[str, Run]] = set()
+    seen: set[tuple[str, TrendRun]] = set()
     repeated = 0
     for report in reports:
         title, run = _run(report)
@@ -88,13 +77,13 @@ def _merge(subjects: dict[K, Subject], key: K, part: Subject) -> None:
             whole.shown, whole.shown_run = part.shown, part.shown_run
 
 
-def _rank(run: Run) -> tuple[bool, bool, datetime]:
+def _rank(run: TrendRun) -> tuple[bool, bool, datetime]:
     return not run.masked, run.failure is None, run.at
 
 
-def _run(report: Report) -> tuple[str, Run]:
+def _run(report: Report) -> tuple[str, TrendRun]:
     seen = kind_of(report).page.observe(report)
-    return ", ".join(filter(None, (seen.title, seen.line))), Run(
+    return ", ".join(filter(None, (seen.title, seen.line))), TrendRun(
         at=seen.at or report.started_at,
         failure=report.error or (None if report.ok else _NO_CAUSE),
         masked=report.masked,

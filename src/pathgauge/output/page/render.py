@@ -14,10 +14,11 @@ from pathgauge.base.text import printable
 from pathgauge.base.zones import UNIVERSAL, Zone
 from pathgauge.output.evidence.page import TERMS as VERDICT_TERMS
 from pathgauge.output.kinds import kind_of
-from pathgauge.output.page import figures, trend
+from pathgauge.output.page import figures
 from pathgauge.output.page.figures import counted
 from pathgauge.output.page.history import History, Subject
-from pathgauge.output.page.parts import Part, Remark
+from pathgauge.output.page.parts import Part, Remark, Tile
+from pathgauge.output.page.trend import Trend, remarks_on
 
 if TYPE_CHECKING:
     from jinja2 import Template
@@ -98,7 +99,7 @@ def _parts(subject: Subject, zone: Zone) -> list[Part]:
         return [run]
     which = "run" if subject.shown_run is subject.runs[-1] else "complete run"
     run.heading = f"The latest {which}, {run.heading}"
-    return [trend.describe(subject, zone), run]
+    return [describe_trend(subject, zone), run]
 
 
 def _one_run(subject: Subject, zone: Zone) -> Part:
@@ -116,4 +117,20 @@ def _one_run(subject: Subject, zone: Zone) -> Part:
     if run.note:
         first.append(Remark("Note", run.note))
     part.remarks[:0] = first
+    return part
+
+
+def describe_trend(subject: Subject, zone: Zone = UNIVERSAL) -> Part:
+    runs = subject.runs
+    trend = Trend(runs, zone)
+    part = Part(
+        heading=f"{counted(len(runs), 'run')}, {figures.period(*(zone.local(runs[at].at.timestamp()) for at in (0, -1)))}"
+    )
+    kind_of(subject.shown).page.describe_trend(part, trend)
+    failed, of_all = len(trend.failed_s), f"of {len(runs):,} runs"
+    part.verdict.append(f"{failed:,} {of_all} failed." if failed else "No run failed.")
+    if runs[-1].failure and failed < len(runs):
+        part.verdict.append("The latest run is among them." if failed > 1 else "It was the latest.")
+    part.tiles.append(Tile("Failed runs", f"{failed:,}", of_all, "failed" if failed else "quiet"))
+    part.remarks[:0] = remarks_on(runs, zone)
     return part

@@ -2,14 +2,17 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
+from datetime import datetime
 
-from pathgauge.base.zones import UNIVERSAL, Zone
+from msgspec import Struct
+
+from pathgauge.base.errors import Failure
+from pathgauge.base.report import Caveat
+from pathgauge.base.zones import Zone
 from pathgauge.output import words
-from pathgauge.output.kinds import kind_of
 from pathgauge.output.page import axes, figures, plot
 from pathgauge.output.page.figures import Figure, counted, quantile
-from pathgauge.output.page.history import Run, Subject
-from pathgauge.output.page.parts import Key, Part, Remark, Table, Tile
+from pathgauge.output.page.parts import Key, Remark, Table
 from pathgauge.output.page.plot import Plot, Series, Tone
 
 Line = tuple[str, Tone, Key]
@@ -27,8 +30,20 @@ _MIN_RUNS_FOR_PERCENTILES = 20  # with fewer, 5 % is less than one run
 _MIN_RUNS_FOR_HOURS = 48  # two days of hourly runs, the least that can show a daily pattern
 
 
+class TrendRun(Struct, frozen=True, kw_only=True, gc=False):
+    """What a trend keeps of one result."""
+
+    at: datetime
+    failure: Failure | None
+    masked: bool
+    note: str | None
+    warnings: tuple[Caveat, ...]
+    figures: tuple[tuple[Key, Figure], ...]
+    network: str | None  # of this end
+
+
 class Trend:
-    def __init__(self, runs: list[Run], zone: Zone) -> None:
+    def __init__(self, runs: list[TrendRun], zone: Zone) -> None:
         self.runs, self._zone = runs, zone
         self.failed_s = [run.at.timestamp() for run in runs if run.failure]
         self.x = axes.dates(runs[0].at.timestamp(), runs[-1].at.timestamp(), zone)
@@ -103,23 +118,7 @@ class Trend:
         return [*tables, Table("The latest runs", heading, recent)]
 
 
-def describe(subject: Subject, zone: Zone = UNIVERSAL) -> Part:
-    runs = subject.runs
-    trend = Trend(runs, zone)
-    part = Part(
-        heading=f"{counted(len(runs), 'run')}, {figures.period(*(zone.local(runs[at].at.timestamp()) for at in (0, -1)))}"
-    )
-    kind_of(subject.shown).page.describe_trend(part, trend)
-    failed, of_all = len(trend.failed_s), f"of {len(runs):,} runs"
-    part.verdict.append(f"{failed:,} {of_all} failed." if failed else "No run failed.")
-    if runs[-1].failure and failed < len(runs):
-        part.verdict.append("The latest run is among them." if failed > 1 else "It was the latest.")
-    part.tiles.append(Tile("Failed runs", f"{failed:,}", of_all, "failed" if failed else "quiet"))
-    part.remarks[:0] = _remarks(runs, zone)
-    return part
-
-
-def _row(run: Run, columns: list[Column], zone: Zone) -> list[str]:
+def _row(run: TrendRun, columns: list[Column], zone: Zone) -> list[str]:
     known, missing = dict(run.figures), "failed" if run.failure else words.MISSING
     cells = [known[key].text(show) if key in known else missing for _, key, show in columns]
     remarks = [f"Failed: {run.failure.code}"] if run.failure else []
@@ -128,7 +127,7 @@ def _row(run: Run, columns: list[Column], zone: Zone) -> list[str]:
     return [figures.short_moment(zone.local(run.at.timestamp())), *cells, "; ".join(remarks)]
 
 
-def _remarks(runs: list[Run], zone: Zone) -> Iterator[Remark]:
+def remarks_on(runs: list[TrendRun], zone: Zone) -> Iterator[Remark]:
     """One remark for each failure or warning code, with its latest message."""
     failed = {run.failure.code: (run, run.failure) for run in runs if run.failure}
     counts = Counter(run.failure.code for run in runs if run.failure)
