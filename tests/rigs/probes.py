@@ -15,7 +15,7 @@ from pathgauge.metrics.probes.dns_codec import DnsCodec, question
 from pathgauge.metrics.probes.entries import find_entry
 from pathgauge.metrics.probes.metrics import doubts, evaluate
 from pathgauge.metrics.probes.plan import plan_entry
-from pathgauge.metrics.probes.probing import Stream
+from pathgauge.metrics.probes.probing import StreamSampler
 from pathgauge.metrics.probes.streams import Context, resolved, summarize_stream
 from pathgauge.protocols.stamp.sender import StampCodec
 
@@ -55,7 +55,7 @@ class Scripted:
             "dns": lambda: DnsCodec(question("example.org", "A"), chance),
         }[probes.protocol]()
         self.now_ns, self.sent_ns, self.summaries = 0, [], []
-        self.stream = Stream(probes, codec, chance, self.now(), seconds, **options)
+        self.stream = StreamSampler(probes, codec, chance, self.now(), seconds, **options)
         self._events, self._order, self._numbers = [], count(), count()
 
     def now(self):

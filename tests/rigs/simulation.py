@@ -13,7 +13,7 @@ from pathgauge.engine.pacer import Pacer
 from pathgauge.engine.tally import Tally
 from pathgauge.keys.table import Key
 from pathgauge.metrics.capacity.analysis import quick
-from pathgauge.metrics.capacity.analysis.summary import Run, summarize
+from pathgauge.metrics.capacity.analysis.summary import PhaseRecord, summarize
 from pathgauge.metrics.capacity.counts import ReceiverConfig
 from pathgauge.metrics.capacity.load import SenderConfig, Steering
 from pathgauge.metrics.capacity.record import FlowRecord
@@ -245,7 +245,7 @@ class Simulation:
     def result(self, **extra):
         machine = self.client.machine
         return summarize(
-            Run(
+            PhaseRecord(
                 direction=self.direction,
                 engine="native",
                 records=[machine.record],

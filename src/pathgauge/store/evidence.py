@@ -7,14 +7,14 @@ from pathgauge.base.report import Report
 from pathgauge.base.zones import Zone, own_zone, zone_named
 from pathgauge.metrics.capacity.results import CapacityReport
 from pathgauge.metrics.evidence.contract import Contract
-from pathgauge.metrics.evidence.results import Verdict
+from pathgauge.metrics.evidence.results import ContractVerdict
 from pathgauge.metrics.evidence.runs import Run, runs_of
 from pathgauge.metrics.evidence.verdict import judge
 from pathgauge.output.words import line_name
 from pathgauge.store.saved import SavedResults
 
 
-class Evidence:
+class ContractEvidence:
     def __init__(self, saved: SavedResults, contract: Contract | None) -> None:
         self.saved, self._contract = saved, contract
         self._lines: set[str] = set()
@@ -37,7 +37,7 @@ class Evidence:
     def zone(self) -> Zone:
         return self.stated_zone or own_zone()
 
-    def verdict(self) -> Verdict:
+    def verdict(self) -> ContractVerdict:
         """Call it once all the results have been read."""
         if self._contract and len(named := sorted(filter(None, self._lines))) > 1:
             message = f"The results are from several lines ({'; '.join(named[:3])})."

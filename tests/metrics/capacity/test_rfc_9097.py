@@ -6,7 +6,7 @@ import pytest
 from msgspec.structs import replace
 
 from pathgauge.metrics.capacity.analysis.caveats import WANTED_BUFFER_BYTES
-from pathgauge.metrics.capacity.analysis.summary import Run, summarize
+from pathgauge.metrics.capacity.analysis.summary import PhaseRecord, summarize
 from pathgauge.metrics.capacity.analysis.verification import Target
 from pathgauge.metrics.capacity.results import CapacityReport
 from pathgauge.output.capacity.text import summary_lines
@@ -86,7 +86,9 @@ def test_the_report_states_its_context_and_parameters(stepped):
 
 def test_the_senders_table_has_each_flow_and_their_sum():
     records = [steady("up", mbps).run().client.machine.record for mbps in (2, 4)]
-    result = summarize(Run(direction="up", engine="native", records=records, completed=True))
+    result = summarize(
+        PhaseRecord(direction="up", engine="native", records=records, completed=True)
+    )
     lines = printed(result)
     assert "Flow stn s Sender Mbit/s" in lines
     assert {"1 0.55 2.00", "2 0.55 4.00", "Agg 0.55 6.00"} <= set(lines)

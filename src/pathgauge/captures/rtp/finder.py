@@ -9,7 +9,7 @@ from pathgauge.captures.rtp import packets
 from pathgauge.captures.rtp.ordering import NEAR_PACKETS
 from pathgauge.captures.rtp.packets import ROW_BYTES, Rows, sequence_step
 from pathgauge.captures.rtp.settings import Settings
-from pathgauge.captures.rtp.stream import Stream
+from pathgauge.captures.rtp.stream import StreamMeter
 from pathgauge.captures.sip.calls import Calls
 
 # These three limits bound the memory that a capture can take.
@@ -37,7 +37,7 @@ class Finder:
     def __init__(self, settings: Settings, calls: Calls) -> None:
         self._settings, self._calls = settings, calls
         self._candidates: OrderedDict[bytes, Rows] = OrderedDict()
-        self.streams: dict[bytes, Stream] = {}
+        self.streams: dict[bytes, StreamMeter] = {}
         self.host_pairs: set[frozenset[bytes]] = set()
         self.has_too_many_streams = self.has_too_many_candidates = False
 
@@ -63,5 +63,5 @@ class Finder:
         if len(self.streams) == MAX_STREAMS:
             self.has_too_many_streams = True
             return
-        self.streams[key] = Stream(key, self._settings, self._calls, rows)
+        self.streams[key] = StreamMeter(key, self._settings, self._calls, rows)
         self.host_pairs.add(frozenset(each.address for each in endpoints_of(key)))

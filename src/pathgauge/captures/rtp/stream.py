@@ -23,7 +23,7 @@ _MAX_UNJUDGED_SHARE = 0.02  # keep-alives and the like stay under this, and cost
 _RUNS = re.compile(rb"(.)\1*", re.DOTALL)
 
 
-class Stream:
+class StreamMeter:
     def __init__(self, key: bytes, settings: Settings, calls: Calls, rows: Rows) -> None:
         self._key, self._settings, self._calls = key, settings, calls
         self._waiting = bytearray(rows)

@@ -7,7 +7,7 @@ from pathgauge.base.errors import check_range
 from pathgauge.base.report import Caveat, MeasurementError, check_note
 from pathgauge.captures.reader.reading import Capture, Source, Stop, name_some, read_capture
 from pathgauge.captures.reader.rows import TCP_ROW, Batch, Segment, endpoints_of
-from pathgauge.captures.tcp.connection import Connection, Outcome
+from pathgauge.captures.tcp.connection import Connection, MeasuredConnection
 from pathgauge.captures.tcp.results import TcpConnection, TcpReport
 from pathgauge.captures.tcp.segments import SYN
 from pathgauge.metrics.probes.entries import TCP_ENTRIES
@@ -79,7 +79,7 @@ class _Survey:
         self.connections.append(self._latest[key])
         return self._latest[key]
 
-    def finish(self, capture_doubts: list[str]) -> list[Outcome]:
+    def finish(self, capture_doubts: list[str]) -> list[MeasuredConnection]:
         self._latest.clear()
         self.connections.reverse()  # so that each is freed as its result is made
         return [self.connections.pop().finish(capture_doubts) for _ in range(len(self.connections))]
@@ -90,7 +90,7 @@ def _badness(connection: TcpConnection) -> tuple[float, float]:
     return connection.lost / max(connection.packets, _LEAST_RANKED_PACKETS), delay_s or 0
 
 
-def _metrics(index: int, outcome: Outcome) -> Iterator[Metric]:
+def _metrics(index: int, outcome: MeasuredConnection) -> Iterator[Metric]:
     connection, delay = outcome.connection, outcome.connection.round_trip
     delays_s = (delay.mean_s, delay.min_s, delay.max_s) if delay else (None, None, None)
     figures = [(each, delay.samples if delay else 0, outcome.uses_handshake) for each in delays_s]

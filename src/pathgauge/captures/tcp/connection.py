@@ -27,7 +27,7 @@ _MAX_WINDOW_GROWTH = 1.5  # more may be a window update, which Linux sends once 
 _FILTER_HOP_LIMIT = 255  # RFC 8912 §10.2.2, for IPv6
 
 
-class Outcome(NamedTuple):
+class MeasuredConnection(NamedTuple):
     connection: TcpConnection
     deviations: list[str]  # from the entries' fixed filter
     uses_handshake: bool  # for one half of each round trip
@@ -206,7 +206,7 @@ class Connection:
         }
         return [text for text, is_found in found.items() if is_found]
 
-    def finish(self, capture_doubts: list[str]) -> Outcome:
+    def finish(self, capture_doubts: list[str]) -> MeasuredConnection:
         ends = endpoints_of(self._key)
         # Without a handshake, the client is the one with the higher port.
         source = int(ends[1].port > ends[0].port) if self._source is None else self._source
@@ -247,7 +247,7 @@ class Connection:
             reverse=reverse,
             warnings=[code for code, is_found in found.items() if is_found] + capture_doubts,
         )
-        return Outcome(connection, self._deviations(), self._round_trips.uses_handshake)
+        return MeasuredConnection(connection, self._deviations(), self._round_trips.uses_handshake)
 
 
 def _wait(waiting: deque[tuple[int, int]], answer: int, time_ns: int, peer: _Host | None) -> None:

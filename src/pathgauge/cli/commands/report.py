@@ -14,12 +14,12 @@ from pathgauge.cli import options as flags
 from pathgauge.cli.failing import DONE, THRESHOLD_MISSED
 from pathgauge.cli.options import PATH, Flag, declare
 from pathgauge.metrics.evidence.contract import read_contract
-from pathgauge.metrics.evidence.results import Verdict
+from pathgauge.metrics.evidence.results import ContractVerdict
 from pathgauge.output import words
 from pathgauge.output.document import to_json
 from pathgauge.output.evidence.text import summary_lines
 from pathgauge.output.kinds import KINDS, kind_of, name_of
-from pathgauge.store.evidence import Evidence
+from pathgauge.store.evidence import ContractEvidence
 from pathgauge.store.saved import SavedResults
 
 _FORMATS = {
@@ -63,7 +63,7 @@ def command(
         raise OptionError("contract", f"has no use with {_FORMATS[chosen]}", "Give only one.")
     promised = None if contract is None else read_contract(contract)
     saved = SavedResults(files, _warn, _export if chosen == "as_jsonl" else None)
-    evidence = Evidence(saved, promised)
+    evidence = ContractEvidence(saved, promised)
     reports: Iterable[Report] = (each for each in evidence if kind in (None, name_of(each)))
     if chosen == "html":
         verdict = _write_page(files, options["html"], reports, evidence)
@@ -86,7 +86,7 @@ def _export(record: object) -> None:
     click.echo(to_json(record))
 
 
-def _print_verdict(evidence: Evidence, chosen: str | None) -> Verdict:
+def _print_verdict(evidence: ContractEvidence, chosen: str | None) -> ContractVerdict:
     verdict = evidence.verdict()
     if chosen == "as_json":
         click.echo(to_json(verdict, indent=2))
@@ -103,8 +103,8 @@ def _warn(message: str) -> None:
 
 
 def _write_page(
-    files: tuple[str, ...], path: str, reports: Iterable[Report], evidence: Evidence
-) -> Verdict:
+    files: tuple[str, ...], path: str, reports: Iterable[Report], evidence: ContractEvidence
+) -> ContractVerdict:
     common.need_extra("report", "jinja2")
     from pathgauge.output.evidence.page import describe
     from pathgauge.output.page.history import gather

@@ -136,7 +136,9 @@ class _Client(Watch):
                 click.echo(line, err=True)
         if flags.json_format:
             code = exit_codes.OTHER if code == exit_codes.START_UP else code  # as udpst does
-            outcome = udpst_json.Outcome(code, self._messages, self._started_at, datetime.now(UTC))
+            outcome = udpst_json.Completion(
+                code, self._messages, self._started_at, datetime.now(UTC)
+            )
             click.echo(udpst_json.document(flags.json_format, self._inputs, figures, outcome))
         elif figures:
             click.echo("\n".join(udpst_text.summary(self._direction, figures)))

@@ -11,7 +11,7 @@ from pathgauge.metrics.capacity.settings import Direction, Settings
 
 Phase = Literal["search", "verify"]
 Limit = Literal["path", "ramp", "loss", "sender", "receiver", "cap"]
-Outcome = Literal["passed", "failed", "not_verified"]
+VerificationOutcome = Literal["passed", "failed", "not_verified"]
 
 
 class SubInterval(Struct, frozen=True, kw_only=True):
@@ -62,7 +62,7 @@ class Mode(Struct, frozen=True, kw_only=True):
 class Verification(Struct, frozen=True, kw_only=True):
     """How a verify phase went (RFC 9097 §8.2)."""
 
-    outcome: Outcome
+    outcome: VerificationOutcome
     reason: str
     rate_mbps: float
     percent_of_search: float

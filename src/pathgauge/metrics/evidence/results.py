@@ -10,13 +10,13 @@ from pathgauge.metrics.capacity.settings import Direction
 from pathgauge.metrics.evidence.contract import Contract, RuleName
 from pathgauge.metrics.evidence.records import Outage
 
-Outcome = Literal["met", "short", "not_enough_data"]
+ContractOutcome = Literal["met", "short", "not_enough_data"]
 
 
 class Condition(Struct, frozen=True, kw_only=True):
     name: Literal["maximum", "normal", "minimum", "speed", "latency"]
     direction: Direction | None
-    outcome: Outcome
+    outcome: ContractOutcome
     level: float  # what was compared: Mbit/s, or for latency ms
     unit: Literal["runs", "days", "probes"]  # of the three counts
     total: int
@@ -36,16 +36,16 @@ class Campaign(Struct, frozen=True):
 
     direction: Direction
     days: list[date]
-    outcome: Outcome
+    outcome: ContractOutcome
 
 
-class Verdict(Struct, frozen=True, kw_only=True, tag_field="kind", tag="verdict"):
+class ContractVerdict(Struct, frozen=True, kw_only=True, tag_field="kind", tag="verdict"):
     """Without a contract it has the availability and the outages alone."""
 
     schema: int = SCHEMA_VERSION
     ok: bool = True
     error: None = None
-    outcome: Outcome | None
+    outcome: ContractOutcome | None
     rule: RuleName | None
     contract: Contract | None
     conditions: list[Condition]

@@ -9,7 +9,7 @@ from pathgauge.base.zones import Zone
 from pathgauge.metrics.capacity.settings import Direction
 from pathgauge.metrics.evidence.contract import RuleName, Speeds
 from pathgauge.metrics.evidence.records import SLOW_MS, Stretch
-from pathgauge.metrics.evidence.results import Condition, Outcome
+from pathgauge.metrics.evidence.results import Condition, ContractOutcome
 from pathgauge.metrics.evidence.runs import Run
 
 Days = dict[date, list[Run]]
@@ -27,7 +27,7 @@ _FCC_SPEED_SHARE, _FCC_DAYS, _FCC_RUNS = 0.8, 7, 21
 _WAYS = {"down": "Download", "up": "Upload"}
 
 
-def overall(outcomes: Iterable[Outcome]) -> Outcome:
+def overall(outcomes: Iterable[ContractOutcome]) -> ContractOutcome:
     found = set(outcomes)
     return "short" if "short" in found else "met" if found == {"met"} else "not_enough_data"
 
@@ -40,7 +40,7 @@ def by_day(runs: Iterable[Run], zone: Zone) -> Days:
 
 
 def _condition(failed: int, allowed: int, has_enough: bool, **fields: Any) -> Condition:
-    outcome: Outcome = "short" if failed > allowed else "met"
+    outcome: ContractOutcome = "short" if failed > allowed else "met"
     outcome = outcome if has_enough else "not_enough_data"
     return Condition(outcome=outcome, failed=failed, allowed=allowed, **fields)
 

@@ -9,7 +9,7 @@ from pathgauge.base.zones import Zone
 from pathgauge.metrics.evidence import rules
 from pathgauge.metrics.evidence.contract import Contract
 from pathgauge.metrics.evidence.records import LineLog
-from pathgauge.metrics.evidence.results import Campaign, Condition, LeftOut, Verdict
+from pathgauge.metrics.evidence.results import Campaign, Condition, ContractVerdict, LeftOut
 from pathgauge.metrics.evidence.runs import Run, counts
 
 _NOTES = [
@@ -69,7 +69,9 @@ def _runs_in(sets: list[rules.Days]) -> Iterator[Run]:
     return (run for days in sets for runs in days.values() for run in runs)
 
 
-def judge(contract: Contract | None, every_run: Iterable[Run], log: LineLog, zone: Zone) -> Verdict:
+def judge(
+    contract: Contract | None, every_run: Iterable[Run], log: LineLog, zone: Zone
+) -> ContractVerdict:
     runs = sorted(dict.fromkeys(every_run), key=lambda run: run.at_s)  # a copy counts once
     stretches = log.stretches.values()
     edges_s = [edge for each in stretches for edge in (each.from_s, each.to_s)]
@@ -79,7 +81,7 @@ def judge(contract: Contract | None, every_run: Iterable[Run], log: LineLog, zon
     outages = [each for each in every if each.cause == "line"]
     observed_s, down_s = sum(e.observed_s for e in stretches), sum(e.duration_s for e in outages)
     unconfirmed = sum(not each.confirmed for each in outages)
-    return Verdict(
+    return ContractVerdict(
         **_judge(contract, runs, log, zone) if contract else _without_contract(),
         rule=contract.rule if contract else None,
         contract=contract,

@@ -98,7 +98,7 @@ def _number(reply: Reply | None) -> int:
     return reply.reflection.number if reply and reply.reflection else -1
 
 
-class Stream:
+class StreamSampler:
     """Cuts its probes into samples of `duration_s`: one, or with `endless` one after another."""
 
     def __init__(

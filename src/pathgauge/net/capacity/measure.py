@@ -17,7 +17,7 @@ from pathgauge.metrics.capacity.analysis.assessment import figure_to_quote_mbps
 from pathgauge.metrics.capacity.analysis.caveats import lowered_packet_bytes
 from pathgauge.metrics.capacity.analysis.quick import can_stop
 from pathgauge.metrics.capacity.analysis.sub_intervals import sum_sub_interval
-from pathgauge.metrics.capacity.analysis.summary import Run, summarize
+from pathgauge.metrics.capacity.analysis.summary import PhaseRecord, summarize
 from pathgauge.metrics.capacity.analysis.verification import Target
 from pathgauge.metrics.capacity.conditions import overall
 from pathgauge.metrics.capacity.results import (
@@ -143,7 +143,7 @@ class _Measurement:
             await test.run(direction, settings, watch)
         finally:
             if test.records and test.meter:
-                run = Run(
+                run = PhaseRecord(
                     direction=direction,
                     engine=self._engine.name,
                     records=test.records,

@@ -13,7 +13,7 @@ from pathgauge.host import sockets
 from pathgauge.host.addresses import show
 from pathgauge.host.clock import monotonic_ns, read_clocks
 from pathgauge.host.system import WINDOWS
-from pathgauge.metrics.capacity.analysis.summary import Run, load_ip_bytes, summarize
+from pathgauge.metrics.capacity.analysis.summary import PhaseRecord, load_ip_bytes, summarize
 from pathgauge.metrics.capacity.server_events import ServerCounts
 from pathgauge.metrics.capacity.settings import Direction
 from pathgauge.net.capacity.hooks import Hooks
@@ -192,7 +192,7 @@ class Service:
         if not started or started[0].direction is None:
             self._journal.refused(client, failure.code if failure else "not_activated", detail)
             return
-        run = Run(
+        run = PhaseRecord(
             direction=started[0].direction,
             engine=self._engine.name,
             records=[machine.record for machine in started],

@@ -18,7 +18,7 @@ from pathgauge.host.addresses import Address
 from pathgauge.host.clock import monotonic_ns, read_clocks
 from pathgauge.metrics.probes import failures
 from pathgauge.metrics.probes.entries import Probes
-from pathgauge.metrics.probes.probing import Codec, Stream
+from pathgauge.metrics.probes.probing import Codec, StreamSampler
 from pathgauge.net.probes.probe_socket import open_probe_socket
 from pathgauge.net.probes.prober import Prober
 from pathgauge.net.probes.request import ProbeOptions
@@ -200,5 +200,5 @@ class ProbePath:
         options, trial = self._options, self._trial
         sock = open_probe_socket(trial, address, options.interface, options.source_address)
         codec = self._new_codec(trial, sock)
-        stream = Stream(trial, codec, SystemRandom(), read_clocks(), _TRIAL_S, endless=True)
+        stream = StreamSampler(trial, codec, SystemRandom(), read_clocks(), _TRIAL_S, endless=True)
         return Prober(sock, stream, lambda: None)

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from pathgauge.base.units import NS_PER_S
 from pathgauge.host.clock import ArrivalClock, monotonic_ns, read_clocks
 from pathgauge.host.envelope import receive
-from pathgauge.metrics.probes.probing import Sample, Stream
+from pathgauge.metrics.probes.probing import Sample, StreamSampler
 from pathgauge.net.probes.probe_socket import departures_ns
 
 # Limits for one pass of the event loop, so that other streams are not starved. Reads get far more,
@@ -23,7 +23,9 @@ _TRANSIENT_ERRORS = (errno.EWOULDBLOCK, errno.ENOBUFS, errno.EMSGSIZE)
 class Prober:
     """Owns the socket. `on_change` is called when there is a sample to take, or a first error."""
 
-    def __init__(self, sock: socket.socket, stream: Stream, on_change: Callable[[], None]) -> None:
+    def __init__(
+        self, sock: socket.socket, stream: StreamSampler, on_change: Callable[[], None]
+    ) -> None:
         self.stream = stream
         self.samples: deque[Sample] = deque()
         self.error: OSError | None = None  # the latest from ICMP, or from sending

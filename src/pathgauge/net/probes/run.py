@@ -22,7 +22,7 @@ from pathgauge.metrics.probes.direction import LossDirection
 from pathgauge.metrics.probes.entries import Probes
 from pathgauge.metrics.probes.metrics import NO_PROBES, doubts, evaluate
 from pathgauge.metrics.probes.plan import Planned, streams_of
-from pathgauge.metrics.probes.probing import Codec, Probe, Stream
+from pathgauge.metrics.probes.probing import Codec, Probe, StreamSampler
 from pathgauge.metrics.probes.results import Calibration, ProbeProgress, ProbeReport, ProbeStream
 from pathgauge.metrics.probes.statistics import calibrate
 from pathgauge.metrics.probes.streams import Context, optional_s, resolved, summarize_stream
@@ -188,7 +188,9 @@ class ProbeRun:
         is_keyed = self.authenticated and probes.protocol == "stamp"
         count = self.count if probes.schedule == "send_on_receive" else None
         duration_s = self._options.duration_s
-        stream = Stream(probes, codec, SystemRandom(), read_clocks(), duration_s, endless, count)
+        stream = StreamSampler(
+            probes, codec, SystemRandom(), read_clocks(), duration_s, endless, count
+        )
         source, destination = self._ends(probes, sock)
         self._probers.append(Prober(sock, stream, self._changed.set))
         self._contexts.append(
@@ -310,7 +312,7 @@ class ProbeRun:
         check = replace(check, timeout_s=min(timeout_s, probes.timeout_s))
         sock, finished = self._socket(check), asyncio.Event()
         codec = self._new_codec(check, sock)
-        stream = Stream(check, codec, SystemRandom(), read_clocks(), _CHECK_DURATION_S)
+        stream = StreamSampler(check, codec, SystemRandom(), read_clocks(), _CHECK_DURATION_S)
         stream.sent = _CHECK_FIRST_SEQUENCE
         prober = Prober(sock, stream, finished.set)
         try:

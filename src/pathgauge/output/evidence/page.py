@@ -10,7 +10,7 @@ from msgspec.structs import asdict
 from pathgauge.base.zones import Zone
 from pathgauge.metrics.capacity.settings import Direction
 from pathgauge.metrics.evidence.records import LineLog, Stretch
-from pathgauge.metrics.evidence.results import Verdict
+from pathgauge.metrics.evidence.results import ContractVerdict
 from pathgauge.metrics.evidence.runs import REASONS, Run
 from pathgauge.output import words
 from pathgauge.output.capacity.page import NAMES, TONES
@@ -28,7 +28,7 @@ _LISTED_ROWS = 20
 _TIMELINE_COLUMNS = 100
 
 
-def describe(verdict: Verdict, runs: Sequence[Run], log: LineLog, zone: Zone) -> Part:
+def describe(verdict: ContractVerdict, runs: Sequence[Run], log: LineLog, zone: Zone) -> Part:
     sentences = text.headline(verdict), text.availability_sentence(verdict)
     part = Part(verdict=list(filter(None, sentences)))
     for each in verdict.conditions:
@@ -92,7 +92,7 @@ def _unobserved(stretches: list[Stretch], x: Axis) -> Iterator[Span]:
         yield Span(until_s, stretches[-1].to_s)
 
 
-def _line_plots(verdict: Verdict, stretches: list[Stretch], x: Axis) -> list[Plot]:
+def _line_plots(verdict: ContractVerdict, stretches: list[Stretch], x: Axis) -> list[Plot]:
     spans = list(_unobserved(stretches, x))
     for each in verdict.outages:
         from_s = each.started_at.timestamp()
@@ -108,7 +108,7 @@ def _line_plots(verdict: Verdict, stretches: list[Stretch], x: Axis) -> list[Plo
     ]
 
 
-def _tables(verdict: Verdict, zone: Zone) -> Iterator[Table]:
+def _tables(verdict: ContractVerdict, zone: Zone) -> Iterator[Table]:
     def caption(count: int, which: str) -> str:
         more = f"These are the {which} of {count:,}. `pathgauge report --json` lists them all."
         return more if count > _LISTED_ROWS else ""

@@ -7,7 +7,7 @@ from math import floor
 
 from pathgauge.base.zones import Zone
 from pathgauge.metrics.evidence.records import Outage
-from pathgauge.metrics.evidence.results import Verdict
+from pathgauge.metrics.evidence.results import ContractVerdict
 from pathgauge.metrics.evidence.runs import REASONS
 from pathgauge.output import words
 from pathgauge.output.page.figures import counted
@@ -31,16 +31,16 @@ def when(moment: datetime, zone: Zone) -> str:
     return f"{zone.local(moment.timestamp()):%Y-%m-%d %H:%M:%S %Z}"
 
 
-def headline(verdict: Verdict) -> str | None:
+def headline(verdict: ContractVerdict) -> str | None:
     return verdict.outcome and f"{_HEADLINES[verdict.outcome]}, by the {verdict.rule} rule."
 
 
-def availability(verdict: Verdict) -> str:
+def availability(verdict: ContractVerdict) -> str:
     """Rounded down, so that a line with an outage never shows 100 %."""
     return f"{floor((verdict.availability or 0) * 100_000) / 1000:g} %"
 
 
-def availability_sentence(verdict: Verdict) -> str | None:
+def availability_sentence(verdict: ContractVerdict) -> str | None:
     if verdict.availability is None:
         return None
     down_s = sum(each.duration_s for each in verdict.outages)
@@ -52,7 +52,7 @@ def availability_sentence(verdict: Verdict) -> str | None:
     )
 
 
-def remarks(verdict: Verdict) -> Iterator[tuple[str, str]]:
+def remarks(verdict: ContractVerdict) -> Iterator[tuple[str, str]]:
     if verdict.needs:
         yield "needed", verdict.needs
     for way in dict.fromkeys(each.direction for each in verdict.campaigns):
@@ -82,7 +82,7 @@ def outage_rows(outages: list[Outage], zone: Zone) -> list[list[str]]:
     ]
 
 
-def summary_lines(verdict: Verdict, zone: Zone, verbose: bool = False) -> list[str]:
+def summary_lines(verdict: ContractVerdict, zone: Zone, verbose: bool = False) -> list[str]:
     lines = [*words.paragraph(text), ""] if (text := headline(verdict)) else []
     width = max((len(OUTCOMES[each.outcome]) for each in verdict.conditions), default=0) + 2
     for each in verdict.conditions:

@@ -30,7 +30,7 @@ class Route(NamedTuple):
     source_address: str | None
 
 
-class Channel:
+class ProbeChannel:
     """`on_event` gets the round trip in ms, or None if the far host said that the port is closed."""
 
     def __init__(
@@ -39,7 +39,7 @@ class Channel:
         address: Address,
         route: Route,
         secret: bytes | None,
-        on_event: Callable[["Channel", float | None], None],
+        on_event: Callable[["ProbeChannel", float | None], None],
     ) -> None:
         self.probes, self.address = probes, address
         self.heard_s = self.sent_s = -inf  # monotonic
@@ -62,7 +62,7 @@ class Channel:
         )
 
     def _use(self, sock: socket.socket, codec: Codec) -> None:
-        Channel.close(self)
+        ProbeChannel.close(self)
         self._socket, self._codec = sock, codec
         asyncio.get_running_loop().add_reader(sock, self._read)
 
@@ -113,7 +113,7 @@ class Channel:
                 self._on_event(self, max(0, envelope.wall_ns - sent_ns) / NS_PER_MS)
 
 
-class TwampChannel(Channel):
+class TwampChannel(ProbeChannel):
     """It keeps its session until another has started, so it sees an outage end at once."""
 
     def __init__(
@@ -122,7 +122,7 @@ class TwampChannel(Channel):
         address: Address,
         route: Route,
         identity: Identity,
-        on_event: Callable[[Channel, float | None], None],
+        on_event: Callable[[ProbeChannel, float | None], None],
     ) -> None:
         super().__init__(probes, address, route, None, on_event)
         self._client = TwampClient(identity, *route)

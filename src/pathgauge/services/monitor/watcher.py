@@ -16,7 +16,7 @@ from pathgauge.metrics.evidence.records import Record
 from pathgauge.metrics.probes.entries import Probes
 from pathgauge.protocols.stamp.packets import AUTHENTICATED, OPEN
 from pathgauge.protocols.twamp.client import Identity
-from pathgauge.services.monitor.channel import Channel, Route, TwampChannel
+from pathgauge.services.monitor.channel import ProbeChannel, Route, TwampChannel
 
 _QUIET_S = 2.5 * PROBE_INTERVAL_S  # two probes in a row went unanswered: try every other way too
 _TRIAL_S = 10.0  # between the probes of a channel that is not in use, to know whether it works
@@ -49,8 +49,8 @@ class Watcher:
         save: Callable[[list[Record]], None],
     ) -> None:
         self._targets, self._route, self._ip_version, self._save = targets, route, ip_version, save
-        self._channels: list[list[Channel]] = [[] for _ in targets]
-        self._leader: Channel | None = None  # its probes give the minutes their delay and loss
+        self._channels: list[list[ProbeChannel]] = [[] for _ in targets]
+        self._leader: ProbeChannel | None = None  # its probes give the minutes their delay and loss
         self._clocks = read_clocks()
         self._tested_until_s = -inf
         self.observer = Observer(self._clocks.wall_ns / NS_PER_S, has_answered_before)
@@ -58,7 +58,7 @@ class Watcher:
         self.may_send = True
 
     @property
-    def channels(self) -> list[Channel]:
+    def channels(self) -> list[ProbeChannel]:
         return [each for channels in self._channels for each in channels]
 
     @property
@@ -95,7 +95,7 @@ class Watcher:
                         self._channels[at] = await self._channels_to(target, self._channels[at])
             await asyncio.sleep(_LOOK_UP_S)
 
-    async def _channels_to(self, target: Target, old: list[Channel]) -> list[Channel]:
+    async def _channels_to(self, target: Target, old: list[ProbeChannel]) -> list[ProbeChannel]:
         addresses = await resolve(target.host, target.port, self._ip_version, *self._route)
         known = {(each.probes.protocol, each.address): each for each in old}
         stamp_bytes = (AUTHENTICATED if target.secret else OPEN).base_bytes
@@ -120,12 +120,12 @@ class Watcher:
             channel.close()
         return channels
 
-    def _new_channel(self, probes: Probes, address: Address, target: Target) -> Channel:
+    def _new_channel(self, probes: Probes, address: Address, target: Target) -> ProbeChannel:
         if target.twamp and probes.protocol == "twamp":
             return TwampChannel(probes, address, self._route, target.twamp, self._on_event)
-        return Channel(probes, address, self._route, target.secret, self._on_event)
+        return ProbeChannel(probes, address, self._route, target.secret, self._on_event)
 
-    def _is_heard(self, channel: Channel) -> bool:
+    def _is_heard(self, channel: ProbeChannel) -> bool:
         return self._clocks.monotonic_ns / NS_PER_S - channel.heard_s < _QUIET_S
 
     def _now_s(self) -> float:
@@ -139,7 +139,7 @@ class Watcher:
         """Probes that were sent in a test count as lost only their timeout later."""
         return now_s < self._tested_until_s + (self._leader.probes.timeout_s if self._leader else 0)
 
-    def _on_event(self, channel: Channel, round_trip_ms: float | None) -> None:
+    def _on_event(self, channel: ProbeChannel, round_trip_ms: float | None) -> None:
         now_s, servers = self._now_s(), self._channels[0]
         if channel not in servers:
             self.observer.has_second_target = True

@@ -20,7 +20,7 @@ _SUPPORTED = {
 }
 
 
-class Outcome(NamedTuple):
+class Completion(NamedTuple):
     code: int
     messages: Sequence[str]
     started_at: datetime
@@ -150,7 +150,7 @@ def _write(value: Any, depth: int | None) -> str:
 
 
 def document(
-    form: str, inputs: Mapping[str, Any] | None, figures: Figures | None, outcome: Outcome
+    form: str, inputs: Mapping[str, Any] | None, figures: Figures | None, outcome: Completion
 ) -> str:
     """`inputs` is None if the test never started, and `figures` if it did not finish."""
     top: dict[str, Any] = {} if form == "jsonb" else dict(_SUPPORTED)

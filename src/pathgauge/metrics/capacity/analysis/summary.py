@@ -26,7 +26,7 @@ from pathgauge.metrics.capacity.settings import Direction, Settings
 _MAX_CONNECTIONS = 24  # what a server allows by default, ours and udpst
 
 
-class Run(Struct, frozen=True, kw_only=True):
+class PhaseRecord(Struct, frozen=True, kw_only=True):
     """The raw data of one phase. It holds only the connections that started."""
 
     direction: Direction
@@ -40,7 +40,7 @@ class Run(Struct, frozen=True, kw_only=True):
     other_traffic_mbps: float | None = None  # on this host's interface, in the load's direction
 
 
-def _advice(verdict: Verdict, run: Run) -> str | None:
+def _advice(verdict: Verdict, run: PhaseRecord) -> str | None:
     if not verdict.advice or not verdict.wants_connections or len(run.records) >= _MAX_CONNECTIONS:
         return verdict.advice
     count = min(2 * len(run.records), _MAX_CONNECTIONS)
@@ -81,7 +81,7 @@ def _granted(records: Sequence[FlowRecord]) -> Settings:
     return replace(first.settings, connections=len(records), **rates)
 
 
-def _run_warnings(run: Run, granted: Settings) -> list[Caveat]:
+def _run_warnings(run: PhaseRecord, granted: Settings) -> list[Caveat]:
     warnings = []
     survivors = sum(not record.ended_early for record in run.records)
     if not run.completed:
@@ -95,7 +95,7 @@ def _run_warnings(run: Run, granted: Settings) -> list[Caveat]:
     return warnings
 
 
-def summarize(run: Run) -> CapacityResult:
+def summarize(run: PhaseRecord) -> CapacityResult:
     records, granted = run.records, _granted(run.records)
     implausible = any(map(caveats.is_implausible, records))
     sub_intervals = [] if implausible else sum_sub_intervals(records)

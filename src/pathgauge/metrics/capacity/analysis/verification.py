@@ -9,7 +9,12 @@ from msgspec.structs import replace
 from pathgauge.metrics.capacity.analysis.sub_intervals import end_s, merged, offered_mbps
 from pathgauge.metrics.capacity.analysis.timeline import Timeline, between, drift_ms, full_share
 from pathgauge.metrics.capacity.rates import split_rate
-from pathgauge.metrics.capacity.results import CapacityResult, Outcome, SubInterval, Verification
+from pathgauge.metrics.capacity.results import (
+    CapacityResult,
+    SubInterval,
+    Verification,
+    VerificationOutcome,
+)
 from pathgauge.metrics.capacity.settings import Settings
 
 MAX_STEPS_DOWN = 3  # each lower rate costs another whole phase
@@ -71,7 +76,7 @@ def _delay_rise_ms(timeline: Timeline) -> float:
 
 def _outcome(
     target: Target, granted: Settings, whole: Sequence[SubInterval], timeline: Timeline
-) -> tuple[Outcome, str]:
+) -> tuple[VerificationOutcome, str]:
     if not whole:
         return "not_verified", "no whole sub-interval was measured"
     is_fixed = granted.rate_mbps is not None
