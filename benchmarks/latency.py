@@ -9,8 +9,8 @@ import time
 from contextlib import suppress
 
 from benchmarks.harness import heading, row, spread
+from pathgauge.base.statistics import percentile
 from pathgauge.host.sockets import ask_for_buffers
-from pathgauge.metrics.probes.statistics import percentile_ns
 from tests.rigs.lab import SERVER, Lab, inside
 
 SECONDS = 5
@@ -44,10 +44,8 @@ def round_trip(rounds, target):
             for name, measure in tools.items():
                 if name == "pathgauge" or shutil.which(name):
                     samples[name].append(sorted(measure(lab)))
-    for label, per_mille in (("Median", 500), ("95th percentile", 950)):
-        figures = [
-            [percentile_ns(run, per_mille) / 1000 for run in runs] for runs in samples.values()
-        ]
+    for label, percent in (("Median", 50), ("95th percentile", 95)):
+        figures = [[percentile(run, percent) / 1000 for run in runs] for runs in samples.values()]
         ours, *theirs = (statistics.median(each) for each in figures if each)
         held = ours <= min(theirs) if theirs else None
         row(label, *(spread(each, 0) for each in figures), f"no higher: {target(held)}")

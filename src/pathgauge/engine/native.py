@@ -8,6 +8,7 @@ from socket import socket
 
 from msgspec.structs import astuple
 
+from pathgauge.base.statistics import Spread
 from pathgauge.engine import _native
 from pathgauge.engine.interface import Engine
 from pathgauge.engine.rows import Rows
@@ -16,7 +17,6 @@ from pathgauge.metrics.capacity.counts import (
     Interval,
     ReceiverConfig,
     ReceiverReading,
-    Spread,
     Totals,
 )
 from pathgauge.metrics.capacity.load import SenderConfig, SenderReading, Steering

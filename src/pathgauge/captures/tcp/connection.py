@@ -218,7 +218,7 @@ class Connection:
         losses = forward.lost_before + reverse.lost_after, forward.lost_after + reverse.lost_before
         near, far = (
             TcpSide(
-                round_trip=half.summary.finish(),
+                round_trip=half.finish(),
                 handshake_s=None if half.handshake_ns is None else half.handshake_ns / NS_PER_S,
                 lost=lost,
             )

@@ -1,5 +1,6 @@
 """The two halves of a round trip, on either side of the capture point (RFC 8912 §10.2.1)."""
 
+from pathgauge.base.statistics import Spread
 from pathgauge.base.units import NS_PER_MS, NS_PER_S
 from pathgauge.captures.tcp.results import TcpDelay
 
@@ -8,29 +9,16 @@ _DELAYED_ACK_NS = 20 * NS_PER_MS  # half of the shortest common timer, which is 
 _MAX_WAIT_SHARE = 0.25  # of a sample, that may be time in which the sender had nothing to send
 
 
-class Summary:
-    __slots__ = ("count", "least_ns", "most_ns", "total_ns")
-
-    def __init__(self) -> None:
-        self.count = self.least_ns = self.most_ns = self.total_ns = 0
-
-    def add(self, value_ns: int) -> None:
-        if value_ns < self.least_ns or not self.count:
-            self.least_ns = value_ns
-        if value_ns > self.most_ns:
-            self.most_ns = value_ns
-        self.count += 1
-        self.total_ns += value_ns
-
-    def finish(self) -> TcpDelay | None:
-        if not self.count:
-            return None
-        return TcpDelay(
-            samples=self.count,
-            min_s=self.least_ns / NS_PER_S,
-            mean_s=round(self.total_ns / self.count) / NS_PER_S,
-            max_s=self.most_ns / NS_PER_S,
-        )
+def _to_delay(spread: Spread, added_ns: int = 0) -> TcpDelay | None:
+    """With `added_ns` added to each sample."""
+    if not spread.count:
+        return None
+    return TcpDelay(
+        samples=spread.count,
+        min_s=(spread.min_ns + added_ns) / NS_PER_S,
+        mean_s=round((spread.sum_ns + spread.count * added_ns) / spread.count) / NS_PER_S,
+        max_s=(spread.max_ns + added_ns) / NS_PER_S,
+    )
 
 
 class Half:
@@ -39,7 +27,7 @@ class Half:
     __slots__ = ("handshake_ns", "is_unpaired", "latest_ns", "summary")
 
     def __init__(self) -> None:
-        self.summary = Summary()
+        self.summary = Spread()
         self.handshake_ns: int | None = None
         self.latest_ns: int | None = None
         self.is_unpaired = False
@@ -48,8 +36,11 @@ class Half:
     def least_ns(self) -> int | None:
         if not self.summary.count:
             return self.handshake_ns
-        least_ns = self.summary.least_ns
+        least_ns = self.summary.min_ns
         return least_ns if self.handshake_ns is None else min(least_ns, self.handshake_ns)
+
+    def finish(self) -> TcpDelay | None:
+        return _to_delay(self.summary)
 
     def is_delayed_ack(self, value_ns: int) -> bool:
         """For a lone segment. Only beside the host can its timer be told from a queue."""
@@ -70,7 +61,7 @@ class Half:
 class RoundTrips:
     def __init__(self) -> None:
         self.halves = Half(), Half()
-        self._summary = Summary()
+        self._summary = Spread()
 
     @property
     def least_ns(self) -> int | None:
@@ -100,11 +91,6 @@ class RoundTrips:
 
     def finish(self) -> TcpDelay | None:
         if not self.uses_handshake:
-            return self._summary.finish()
+            return _to_delay(self._summary)
         measured, other = sorted(self.halves, key=lambda half: -half.summary.count)
-        whole, added_ns = Summary(), other.handshake_ns or 0
-        whole.count = measured.summary.count
-        whole.least_ns = measured.summary.least_ns + added_ns
-        whole.most_ns = measured.summary.most_ns + added_ns
-        whole.total_ns = measured.summary.total_ns + whole.count * added_ns
-        return whole.finish()
+        return _to_delay(measured.summary, other.handshake_ns or 0)

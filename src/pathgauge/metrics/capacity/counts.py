@@ -4,24 +4,9 @@ from typing import Literal
 
 from msgspec import Struct, field
 
+from pathgauge.base.statistics import Spread
+
 RowChoice = Literal["none", "round_trips", "all"]  # which datagrams a receiver logs singly
-
-
-class Spread(Struct, gc=False):
-    """A summary of delay samples. If `count` is 0, the other fields have no meaning."""
-
-    count: int = 0
-    min_ns: int = 0
-    max_ns: int = 0
-    sum_ns: int = 0
-
-    def add(self, value_ns: int) -> None:
-        if not self.count or value_ns < self.min_ns:
-            self.min_ns = value_ns
-        if value_ns > self.max_ns:
-            self.max_ns = value_ns
-        self.count += 1
-        self.sum_ns += value_ns
 
 
 class Counts(Struct, gc=False):

@@ -4,7 +4,8 @@ from array import array
 
 from msgspec import Struct, field
 
-from pathgauge.metrics.capacity.counts import Interval, Spread, Totals
+from pathgauge.base.statistics import Spread
+from pathgauge.metrics.capacity.counts import Interval, Totals
 from pathgauge.metrics.capacity.search import Signal
 from pathgauge.metrics.capacity.settings import Settings
 

@@ -4,17 +4,13 @@ from collections.abc import Iterable, Sequence
 from fractions import Fraction
 from math import sqrt
 
+from pathgauge.base.statistics import percentile
 from pathgauge.base.units import NS_PER_S
 from pathgauge.metrics.probes.results import Calibration, Delays
 
 
 def to_s(value_ns: float | Fraction) -> float:
     return round(value_ns) / NS_PER_S
-
-
-def percentile_ns(ascending_ns: Sequence[int], per_mille: int) -> int:
-    """The least sample with that share at or under it (RFC 2330 §11.3): never interpolated."""
-    return ascending_ns[max(0, (per_mille * len(ascending_ns) + 999) // 1000 - 1)]
 
 
 def describe(samples_ns: Iterable[int | None]) -> Delays | None:
@@ -29,10 +25,10 @@ def describe(samples_ns: Iterable[int | None]) -> Delays | None:
         min_s=to_s(values[0]),
         median_s=to_s(Fraction(values[count // 2] + values[(count - 1) // 2], 2)),
         mean_s=to_s(Fraction(total, count)),
-        p95_s=to_s(percentile_ns(values, 950)),
+        p95_s=to_s(percentile(values, 95)),
         max_s=to_s(values[-1]),
         deviation_s=to_s(sqrt(variance)),
-        percentiles_s=[to_s(percentile_ns(values, share)) for share in range(0, 1001, 50)],
+        percentiles_s=[to_s(percentile(values, share)) for share in range(0, 101, 5)],
     )
 
 
@@ -44,10 +40,10 @@ def calibrate(round_trips_ns: Sequence[int | None]) -> Calibration | None:
     values = sorted(sample for sample in round_trips_ns if sample is not None)
     if not values:
         return None
-    median_ns = percentile_ns(values, 500)
+    median_ns = percentile(values, 50)
     return Calibration(
         systematic_s=to_s(median_ns),
-        random_low_s=to_s(percentile_ns(values, 25) - median_ns),
-        random_high_s=to_s(percentile_ns(values, 975) - median_ns),
+        random_low_s=to_s(percentile(values, 2.5) - median_ns),
+        random_high_s=to_s(percentile(values, 97.5) - median_ns),
         discards=len(round_trips_ns) - len(values),
     )

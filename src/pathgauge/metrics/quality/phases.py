@@ -1,10 +1,10 @@
 """From the probes and the load of one phase to its figures."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from math import ceil
 from statistics import median
 from typing import NamedTuple
 
+from pathgauge.base.statistics import percentile
 from pathgauge.base.units import NS_PER_S, to_mbps
 from pathgauge.metrics.capacity.analysis.timeline import (
     Timeline,
@@ -43,11 +43,6 @@ class DelaySample(NamedTuple):
 
 def round_trips_ms(samples: Sequence[DelaySample]) -> list[float]:
     return [max(0, each.up_ms + each.down_ms) for each in samples if each.up_ms is not None]
-
-
-def _percentile(values: Sequence[float], percent: float) -> float:
-    """The least value with that share at or under it (RFC 2330 §11.3)."""
-    return sorted(values)[max(0, ceil(round(percent * len(values) / 100, 6)) - 1)]
 
 
 def _delays_ms(samples: Sequence[DelaySample]) -> tuple[list[float], ...]:
@@ -132,11 +127,11 @@ def summarize_phase(
 ) -> QualityPhase:
     delays_ms = _delays_ms(samples)
     added_ms, down_ms, up_ms = (
-        round(max(0, _percentile(loaded, 95) - median(unloaded)), 1)
+        round(max(0, percentile(sorted(loaded), 95) - median(unloaded)), 1)
         for loaded, unloaded in zip(delays_ms, _delays_ms(idle), strict=True)
     )
     percentiles = {
-        each: round(_percentile(delays_ms[0], float(each[1:].replace("_", "."))), 1)
+        each: round(percentile(sorted(delays_ms[0]), float(each[1:].replace("_", "."))), 1)
         for each in RoundTrips.__struct_fields__
     }
     down_mbps, up_mbps = _rates_mbps(loads, probe_mbps)

@@ -6,6 +6,7 @@ from math import inf
 
 from msgspec import Struct
 
+from pathgauge.base.statistics import percentile
 from pathgauge.output import words
 
 _BOUND_TOLERANCE = 1.01  # a quantile that could be only 1 % higher is not shown as "at least"
@@ -24,9 +25,8 @@ def quantile(figures: Sequence[Figure], share: float) -> Figure:
 
     It is a lower bound if the true values behind the lower bounds could raise it.
     """
-    rank = int(share * (len(figures) - 1))
-    least = sorted(each.value for each in figures)[rank]
-    most = sorted(inf if each.at_least else each.value for each in figures)[rank]
+    least = percentile(sorted(each.value for each in figures), 100 * share)
+    most = percentile(sorted(inf if each.at_least else each.value for each in figures), 100 * share)
     return Figure(least, most > max(least, least * _BOUND_TOLERANCE))
 
 

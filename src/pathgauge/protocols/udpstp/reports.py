@@ -1,7 +1,8 @@
 """Between a receiver's counts and the fields of a Status PDU (RFC 9946 §8.2)."""
 
+from pathgauge.base.statistics import Spread
 from pathgauge.base.units import NS_PER_MS, NS_PER_US
-from pathgauge.metrics.capacity.counts import Counts, Interval, Spread, Totals
+from pathgauge.metrics.capacity.counts import Counts, Interval, Totals
 from pathgauge.metrics.capacity.record import Trial
 from pathgauge.metrics.capacity.search import Feedback, Signal
 from pathgauge.protocols.udpstp.messages import SendingRate, Status, SubIntervalReport

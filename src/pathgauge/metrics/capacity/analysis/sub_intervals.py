@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
+from pathgauge.base.statistics import Spread
 from pathgauge.base.units import NS_PER_MS, NS_PER_S, to_mbps
-from pathgauge.metrics.capacity.counts import Spread
 from pathgauge.metrics.capacity.record import FlowRecord
 from pathgauge.metrics.capacity.results import SubInterval
 

@@ -2,8 +2,8 @@
 
 from collections import deque
 
+from pathgauge.base.statistics import Spread
 from pathgauge.base.units import NS_PER_MS, NS_PER_S, Now
-from pathgauge.metrics.capacity.counts import Spread
 from pathgauge.metrics.capacity.load import (
     FALLBACK_PACKET_BYTES,
     LOAD_HEADER_BYTES,
