@@ -1,21 +1,20 @@
 """Values as people type them. Bare numbers are Mbit/s and seconds."""
 
 import re
-from decimal import Decimal
 from typing import Any
 
 import click
 
 from pathgauge.base.errors import OptionError
+from pathgauge.base.quantities import MBPS_BY_UNIT, parse_quantity
 
 _MAX_CHARACTERS = 40
 
 
 class _Quantity(click.ParamType):  # type: ignore[type-arg]
-    def __init__(self, name: str, factors: dict[str, str], suffix: str, examples: str) -> None:
+    def __init__(self, name: str, factors: dict[str, str], examples: str) -> None:
         self.name = name
         self._factors = factors
-        self._pattern = rf"(\d+\.?\d*|\.\d+)\s*({'|'.join(factors)}){suffix}"
         self._examples = examples
 
     def convert(
@@ -24,11 +23,10 @@ class _Quantity(click.ParamType):  # type: ignore[type-arg]
         if not isinstance(value, str):
             return float(value)
         text = value.strip()[: _MAX_CHARACTERS + 1]
-        match = re.fullmatch(self._pattern, text, re.IGNORECASE | re.ASCII)
-        # "MB/s" would be bytes, and so eight times the rate.
-        if not match or len(text) > _MAX_CHARACTERS or re.search("B(ps|/s)", text):
+        quantity = parse_quantity(text, self._factors)
+        if quantity is None or len(text) > _MAX_CHARACTERS:
             self.fail(f"{text!r} is not like {self._examples}.", param, ctx)
-        return float(Decimal(match[1]) * Decimal(self._factors[match[2].lower()]))
+        return quantity
 
     def show(self, value: float) -> str:
         unit = next(
@@ -50,19 +48,13 @@ class _PortRange(click.ParamType):  # type: ignore[type-arg]
 
 
 _TIMES = "10, 2.5s, 500ms or 2m (a bare number is seconds)"
-RATE = _Quantity(
-    "rate",
-    {"k": "0.001", "m": "1", "g": "1000", "": "1"},
-    r"(?:(?<=[kmg])(?:bit/s|bit|bps|b/s))?",
-    "100, 500k or 2.5G (a bare number is Mbit/s)",
-)
+RATE = _Quantity("rate", MBPS_BY_UNIT, "100, 500k or 2.5G (a bare number is Mbit/s)")
 SECONDS = _Quantity(
     "time",
     {"ms": "0.001", "s": "1", "min": "60", "m": "60", "h": "3600", "d": "86400", "": "1"},
-    "",
     _TIMES,
 )
-MILLISECONDS = _Quantity("time", {"ms": "1", "s": "1000", "": "1000"}, "", _TIMES)
+MILLISECONDS = _Quantity("time", {"ms": "1", "s": "1000", "": "1000"}, _TIMES)
 VOLUME = _Quantity(
     "size",
     {
@@ -74,13 +66,10 @@ VOLUME = _Quantity(
         "m": "1e6",
         "g": "1e9",
     },
-    "",
     "500MB or 20GB",
 )
 PORT_RANGE = _PortRange()
-PERCENT = _Quantity(
-    "percent", {"%": "0.01", "": "0.01"}, "", "1% or 0.05 (a bare number is percent)"
-)
+PERCENT = _Quantity("percent", {"%": "0.01", "": "0.01"}, "1% or 0.05 (a bare number is percent)")
 
 
 def split_listen(listen: str) -> tuple[str, int]:

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 from msgspec import Struct
 
+from pathgauge.base.quantities import MBPS_BY_UNIT, parse_quantity
 from pathgauge.base.toml_file import TomlFile
 from pathgauge.base.zones import zone_named
 from pathgauge.metrics.capacity.settings import DIRECTIONS, Direction
@@ -17,8 +18,6 @@ _RULES: tuple[RuleName, ...] = ("plain", "bnetza", "fcc")
 _SPEEDS = ("maximum", "normal", "minimum")
 _MAX_MBPS = 1_000_000
 _EXAMPLE = "Write [down] or [up], and under it a speed on each line, such as normal = 80."
-_RATE = re.compile(r"([0-9]{1,9}(?:[.,][0-9]{1,9})?) *(?:([kmg])(?:bits?(?:/s)?|bps|b/s)?)?")
-_FACTORS = {"k": 0.001, "m": 1, "g": 1000, None: 1}
 
 
 class Speeds(Struct, frozen=True):
@@ -37,15 +36,15 @@ class Contract(Struct, frozen=True):
 
 def _mbps(file: TomlFile, names: list[str], value: Any) -> float:
     text = str(value).strip()
-    match = _RATE.fullmatch(text.lower())
+    mbps = parse_quantity(text.lower().replace(",", "."), MBPS_BY_UNIT)
     if re.search(r"[kKMG]B(ps|/s)", text):
         raise file.error(names, "a capital B means bytes", "Write the speed in Mbit/s.")
-    if not match:
+    if mbps is None:
         raise file.error(names, f"{names[-1]} is not a speed", 'Write 80, 0.5 or "1 Gbit/s".')
-    if re.fullmatch(r"[1-9][0-9]{0,2}[.,][0-9]{3}", match[1]):
-        problem = f"{match[1]} can be read as thousands, or as a decimal"
+    if number := re.match(r"[1-9][0-9]{0,2}[.,][0-9]{3}(?![0-9])", text):
+        problem = f"{number[0]} can be read as thousands, or as a decimal"
         raise file.error(names, problem, "Write it without a separator, or with fewer decimals.")
-    if not 0 < (mbps := float(match[1].replace(",", ".")) * _FACTORS[match[2]]) <= _MAX_MBPS:
+    if not 0 < mbps <= _MAX_MBPS:
         hint = "A number without a unit is in Mbit/s. Leave out a speed that the contract lacks."
         raise file.error(names, f"{names[-1]} must be above 0, and at most 1000 Gbit/s", hint)
     return round(mbps, 6)
