@@ -1,7 +1,8 @@
-"""A small TOML file that a person has typed. Every error names its line."""
+"""TOML that a person has typed. Every error names its line, and none quotes it."""
 
 import re
 import tomllib
+from collections import Counter
 from collections.abc import Collection
 from difflib import get_close_matches
 from os import PathLike
@@ -15,6 +16,58 @@ FORMAT_VERSION = 1  # a file without `version` has this one
 # What word processors and web pages put in place of quotes and spaces.
 _PLAIN = str.maketrans("\u201c\u201d\u201e\u2018\u2019\u00a0\u202f", '"""\'\'  ')
 _SETTING = re.compile(r"([^=#]*)=\s*([^#]*)(.*)")
+# Strings and comments are matched only to be passed over. None has to end, so the time is linear.
+_TOKEN = re.compile(
+    r"""
+    \"\"\"(?:[^\\]|\\.?)*?(?:"{3,5}|\Z) | \'\'\'.*?(?:'{3,5}|\Z)
+    | "(?:[^"\\\n]|\\.)*"? | '[^'\n]*'? | \#[^\n]*
+    | (?P<curly>
+        [\u201c\u201d\u201e] [^"\u201c\u201d\u201e\n]* ["\u201c\u201d]
+        | [\u2018\u2019] [^'\u2018\u2019\n]* ['\u2018\u2019]
+    )
+    | (?P<space>[\u00a0\u202f])
+    """,
+    re.VERBOSE | re.DOTALL,
+)
+
+
+class TomlError(Exception):
+    """Has none of the parser's words, which may quote a key."""
+
+    def __init__(self, text: str, complaint: str) -> None:
+        place = re.search(r"at line (\d+), column (\d+)\)$", complaint)
+        self.line = int(place[1]) if place else len(text.rstrip().split("\n"))
+        self.column = int(place[2]) if place else None
+        self.problem = "this is not valid TOML"
+        self.hint = 'Write name = value, with text in straight quotes ("), and numbers bare.'
+        if re.match("Cannot (declare|overwrite)", complaint):
+            self.problem, self.hint = "this is defined twice", "Keep only one."
+        elif complaint.startswith(("Unescaped", "Invalid hex")):
+            self.hint = "Put text that has a backslash in single quotes."
+
+
+def _plain_token(match: re.Match[str]) -> str:
+    if text := match["curly"]:
+        return text[0].translate(_PLAIN) + text[1:-1] + text[-1].translate(_PLAIN)
+    return " " if match["space"] else match[0]
+
+
+def parse_toml(text: str) -> dict[str, Any]:
+    """Also takes curly quotes around text, and no-break spaces between its parts.
+
+    What stands within quotes is never changed: it may be a key.
+    """
+    try:
+        return tomllib.loads(_TOKEN.sub(_plain_token, text))
+    except (ValueError, RecursionError) as error:
+        raise TomlError(text, str(error)) from None
+
+
+def in_known_case(table: dict[str, Any], known: Collection[str]) -> dict[str, Any]:
+    """The table with the known names in lower case. One that stands twice is left as it is."""
+    counts = Counter(name.lower() for name in table)
+    single = {name for name in known if counts[name] == 1}
+    return {name.lower() if name.lower() in single else name: table[name] for name in table}
 
 
 def _normalised(line: str, quote_values: bool) -> str:
@@ -27,7 +80,10 @@ def _normalised(line: str, quote_values: bool) -> str:
 
 
 class TomlFile:
-    """Names may have any letter case. With `quote_values`, each bare value is read as text."""
+    """A file without secrets, whose names are read in lower case and whose quotes are made plain.
+
+    With `quote_values`, each bare value is read as text.
+    """
 
     def __init__(
         self, path: str | PathLike[str], code: str, example: str, quote_values: bool = False
@@ -36,13 +92,10 @@ class TomlFile:
         text = read_text(path, MAX_FILE_BYTES, code).translate(_PLAIN)
         self._lines = [_normalised(line, quote_values) for line in text.split("\n")]
         try:
-            self.content: dict[str, Any] = tomllib.loads("\n".join(self._lines))
-        except (ValueError, RecursionError) as error:
-            place = re.search(r"at line (\d+)", str(error))
-            line = int(place[1]) if place else len(text.rstrip().split("\n"))
-            is_repeat = re.match("Cannot (declare|overwrite)", str(error))
-            problem = "this is defined twice" if is_repeat else "this is not valid TOML"
-            raise UsageError(code, f"{path}, line {line}: {problem}.", example) from None
+            self.content = parse_toml("\n".join(self._lines))
+        except TomlError as error:
+            message = f"{path}, line {error.line}: {error.problem}."
+            raise UsageError(code, message, example) from None
         if str(self.content.pop("version", FORMAT_VERSION)) != str(FORMAT_VERSION):
             hint = f"This pathgauge reads version {FORMAT_VERSION}. A newer one may read the file."
             raise self.error(["version"], "the version is unknown", hint)

@@ -79,17 +79,18 @@ def _plain_rows(text: str) -> list[tuple[int, Key]]:
 
 
 def _toml_rows(text: str) -> list[tuple[int, Key]]:
-    import tomllib
+    from pathgauge.base.toml_file import TomlError, in_known_case, parse_toml  # slow to import
 
     lines = text.split("\n")
     try:
-        document = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        place = re.search(r"at line (\d+)", str(error))
-        raise _LineError(int(place[1]) if place else len(lines), "this is not valid TOML") from None
+        document = parse_toml(text)
+    except TomlError as error:
+        raise _LineError(error.line, error.problem) from None
     tables = document.get("keys")
     if list(document) != ["keys"] or not isinstance(tables, list):
         raise _LineError(1, "the file must hold [[keys]] tables and nothing else")
+    known = [*_TYPES, *_TIMES]
+    tables = [in_known_case(each, known) if isinstance(each, dict) else each for each in tables]
     starts = [at for at, content in enumerate(lines, 1) if content.lstrip().startswith("[[")]
     starts += [1] * (len(tables) - len(starts))  # inline tables have no line of their own
     return [_toml_row(table, lines, start) for table, start in zip(tables, starts, strict=False)]
@@ -98,7 +99,9 @@ def _toml_rows(text: str) -> list[tuple[int, Key]]:
 def _toml_row(table: Any, lines: list[str], start: int) -> tuple[int, Key]:
     def line_of(name: str) -> int:
         following = enumerate(lines[start:], start + 1)
-        return next((at for at, text in following if text.partition("=")[0].strip() == name), start)
+        return next(
+            (at for at, text in following if text.partition("=")[0].strip().lower() == name), start
+        )
 
     if not isinstance(table, dict) or not {"id", "key"} <= set(table):
         raise _LineError(start, "the table needs both id and key")

@@ -2,7 +2,6 @@
 
 import json
 import re
-import tomllib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from difflib import get_close_matches
@@ -11,6 +10,7 @@ from typing import Any
 
 from pathgauge.base.errors import Failure, OptionError, UsageError
 from pathgauge.base.text import read_text
+from pathgauge.base.toml_file import TomlError, in_known_case, parse_toml
 from pathgauge.host.addresses import is_unicast, show, split_target
 from pathgauge.host.clock import read_clocks
 from pathgauge.keys.key_file import load_keys
@@ -49,18 +49,11 @@ def read_config(path: Path, fallback_key: str | None) -> list[Job]:
 def _parse(path: Path) -> dict[str, Any]:
     text = read_text(path, MAX_FILE_BYTES, _CODE)
     try:
-        return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        # Not the parser's words, which may quote a key file that was given by mistake.
-        place = re.search(r"at (line \d+, column \d+|end of document)\)$", str(error))
-        where = f"{path}, {place[1]}" if place else str(path)
-        problem = "this is not valid TOML"
-        hint = 'Write name = value, with text in straight quotes ("), and numbers bare.'
-        if re.match("Cannot (declare|overwrite)", str(error)):
-            problem, hint = "this is defined twice", "Keep only one."
-        elif str(error).startswith(("Unescaped", "Invalid hex")):
-            hint = "Put text that has a backslash in single quotes."
-        raise UsageError(_CODE, f"{where}: {problem}.", hint) from None
+        return parse_toml(text)
+    except TomlError as error:
+        column = f", column {error.column}" if error.column else ""
+        message = f"{path}, line {error.line}{column}: {error.problem}."
+        raise UsageError(_CODE, message, error.hint) from None
 
 
 def _is_kind(value: Any, kind: type) -> bool:
@@ -133,7 +126,7 @@ class _Reader:
         if not isinstance(table, dict):
             self._mistake(place, "this must be a table.", f"Put its options under [{place}].")
             return values
-        for name, written in table.items():
+        for name, written in in_known_case(table, [*options, *tables]).items():
             value = written.strip() if isinstance(written, str) else written
             if name in tables:
                 values[name] = value
@@ -160,7 +153,7 @@ class _Reader:
             self._mistake("targets", "only tables belong here.", _EXAMPLE)
             return []
         target = self._table(place, table, TARGET_OPTIONS, MODULES)
-        if "host" not in table:
+        if "host" not in map(str.lower, table):
             self._mistake(place, "host is missing.", 'Add host = "NAME" or host = "ADDRESS".')
         host, port = "", 0
         if "host" in target:
