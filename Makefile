@@ -3,16 +3,19 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard $(patsubst %,src/pathgauge/%/c/*,engine host captures/reader))
 
-.PHONY: demo test test-all test-windows test-musl test-wheels test-deploy wheels lint accuracy method survey quality bench server pool captures fuzz fuzz-captures monitor soak clean
+.PHONY: demo test test-lab test-all test-windows test-musl test-wheels test-deploy wheels lint accuracy method survey quality bench server pool captures fuzz fuzz-captures monitor soak clean
 
 demo: .venv/installed
 	$(BIN)/pathgauge selftest
 
 test: .venv/installed-dev
-	PYTEST=$(BIN)/pytest tests/run
+	PYTHON=$(BIN)/python tests/run portable $(ARGS)
+
+test-lab: .venv/installed-dev
+	PYTHON=$(BIN)/python tests/run lab $(ARGS)
 
 test-all: .venv/installed-dev
-	PYTEST=$(BIN)/pytest tests/run 'exhaustive or not exhaustive'
+	PYTHON=$(BIN)/python tests/run all $(ARGS)
 
 # These four need root, an x86-64 Debian and micromamba. docs/machines.md lists their packages.
 test-windows: .venv/installed-dev build/windows/ready

@@ -1,16 +1,33 @@
+import gc
 import os
 import shutil
+import socket
+from contextlib import ExitStack
 
 import pytest
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
 
 from tests.rigs.lab import Lab, why_no_lab
 from tests.rigs.processes import Host
 
-pytest_plugins = ["tests.rigs.pauses"]
+pytest_plugins = ["tests.rigs.suites", "tests.rigs.pauses"]
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],
+)
 settings.load_profile("seeded")
+
+# Under the range from which Linux picks ports, so that no socket gets one by chance.
+_SPARE_PORTS = range(25_111, 26_000)
+
+
+def pytest_collection_finish():
+    """A full collection of all that is imported would stall the servers in this process."""
+    gc.freeze()
 
 
 @pytest.fixture
@@ -37,6 +54,30 @@ def need():
         return program
 
     return check
+
+
+@pytest.fixture
+def free_port():
+    """A UDP port on loopback. Holding the TCP port of that number keeps other tests from it."""
+    for port in _SPARE_PORTS:
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(socket.create_server(("127.0.0.1", port)))
+                with socket.socket(type=socket.SOCK_DGRAM) as trial:
+                    trial.bind(("127.0.0.1", port))
+            except OSError:
+                continue
+            yield port
+            return
+    pytest.fail("no spare port is free")
+
+
+@pytest.fixture(
+    params=[False, pytest.param(True, marks=pytest.mark.timed)], ids=["untimed", "timed"]
+)
+def timed(request):
+    """Runs a test twice. What it asserts under `if timed:` is left to the lab."""
+    return request.param
 
 
 @pytest.fixture(params=["down", "up"])

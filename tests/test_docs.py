@@ -56,7 +56,12 @@ def test_the_page_of_entries_lists_each_one():
 EXAMPLES = re.findall(r"(?ms)^```python\n(.*?)^```", (ROOT / "docs/python.md").read_text("utf-8"))
 
 
-@pytest.mark.parametrize("example", EXAMPLES, ids=range(len(EXAMPLES)))
+def case(example):
+    """What limits a real test depends on how busy the machine is."""
+    return pytest.param(example, marks=[pytest.mark.timed] if "limited_by" in example else [])
+
+
+@pytest.mark.parametrize("example", [case(each) for each in EXAMPLES], ids=range(len(EXAMPLES)))
 def test_the_examples_run_and_leave_nothing_behind(example):
     def held():
         handlers = [signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)]

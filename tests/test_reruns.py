@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 TESTS = """
 import os, signal, time
 from pathlib import Path
@@ -41,6 +43,7 @@ def test_short_stall(monkeypatch):
 """
 
 
+@pytest.mark.lab  # it makes real stalls, and measures them
 def test_only_a_timed_assertion_after_a_long_stall_runs_again_and_only_twice(tmp_path):
     (tmp_path / "test_it.py").write_text(TESTS)
     root = Path(__file__).parents[1]

@@ -7,9 +7,9 @@ import pytest
 
 from pathgauge.cli.values import MILLISECONDS, RATE, SECONDS
 from pathgauge.keys.key_file import read_key_file
-from tests.rigs.processes import KEY
+from tests.rigs.processes import KEY, PATIENT
 
-SLOW = ("--max-bandwidth", 5, "--sub-interval", "200ms")
+SLOW = ("--max-bandwidth", 5, "--sub-interval", "200ms", *PATIENT)
 
 
 def test_from_keygen_to_a_result(local, tmp_path):
@@ -59,11 +59,11 @@ def test_a_wrong_key_is_among_the_causes_named(local):
 
 
 @pytest.mark.parametrize(("number", "way"), [(signal.SIGINT, "--down"), (signal.SIGTERM, "--up")])
-def test_a_signal_tells_the_peer_and_prints_what_there_is(local, number, way):
+def test_a_signal_tells_the_peer_and_prints_what_there_is(local, number, way, timed):
     server = local.serve()
     client = local.start_test(server.address, way, *SLOW)
     client.wait_for_text("2/50").signal(number)
-    assert client.wait(5).code == 130
+    assert client.wait(5 if timed else 60).code == 130
     assert "invalid" in client.stdout
     assert "Traceback" not in client.stderr
     assert server.wait_for_event("test")["cause"] is None  # it was told; it did not time out

@@ -15,9 +15,9 @@ import pytest
 from click.testing import CliRunner
 
 from pathgauge.cli.main import COMMANDS, load, pathgauge
-from tests.rigs.processes import KEY, PATHGAUGE
+from tests.rigs.processes import KEY, PATHGAUGE, PATIENT
 
-BRIEF = ("--down", "--duration", 1, "--max-bandwidth", 5, "--sub-interval", "250ms")
+BRIEF = ("--down", "--duration", 1, "--max-bandwidth", 5, "--sub-interval", "250ms", *PATIENT)
 
 
 def on_a_terminal(*arguments, columns, env):
@@ -38,14 +38,16 @@ def on_a_terminal(*arguments, columns, env):
 
 
 @pytest.mark.parametrize(("columns", "env"), [(120, {}), (40, {"NO_COLOR": "1"})])
-def test_the_live_display_fits_and_gives_way_to_the_summary(local, columns, env):
+def test_the_live_display_fits_and_gives_way_to_the_summary(local, columns, env, timed):
     output = on_a_terminal("test", local.serve().address, *BRIEF, columns=columns, env=env)
     *frames, summary = output.split("\x1b[J")
     assert (len(frames), bool(re.search(r"\x1b\[\d+m", output))) == (4, not env)
     last = re.sub(r"\x1b\[[?\d]*[a-zA-Z]", "", frames[-1]).splitlines()
     assert all(words in frames[-1] for words in ("Mbit/s", "█", "4/4", "loss", "round trip"))
     assert max(map(len, last)) <= min(columns, 80)
-    assert "at least" in summary.splitlines()[1]
+    assert "Mbit/s" in summary.splitlines()[1]
+    if timed:
+        assert "at least" in summary.splitlines()[1]
     assert max(map(len, summary.splitlines())) <= 80
 
 

@@ -29,12 +29,13 @@ def vector(name):
     return (ROOT / f"tests/data/udpst-9-{name}.json").read_text()
 
 
-def serve(local, *arguments):
-    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as free:
-        free.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{free.getsockname()[1]}"
-    server = local.spawn(*OURS, "-v", *arguments, address).wait_for_text("Awaiting")
-    return server, address
+@pytest.fixture
+def serve(local, free_port):
+    def start(*arguments):
+        address = f"127.0.0.1:{free_port}"
+        return local.spawn(*OURS, "-v", *arguments, address).wait_for_text("Awaiting"), address
+
+    return start
 
 
 def invoke(line):
@@ -108,8 +109,8 @@ def test_each_row_of_the_table_adds_up_to_its_rate():
 
 
 @pytest.mark.timed
-def test_a_result_has_the_keys_types_and_layout_of_udpsts(local, tmp_path):
-    server, address = serve(local, "-1", "-a", KEY)
+def test_a_result_has_the_keys_types_and_layout_of_udpsts(local, serve, tmp_path):
+    server, address = serve("-1", "-a", KEY)
     options = "-d", "-t", 5, "-I", 2, "-f", "jsonf", "-a", KEY, "-O", f"+{tmp_path}/#M#D-#i.csv"
     client = local.run(*OURS, *options, address)
     assert (client.code, server.wait().code) == (0, 0)
@@ -128,8 +129,8 @@ def test_a_result_has_the_keys_types_and_layout_of_udpsts(local, tmp_path):
     assert KEY not in client.stdout + client.stderr + server.stdout + server.stderr
 
 
-def test_a_refusal_is_final_and_has_udpsts_shape(local):
-    server, address = serve(local)
+def test_a_refusal_is_final_and_has_udpsts_shape(local, serve):
+    server, address = serve()
     client = local.run(*OURS, "-d", "-j", "-f", "json", address)
     assert shape_of(client.document) == shape_of(json.loads(vector("refused")))
     assert client.code == client.document["ErrorStatus"] == 103
@@ -139,8 +140,9 @@ def test_a_refusal_is_final_and_has_udpsts_shape(local):
     assert server.wait().code == 255
 
 
-def test_a_test_cut_short_gives_no_figure(local):
-    server, address = serve(local)
+@pytest.mark.lab  # the kill must land after the answer, and before the test ends
+def test_a_test_cut_short_gives_no_figure(local, serve):
+    server, address = serve()
     client = local.spawn(*OURS, "-d", "-I", 1, "-P", 100, "-f", "json", address)
     server.wait_for_text("activation").end()
     assert client.wait().code == 200

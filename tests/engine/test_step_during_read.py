@@ -11,6 +11,7 @@ CORE = Path(__file__).parents[2] / "src/pathgauge/engine/c"
 
 
 @pytest.mark.skipif(sys.platform != "linux" or not shutil.which("cc"), reason="needs Linux and cc")
+@pytest.mark.lab
 def test_a_datagram_queued_between_a_read_and_a_clock_step_keeps_its_time(tmp_path):
     program = tmp_path / "program"
     sources = [

@@ -23,7 +23,7 @@ class Counter:
     def __init__(self, engine, **config):
         config = ReceiverConfig(**{"interval_ns": 100 * MS, "wall_offset_ns": 0} | config)
         if engine == "native":
-            native = pytest.importorskip("pathgauge.engine.native")
+            native = pytest.importorskip("pathgauge.engine.native", exc_type=ImportError)
             receiver = native.NativeReceiver(NoSocket(), config)
             self.read = receiver.read
             self.feed = lambda *arrival: native._native.feed(receiver._flow, *arrival)
@@ -210,7 +210,7 @@ def row_log(engine, rows):
     if engine == "portable":
         tally = Tally(config)
         return tally.add, tally.log.take
-    native = pytest.importorskip("pathgauge.engine.native")
+    native = pytest.importorskip("pathgauge.engine.native", exc_type=ImportError)
     receiver = native.NativeReceiver(NoSocket(), config)
     return lambda *arrival: native._native.feed(receiver._flow, *arrival, 0), receiver.take_rows
 

@@ -13,7 +13,7 @@ import pytest
 from pathgauge.metrics.capacity.load import SenderConfig, Steering, Stream
 from tests.rigs.processes import wait_for
 
-native = pytest.importorskip("pathgauge.engine.native")
+native = pytest.importorskip("pathgauge.engine.native", exc_type=ImportError)
 
 # In a fresh process, since the allocator's habits depend on all that it has done before.
 PROGRAM = """
@@ -33,6 +33,7 @@ with socket.socket(type=socket.SOCK_DGRAM) as sock:
 """
 
 
+@pytest.mark.lab  # the kernel decides which pages are resident
 def test_workers_that_come_and_go_leave_no_memory_behind():
     """A worker's buffers are megabytes that a slow flow never touches."""
     assert int(subprocess.check_output([sys.executable, "-c", PROGRAM])) < 2**20
@@ -63,7 +64,7 @@ def test_slow_senders_share_a_worker_and_spread_out_without_a_gap_once_they_are_
             return [[int.from_bytes(far.recv(100)[4:8]) for _ in range(20)] for far in sinks]
 
         assert numbers_at(200) == [list(range(1, 21))] * 4
-        assert workers() == 1
+        wait_for(lambda: workers() == 1)
         assert numbers_at(900) == [list(range(21, 41))] * 4
-        assert workers() == min(4, len(os.sched_getaffinity(0)))
+        wait_for(lambda: workers() == min(4, len(os.sched_getaffinity(0))))
     wait_for(lambda: workers() == 0)

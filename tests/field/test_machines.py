@@ -30,6 +30,7 @@ def test_a_kernel_without_udp_segment_still_sends_whole_datagrams(lab, need, tmp
         ("armv7l", "arm-linux-gnueabihf"),
     ],
 )
+@pytest.mark.lab
 def test_without_the_native_engine_socket_options_are_that_processors(machine, triplet):
     from pathgauge.host.system import options_of
 

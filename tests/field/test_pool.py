@@ -81,7 +81,7 @@ def test_a_limit_of_one_connection_comes_with_a_command_that_runs(lab, tmp_path)
 
 
 def test_the_engine_reads_all_the_reports_of_a_stall_at_once():
-    inbox = pytest.importorskip("pathgauge.engine.native").NativeInbox()
+    inbox = pytest.importorskip("pathgauge.engine.native", exc_type=ImportError).NativeInbox()
     near, far = socket.socketpair(type=socket.SOCK_DGRAM)
     with near, far:
         inbox.add(near)
@@ -93,7 +93,7 @@ def test_the_engine_reads_all_the_reports_of_a_stall_at_once():
 
 
 def test_the_engine_reads_every_one_of_many_sockets():
-    inbox = pytest.importorskip("pathgauge.engine.native").NativeInbox()
+    inbox = pytest.importorskip("pathgauge.engine.native", exc_type=ImportError).NativeInbox()
     with ExitStack() as stack:
         pairs = [socket.socketpair(type=socket.SOCK_DGRAM) for _ in range(300)]
         for near, far in pairs:

@@ -6,13 +6,12 @@ import os
 import resource
 import signal
 import subprocess
-import termios
 import time
 from pathlib import Path
 
 import pytest
 
-from tests.rigs.processes import PATHGAUGE, wait_for
+from tests.rigs.processes import PATHGAUGE, unread_bytes, wait_for
 
 STORED = Path(__file__).parents[1] / "data/stored/schema-1.jsonl"
 PIPE_BYTES = 4096
@@ -34,12 +33,9 @@ def run(*arguments, most_bytes=None, **options):
     )
 
 
-def unread_bytes(descriptor):
-    return int.from_bytes(fcntl.ioctl(descriptor, termios.FIONREAD, bytes(4)), "little")
-
-
 @pytest.mark.parametrize("unbuffered", ["1", ""])
 @pytest.mark.parametrize("is_read", [True, False], ids=["read late", "never read"])
+@pytest.mark.lab  # the kernel decides when a pipe is full, and the reader must come in time
 def test_a_signal_while_the_pipe_is_full_cuts_no_line(local, unbuffered, is_read):
     shape = ("--metric", "draft-7-mean", "--interval", "2ms", "--duration", 0.2, "--raw")
     command = [

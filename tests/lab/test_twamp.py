@@ -2,6 +2,7 @@
 
 import signal
 import sys
+import xml.etree.ElementTree as ET
 
 import pytest
 
@@ -55,7 +56,13 @@ def test_tshark_decodes_a_whole_open_exchange(lab, need, tmp_path):
         *("Start Sessions", "Start Sessions ACK", "Stop Session"),
     ]
     assert len(decoded("twamp.test").splitlines()) == 10
-    assert decoded("_ws.malformed || _ws.expert.severity >= warning") == ""
+    assert decoded("_ws.malformed") == ""
+    # Only TWAMP's own layer: a note on TCP, such as a duplicate ACK, is about the kernel.
+    pdml = lab.client.run(need("tshark"), "-r", tmp_path / "a.pcap", "-T", "pdml").stdout
+    layers = [e for e in ET.fromstring(pdml).iter("proto") if e.get("name").startswith("twamp")]
+    assert len(layers) == 8 + 10
+    notes = [note for layer in layers for note in layer.iterfind(".//*[@name='_ws.expert']")]
+    assert [note.get("showname") for note in notes] == []
 
 
 def test_a_watch_outlives_its_server_and_a_single_run_says_that_it_went(lab):

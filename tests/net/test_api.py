@@ -10,12 +10,14 @@ import pytest
 import pathgauge
 from pathgauge import MeasurementError, Server, measure_capacity, measure_capacity_async
 from pathgauge.host.addresses import split_target
+from tests.rigs.processes import wait_for
 
-BRIEF = {"key": "k", "duration_s": 1, "sub_interval_ms": 250, "max_bandwidth_mbps": 2}
+PATIENT = {"timeout_s": 10, "setup_timeout_s": 10}  # a silence on loopback is a busy machine
+BRIEF = {"key": "k", "duration_s": 1, "sub_interval_ms": 250, "max_bandwidth_mbps": 2} | PATIENT
 
 
 def server(**options):
-    return Server(bind="127.0.0.1", port=0, key="k", **options)
+    return Server(bind="127.0.0.1", key="k", **{"port": 0} | PATIENT | options)
 
 
 def held():
@@ -61,27 +63,26 @@ def test_cancelling_tells_the_server():
             test = asyncio.create_task(measure_capacity_async(running.addresses[0], **options))
             with pytest.raises(asyncio.CancelledError):
                 await test
-            await asyncio.sleep(0.1)
+            await asyncio.to_thread(wait_for, lambda: events)
 
     before = held()
     asyncio.run(run())
     assert ([(event.event, event.cause) for event in events], held()) == ([("test", None)], before)
 
 
-def test_a_failure_carries_its_report():
-    with server() as gone:
+def test_a_failure_carries_its_report(free_port):
+    with server(port=free_port) as gone:
         pass
     with pytest.raises(MeasurementError) as caught:
         measure_capacity(gone.addresses[0])
     assert (caught.value.code, caught.value.report.ok) == ("port_closed", False)
 
 
-def test_no_datagram_disturbs_a_running_test(direction):
+def test_no_datagram_disturbs_a_running_test(direction, free_port, timed):
     chance, events = random.Random(1), []
-    data_port = 25_111  # under the range from which the kernel picks ports
     starts = [b"", b"\xac\xe1\x00\x14", b"\xac\xe2\x00\x14", b"\xbe\xef\x02", b"\xfe\xed\x02"]
     with (
-        server(on_event=events.append, ports=(data_port, data_port)) as running,
+        server(on_event=events.append, ports=(free_port, free_port)) as running,
         socket.socket(type=socket.SOCK_DGRAM) as stranger,
     ):
 
@@ -89,7 +90,7 @@ def test_no_datagram_disturbs_a_running_test(direction):
             for length in (0, 1, 32, 48, 56, 104, 204, 1222, 20_000):
                 for start in starts:
                     junk = (start + chance.randbytes(length))[:length]
-                    for port in (running.port, data_port):
+                    for port in (running.port, free_port):
                         stranger.sendto(junk, ("127.0.0.1", port))
 
         def while_running(progress):
@@ -99,9 +100,13 @@ def test_no_datagram_disturbs_a_running_test(direction):
         report = measure_capacity(
             running.addresses[0], direction=direction, on_progress=while_running, **BRIEF
         )
-    assert [each.lost for each in report.results[0].sub_intervals] == [0] * 4
-    assert sum(event.count for event in events if event.event == "dropped") == 90
-    assert len(events) < 12
+    dropped = sum(event.count for event in events if event.event == "dropped")
+    assert report.results[0].valid
+    assert 0 < dropped <= 90
+    if timed:  # a socket that is read late may overflow
+        assert [each.lost for each in report.results[0].sub_intervals] == [0] * 4
+        assert dropped == 90
+        assert len(events) < 12
 
 
 @pytest.mark.parametrize(

@@ -1,11 +1,13 @@
 """Runs pathgauge and its peers as a user would, on this host or in a namespace."""
 
+import fcntl
 import json
 import os
 import re
 import subprocess
 import sys
 import tempfile
+import termios
 import time
 from pathlib import Path
 
@@ -13,6 +15,8 @@ PATHGAUGE = (sys.executable, "-m", "pathgauge")
 KEY = "a-key-for-tests"
 # An installed package has its bytecode; without it every start would compile the source.
 NOT_INHERITED = ("PATHGAUGE_KEY", "PYTHONDONTWRITEBYTECODE")
+# Loopback loses no peer, so a silence there is only a busy machine.
+PATIENT = ("--timeout", "10s")
 
 
 def wait_for(condition, seconds=10, what="a condition"):
@@ -21,6 +25,10 @@ def wait_for(condition, seconds=10, what="a condition"):
         assert time.monotonic() < until_s, f"timed out waiting for {what}"
         time.sleep(0.02)
     return value
+
+
+def unread_bytes(pipe):
+    return int.from_bytes(fcntl.ioctl(pipe, termios.FIONREAD, bytes(4)), sys.byteorder)
 
 
 class Process:
@@ -126,7 +134,7 @@ class Host:
 
     def serve(self, *arguments, key=KEY):
         """Outside a namespace, only ever on loopback."""
-        where = [] if self.namespace else ["--bind", "127.0.0.1", "--port", 0]
+        where = [] if self.namespace else ["--bind", "127.0.0.1", "--port", 0, *PATIENT]
         server = self.spawn(*PATHGAUGE, "serve", "--json", *where, *arguments, key=key)
         server.address = server.wait_for_text('"limits"').events("listening")[0]["addresses"][0]
         return server

@@ -11,7 +11,7 @@ import pytest
 
 from pathgauge import RtpReport
 from tests.captures.rtp.captures import EXAMPLE, call, merged, section
-from tests.rigs.processes import PATHGAUGE
+from tests.rigs.processes import PATHGAUGE, unread_bytes, wait_for
 
 
 def test_counts_agree_with_tshark(need, local, save):
@@ -80,6 +80,7 @@ def test_a_signal_ends_a_silent_pipe_with_what_has_come():
     with subprocess.Popen([*PATHGAUGE, "rtp", "-", "--json"], **ends) as process:
         process.stdin.write(section(call("1" * 2000)))  # more than a pipe holds, so it is reading
         process.stdin.flush()
+        wait_for(lambda: not unread_bytes(process.stdin))
         process.send_signal(signal.SIGINT)
         report = msgspec.json.decode(process.stdout.read(), type=RtpReport)
     assert (process.returncode, report.streams[0].packets) == (130, 2000)

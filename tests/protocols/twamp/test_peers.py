@@ -32,18 +32,20 @@ def misbehave(listener, step, fault, heard):
 
 @pytest.mark.parametrize("fault", ["stall", "half", "close", "junk"])
 @pytest.mark.parametrize("step", range(4))
-def test_a_server_that_stalls_closes_or_sends_junk(step, fault):
-    heard = bytearray()
+def test_a_server_that_stalls_closes_or_sends_junk(step, fault, timed):
+    heard, must_time_out = bytearray(), fault in ("stall", "half")
+    options = BRIEF if timed or must_time_out else BRIEF | {"timeout_s": 10}
     with socket.create_server(("127.0.0.1", 0)) as listener:
         thread = threading.Thread(target=misbehave, args=(listener, step, fault, heard))
         thread.start()
         with pytest.raises(MeasurementError) as error:
-            measure_latency(f"127.0.0.1:{listener.getsockname()[1]}", **BRIEF)
+            measure_latency(f"127.0.0.1:{listener.getsockname()[1]}", **options)
         thread.join()
     junk = "refused" if step else "bad_reply"
     assert error.value.code == {"close": "peer_lost", "junk": junk}.get(fault, "no_answer")
     assert error.value.report.warnings == []
-    if step == 3 and fault != "close":
+    # On a busy machine, the short timeout may already end an earlier step.
+    if step == 3 and (fault == "junk" or (must_time_out and timed)):
         assert heard == messages.STOP.pack(3, 0, 1) + bytes(16)
 
 
@@ -60,6 +62,7 @@ def server():
 
 
 @pytest.mark.parametrize("sources", [1, 100])
+@pytest.mark.lab  # it needs 1000 descriptors, and must be done before any of them times out
 def test_1000_idle_connections_keep_no_other_client_out(local, sources):
     server = local.reflect("--twamp")
     server.port, before = int(server.address.rpartition(":")[2]), server.descriptors()
@@ -79,10 +82,10 @@ def test_a_silent_connection_is_closed(server, monkeypatch):
 
 
 def test_a_session_answers_only_its_client_and_only_in_its_time(server):
-    def is_answered(source, size_bytes=41):
+    def is_answered(source, size_bytes=41, wait_s=0.3):
         with socket.socket(type=socket.SOCK_DGRAM) as sock, suppress(OSError):
             sock.bind((source, 0))
-            sock.settimeout(0.3)
+            sock.settimeout(wait_s)
             sock.sendto(bytes(size_bytes), ("127.0.0.1", port))
             return len(sock.recv(99)) == size_bytes
         return False
@@ -99,10 +102,8 @@ def test_a_session_answers_only_its_client_and_only_in_its_time(server):
         assert not is_answered("127.0.0.2")
         control.sendall(b"\2" + bytes(31))
         assert control.recv(32) == bytes(32)
-        assert [is_answered(*e) for e in [("127.0.0.2",), ("127.0.0.3",), ("127.0.0.2", 14)]] == [
-            1,
-            0,
-            0,
-        ]
+        assert is_answered("127.0.0.2", wait_s=10)
+        assert not is_answered("127.0.0.3")
+        assert not is_answered("127.0.0.2", size_bytes=14)
         control.sendall(messages.STOP.pack(3, 0, 1) + bytes(16))
         wait_for(lambda: not is_answered("127.0.0.2"))
