@@ -6,7 +6,7 @@ import pytest
 
 import pathgauge
 from pathgauge.cli.main import load
-from pathgauge.services.jobs import MODULES, TARGET_OPTIONS
+from pathgauge.services.exporter.modules import MODULES, TARGET_OPTIONS
 
 FORMATS = {"verbose", "as_json", "as_jsonl", "as_csv", "output"}
 SPELLED = {"down": "direction", "up": "direction", "ipv4": "ip_version", "ipv6": "ip_version"}

@@ -12,7 +12,7 @@ from pathgauge.cli.main import load
 from pathgauge.output import kinds
 from pathgauge.output.document import to_json
 from pathgauge.output.prometheus.probe_metrics import probe_page
-from pathgauge.services.jobs import MODULES
+from pathgauge.services.exporter.modules import MODULES
 
 VIEWS = {
     "text": kinds.TextView,

@@ -1,4 +1,7 @@
-"""A minimal HTTP server for scrapes: one GET per connection, with limits on every resource."""
+"""The HTTP server of the exporter, of the monitor's page and of a server's metrics.
+
+It answers one GET on each connection, and has a limit on every resource.
+"""
 
 import asyncio
 import errno
@@ -15,7 +18,7 @@ from pathgauge.base.errors import PathgaugeError
 from pathgauge.host.addresses import look_up, show
 from pathgauge.net.background import Hosted
 
-MAX_REQUEST_BYTES = 8192  # a usual limit in web servers; a scrape needs far less
+MAX_REQUEST_BYTES = 8192  # a usual limit in web servers; our requests need far less
 # These two limits together stay under the usual limit of 1024 open files. When too many clients are
 # slow to send or read, the oldest connection is closed.
 MAX_SLOW_CLIENTS = 256
@@ -141,7 +144,7 @@ class HttpServer(Hosted):
         task.add_done_callback(forget)
 
     def _wait_for_client(self, writer: asyncio.StreamWriter) -> None:
-        """Refusing new connections instead would let idle ones lock Prometheus out."""
+        """Refusing new connections instead would let idle ones lock real clients out."""
         self._slow[writer] = None
         if len(self._slow) > MAX_SLOW_CLIENTS:
             oldest = next(iter(self._slow))

@@ -42,7 +42,7 @@ def _elapsed_s() -> float:
 
 
 class Scheduler:
-    """A run belongs to its job and not to a scrape: scrapes share it, and it outlives them."""
+    """A run belongs to its job and not to a caller: callers share it, and it outlives them."""
 
     def __init__(
         self,

@@ -16,7 +16,7 @@ import pytest
 
 from pathgauge.output.kinds import KINDS
 from pathgauge.services.exporter.config_file import read_config
-from pathgauge.services.jobs import MODULES, TARGET_OPTIONS
+from pathgauge.services.exporter.modules import MODULES, TARGET_OPTIONS
 from tests.rigs.lab import SERVER, inside
 from tests.rigs.processes import KEY, wait_for
 

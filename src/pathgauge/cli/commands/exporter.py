@@ -38,7 +38,9 @@ def _read_jobs(path: Path) -> "list[Job]":
 
 
 def _describe(job: "Job") -> str:
-    arguments, module = job.arguments, job.kind
+    from pathgauge.services.exporter.modules import MODULES
+
+    arguments, module = job.arguments, MODULES[job.module]
     hosts = arguments[module.host_argument]
     key = flags.KEY_VARIABLE if arguments.get("key") else "no key"
     details = module.details.format(

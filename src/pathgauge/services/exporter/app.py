@@ -8,8 +8,9 @@ from http import HTTPStatus
 from pathgauge import Report
 from pathgauge.output.prometheus.probe_metrics import failure_of, probe_page
 from pathgauge.output.prometheus.service_metrics import exporter_page
+from pathgauge.services.exporter.modules import MODULES
 from pathgauge.services.http import HttpServer, Request, Response, plain
-from pathgauge.services.jobs import MODULES, Job
+from pathgauge.services.jobs import Job
 from pathgauge.services.measuring import measure
 from pathgauge.services.schedule import Scheduler
 

@@ -15,7 +15,8 @@ from pathgauge.host.addresses import is_unicast, show, split_target
 from pathgauge.host.clock import read_clocks
 from pathgauge.keys.key_file import load_keys
 from pathgauge.keys.table import key_to_send
-from pathgauge.services.jobs import MODULES, TARGET_OPTIONS, Job, Option
+from pathgauge.services.exporter.modules import MODULES, TARGET_OPTIONS, Option
+from pathgauge.services.jobs import Job
 
 MAX_FILE_BYTES = 256 * 1024  # room for thousands of targets; a larger file is the wrong file
 _CODE = "bad_config"
@@ -178,7 +179,7 @@ class _Reader:
                     values["host"] = [address, *(_further_host(e, own_port) for e in further)]
             jobs.append(Job(name, module, interval_s, values | route))
             with self._checking(inner):
-                kind.check(**jobs[-1].arguments)
+                jobs[-1].kind.check(**jobs[-1].arguments)
         return jobs
 
     def _modules(self, place: str, target: dict[str, Any]) -> list[str]:
