@@ -113,6 +113,6 @@ class Presenter:
             write_csv([report], sys.stdout, with_heading=not self._has_rows)
             self._has_rows = True
         elif lines := kind_of(report).text.summary_lines(report, self._verbose):
-            click.echo("\n".join(lines + [""] * self._watching))
+            click.echo("\n".join([*lines, ""] if self._watching else lines))
         if report.error:
             failing.print_failure(report.error)

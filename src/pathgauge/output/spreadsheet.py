@@ -22,7 +22,9 @@ def _cell(value: object) -> object:
         return value
     # Where the separator is a semicolon, that starts a cell too.
     parts = printable(value).split(";")
-    return ";".join("'" * part.lstrip(' "').startswith(_FORMULA_STARTS) + part for part in parts)
+    return ";".join(
+        f"'{part}" if part.lstrip(' "').startswith(_FORMULA_STARTS) else part for part in parts
+    )
 
 
 def write_csv(reports: Iterable[Report], file: TextIO, with_heading: bool = True) -> None:

@@ -85,7 +85,9 @@ class Recorder:
                 self._unsaved[type(each), each.started_at, getattr(each, "cause", None)] = each
         if cost_bytes:
             self._unsaved_bytes[month] += cost_bytes
-        for is_last_try in (False, True) if self._unsaved or self._unsaved_bytes else ():
+        if not (self._unsaved or self._unsaved_bytes):
+            return not self._is_failing
+        for is_last_try in (False, True):
             try:
                 self.history.save(self._unsaved.values(), self._unsaved_bytes)
             except sqlite3.Error as error:

@@ -68,7 +68,10 @@ class SavedResults:
             for each in self._read_history(path) if path in self._histories else self._read(path):
                 has_any = True
                 if not isinstance(each, Report):
-                    self._on_record(each) if self._on_record else self.log.add([each])
+                    if self._on_record:
+                        self._on_record(each)
+                    else:
+                        self.log.add([each])
                     continue
                 if (count := count + (path not in self._histories)) > MAX_RESULTS:
                     raise _too_large(f"{MAX_RESULTS:,} results")
@@ -161,11 +164,11 @@ def _blocks(chunks: Iterator[str]) -> Iterator[tuple[int, str]]:
     for text in chunks:
         # Files that were joined have their byte-order marks within.
         first, *rest = f"\n{text}".replace("\n\ufeff", "\n").split("\n{")
-        parts.append(first[1:] + "\n" * bool(first and rest))
+        parts.append(first[1:] + ("\n" if first and rest else ""))
         for index, piece in enumerate(rest, 1):
             if block := "".join(parts):
                 yield line, block
-            line, parts = line + block.count("\n"), ["{", piece, "\n" * (index < len(rest))]
+            line, parts = line + block.count("\n"), ["{", piece, "\n" if index < len(rest) else ""]
     yield line, "".join(parts)
 
 

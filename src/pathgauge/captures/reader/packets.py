@@ -165,8 +165,11 @@ def _tcp(walk: Walk, ip: Ip, data: bytes) -> Content:
     half = len(ip.addresses) // 2
     ends = (ip.addresses[:half], data[:2]), (ip.addresses[half:], data[2:4])
     first, second = sorted(ends)  # both directions get one key
-    traits = ip.traits | data[13] << rows.FLAGS_SHIFT | rows.HAS_TIMESTAMPS * bool(stamps)
-    traits |= rows.IS_FROM_SECOND * (ends[0] > ends[1])
+    traits = ip.traits | data[13] << rows.FLAGS_SHIFT
+    if stamps:
+        traits |= rows.HAS_TIMESTAMPS
+    if ends[0] > ends[1]:
+        traits |= rows.IS_FROM_SECOND
     numbers = be32(data, 4), be32(data, 8), (ip.sent_bytes - header_bytes) % 2**32
     marks = traits, mss_bytes, ip.id & 0xFFFF, ip.dscp, ip.hop_limit, be16(data, 14)
     row = rows.TCP_ROW.pack(walk.time_ns, *numbers, *(stamps or (0, 0)), *sacks, *marks)

@@ -91,13 +91,16 @@ class Capture(NamedTuple):
         held = ", ".join(f"{_NAMES[kind]} ({count})" for kind, count in counts if kind in _NAMES)
         skipped = [f"{n} {_SKIPPED_NAMES[kind]}" for kind, n in counts if kind in _SKIPPED_NAMES]
         sentences = [f"The capture's frames hold: {held}."] if held else []
-        return " ".join(sentences + [f"Frames skipped: {', '.join(skipped)}."] * bool(skipped))
+        if skipped:
+            sentences.append(f"Frames skipped: {', '.join(skipped)}.")
+        return " ".join(sentences)
 
 
 def name_some(noun: str, indexes: list[int]) -> str:
     """The start of a warning about some of a report's streams or connections."""
-    more = f" and {len(indexes) - _MAX_NAMED} more" * (len(indexes) > _MAX_NAMED)
-    return f"In {noun}{'s' * (len(indexes) > 1)} {', '.join(map(str, indexes[:_MAX_NAMED]))}{more}"
+    more = f" and {len(indexes) - _MAX_NAMED} more" if len(indexes) > _MAX_NAMED else ""
+    nouns = f"{noun}s" if len(indexes) > 1 else noun
+    return f"In {nouns} {', '.join(map(str, indexes[:_MAX_NAMED]))}{more}"
 
 
 def read_capture(

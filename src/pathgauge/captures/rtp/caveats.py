@@ -52,7 +52,8 @@ def no_streams(capture: Capture, survey: Survey, port: int | None) -> Caveat:
     sentences = [capture.contents()]
     if survey.calls.has_sip:
         count = len(survey.calls.dialogs)
-        sentences.append(f"It has SIP messages, and SDP for {count} call{'s' * (count != 1)}.")
+        noun = "call" if count == 1 else "calls"
+        sentences.append(f"It has SIP messages, and SDP for {count} {noun}.")
         sentences += ["Their media may take another path."] if count else []
     if count := survey.packets_on_other_ports:
         why = f"are not on port {port}" if port else "use a port below 1024, which needs --port"

@@ -28,8 +28,9 @@ class Survey:
     def add(self, batch: Batch) -> None:
         pieces = list(map(Piece._make, batch.pieces))
         for piece in pieces:
-            for message in self._messages.add(piece) if piece.content != Content.RTCP else ():
-                self.calls.add(message)
+            if piece.content != Content.RTCP:
+                for message in self._messages.add(piece):
+                    self.calls.add(message)
         for key, rows in batch.rows.items():
             if stream := self.finder.streams.get(key):
                 stream.add(rows)

@@ -101,7 +101,9 @@ def _metrics(index: int, outcome: MeasuredConnection) -> Iterator[Metric]:
             code not in _DOUBTS or entry.id in _DOUBTS[code][0] for code in connection.warnings
         )
         yield Metric(
-            **identity(entry, outcome.deviations + [_STAND_IN] * uses_handshake),
+            **identity(
+                entry, [*outcome.deviations, _STAND_IN] if uses_handshake else outcome.deviations
+            ),
             value=value,
             samples=samples,
             reliable=not (

@@ -112,7 +112,9 @@ def command(host: str, listen: str | None = None, as_json: bool = False, **optio
             common.need_extra("report", "jinja2")
             from pathgauge.services.monitor.live_page import LivePage
 
-            arguments = [f"--contract={contract_path}"] * bool(contract_path) + ["--", plan.history]
+            arguments = ["--", plan.history]
+            if contract_path:
+                arguments.insert(0, f"--contract={contract_path}")
             page = stack.enter_context(LivePage(*split_listen(listen), arguments))
             post(f"The page is at http://{page.address}/")
         monitor = Monitor(plan, zone, post)

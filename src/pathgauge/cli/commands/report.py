@@ -92,7 +92,9 @@ def _print_verdict(evidence: ContractEvidence, chosen: str | None) -> ContractVe
         click.echo(to_json(verdict, indent=2))
     elif verdict.outcome or verdict.availability is not None:
         lines = summary_lines(verdict, evidence.zone, bool(chosen))
-        click.echo("\n" * (not verdict.outcome) + "\n".join(map(printable, lines)))
+        if not verdict.outcome:
+            click.echo()
+        click.echo("\n".join(map(printable, lines)))
     elif not evidence.runs and evidence.saved.are_all_histories:
         _warn("The history has no capacity test and no observed time yet.")
     return verdict

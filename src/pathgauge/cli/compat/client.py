@@ -38,7 +38,7 @@ class _Client(Watch):
             maximum_by_interface=flags.maximum_by_interface,
             first_mode_count=flags.first_mode_count,
             summary_only=flags.summary_only,
-            prefix="[0]" * flags.verbose,
+            prefix="[0]" if flags.verbose else "",
         )
         self._machines: list[ClientConnection] = []  # of every attempt
         self._started_id = 0

@@ -63,8 +63,9 @@ class _Service:
             click.echo(warning, err=True)
             if flags.log_file is not None:
                 write(warning)
-        for address in self._server.addresses if flags.verbose else []:
-            write(f"[0]Awaiting setup requests on {address}")
+        if flags.verbose:
+            for address in self._server.addresses:
+                write(f"[0]Awaiting setup requests on {address}")
 
     def serve(self, detach: Callable[[], None] = lambda: None) -> int:
         on_exit_signals(self._console.finish, "SIGQUIT")

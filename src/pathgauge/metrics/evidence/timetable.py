@@ -35,7 +35,8 @@ def fcc(now_s: float, attempts_s: Sequence[float], zone: Zone) -> float:
     hours_s = (zone.unix_s(day, hour) for day in days for hour in rules.PEAK_HOURS)
     hour_s = next(each for each in hours_s if each > last_s and each + 3600 > now_s + _MARGIN_S)
     is_first = not attempts_s and hour_s <= now_s
-    return max(hour_s + _FCC_WINDOW_S * _chance(last_s) * (not is_first), last_s + LEAST_INTERVAL_S)
+    offset_s = 0.0 if is_first else _FCC_WINDOW_S * _chance(last_s)
+    return max(hour_s + offset_s, last_s + LEAST_INTERVAL_S)
 
 
 def bnetza(now_s: float, attempts_s: Sequence[float], usable: Sequence[Run], zone: Zone) -> float:

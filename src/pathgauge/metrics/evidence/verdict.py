@@ -40,9 +40,11 @@ def _judge(contract: Contract, runs: list[Run], log: LineLog, zone: Zone) -> dic
         usable = [run for run in own if counts(run, rule.highest_level_mbps(speeds))]
         sets = rule.choose(rules.by_day(usable, zone), zone)
         conditions += rule.judge(way, speeds, sets[0])
-        for days in sets if contract.rule == "bnetza" else []:
-            outcome = rules.overall(each.outcome for each in rule.judge(way, speeds, days))
-            campaigns += [Campaign(way, list(days), outcome)] * (outcome != "not_enough_data")
+        if contract.rule == "bnetza":
+            for days in sets:
+                outcome = rules.overall(each.outcome for each in rule.judge(way, speeds, days))
+                if outcome != "not_enough_data":
+                    campaigns.append(Campaign(way, list(days), outcome))
         reasons: dict[Run, str | None] = {run: run.doubt for run in own}
         reasons |= dict.fromkeys(usable, "off_schedule")
         reasons |= dict.fromkeys(_runs_in(sets[1:]), "other_campaign")
@@ -81,6 +83,9 @@ def judge(
     outages = [each for each in every if each.cause == "line"]
     observed_s, down_s = sum(e.observed_s for e in stretches), sum(e.duration_s for e in outages)
     unconfirmed = sum(not each.confirmed for each in outages)
+    notes = [_UNCONFIRMED.format(unconfirmed)] if unconfirmed else []
+    if contract:
+        notes += _NOTES
     return ContractVerdict(
         **_judge(contract, runs, log, zone) if contract else _without_contract(),
         rule=contract.rule if contract else None,
@@ -94,5 +99,5 @@ def judge(
         outages=outages,
         server_outages=[each for each in every if each.cause == "server"],
         postponed=dict(Counter(each.cause for each in log.postponed.values())),
-        notes=[_UNCONFIRMED.format(unconfirmed)] * bool(unconfirmed) + _NOTES * bool(contract),
+        notes=notes,
     )

@@ -38,7 +38,7 @@ def _rates_row(result: CapacityResult) -> list[str]:
         headline(result),
         rate(result.typical_mbps),
         rate(result.lowest_mbps),
-        rate(result.qualified_mbps, ">=" * is_lower_bound(result)),
+        rate(result.qualified_mbps, ">=" if is_lower_bound(result) else ""),
     ]
 
 

@@ -42,13 +42,16 @@ def describe(verdict: ContractVerdict, runs: Sequence[Run], log: LineLog, zone: 
     first_s, last_s = verdict.first_at.timestamp(), verdict.last_at.timestamp()
     part.heading = f"{figures.period(zone.local(first_s), zone.local(last_s))} ({zone.name})"
     x = axes.dates(first_s, last_s, zone)
-    for way, speeds in verdict.contract.speeds.items() if verdict.contract else ():
-        own = [run for run in runs if run.direction == way and run.mbps is not None]
-        levels = [(name, mbps) for name, mbps in asdict(speeds).items() if mbps]
-        part.plots += _rate_plots(way, own, levels, x, zone)
-        if rates := [run.mbps or 0 for run in own if not run.doubt]:
-            detail = f"median of {figures.counted(len(rates), 'run')}"
-            part.tiles.append(Tile(NAMES[way], words.rate(median_low(rates)), detail, TONES[way]))
+    if verdict.contract:
+        for way, speeds in verdict.contract.speeds.items():
+            own = [run for run in runs if run.direction == way and run.mbps is not None]
+            levels = [(name, mbps) for name, mbps in asdict(speeds).items() if mbps]
+            part.plots += _rate_plots(way, own, levels, x, zone)
+            if rates := [run.mbps or 0 for run in own if not run.doubt]:
+                detail = f"median of {figures.counted(len(rates), 'run')}"
+                part.tiles.append(
+                    Tile(NAMES[way], words.rate(median_low(rates)), detail, TONES[way])
+                )
     if verdict.availability is not None:
         tone: Literal["failed", "quiet"] = "failed" if verdict.outages else "quiet"
         longest_s = max((each.duration_s for each in verdict.outages), default=0)

@@ -59,10 +59,9 @@ def remarks(verdict: ContractVerdict) -> Iterator[tuple[str, str]]:
         latest, *earlier = (each for each in verdict.campaigns if each.direction == way)
         text = f"The {way}load is judged on {', '.join(map(str, latest.days))}."
         short = sum(each.outcome == "short" for each in earlier)
-        yield (
-            "campaign",
-            text + f" Of {len(earlier)} earlier campaigns, {short} fell short." * bool(earlier),
-        )
+        if earlier:
+            text += f" Of {len(earlier)} earlier campaigns, {short} fell short."
+        yield "campaign", text
     for (reason, way), count in Counter((e.reason, e.direction) for e in verdict.left_out).items():
         yield "left out", f"{counted(count, f'{way}load run')}: {REASONS[reason]}."
     for cause, count in verdict.postponed.items():
@@ -76,7 +75,7 @@ def outage_rows(outages: list[Outage], zone: Zone) -> list[list[str]]:
     return [
         [
             when(each.started_at, zone),
-            "at least " * (not each.ended) + words.duration(each.duration_s),
+            ("" if each.ended else "at least ") + words.duration(each.duration_s),
         ]
         for each in outages
     ]
@@ -87,7 +86,8 @@ def summary_lines(verdict: ContractVerdict, zone: Zone, verbose: bool = False) -
     width = max((len(OUTCOMES[each.outcome]) for each in verdict.conditions), default=0) + 2
     for each in verdict.conditions:
         lines += words.paragraph(each.text, f"{OUTCOMES[each.outcome]}:".ljust(width))
-    lines += [""] * bool(verdict.conditions)
+    if verdict.conditions:
+        lines.append("")
     if sentence := availability_sentence(verdict):
         shown = verdict.outages if verbose else verdict.outages[-_LISTED_OUTAGES:]
         title = (

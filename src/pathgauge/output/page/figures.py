@@ -17,7 +17,7 @@ class Figure(Struct, frozen=True, gc=False):
     at_least: bool = False
 
     def text(self, show: Callable[[float], str]) -> str:
-        return "at least " * self.at_least + show(self.value)
+        return f"at least {show(self.value)}" if self.at_least else show(self.value)
 
 
 def quantile(figures: Sequence[Figure], share: float) -> Figure:
@@ -40,7 +40,7 @@ def loss(percent: float) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}" + "s" * (count != 1)
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def moment(when: datetime) -> str:

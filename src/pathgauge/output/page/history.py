@@ -46,7 +46,7 @@ def gather(reports: Iterable[Report]) -> History:
             repeated += 1
             continue
         seen.add((title, run))
-        single = Subject(title=title, shown=report, shown_run=run, runs=[run] * (not run.masked))
+        single = Subject(title=title, shown=report, shown_run=run, runs=[] if run.masked else [run])
         _merge(parts[title], run.network, single)
     subjects: dict[str, Subject] = {}
     for title, by_network in parts.items():

@@ -79,7 +79,7 @@ def _as_text(value: object) -> object:
     if type(value) is not str:  # numbers, and the templates' own markup
         return value
     text = re.sub(r"\s", " ", value[:_MAX_CHARACTERS])  # a pasted no-break space is harmless
-    return printable(text) + "…" * (len(value) > _MAX_CHARACTERS)
+    return printable(text) + ("…" if len(value) > _MAX_CHARACTERS else "")
 
 
 def _omissions(history: History, skipped: int) -> Iterator[str]:

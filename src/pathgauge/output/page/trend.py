@@ -144,5 +144,5 @@ def remarks_on(runs: list[TrendRun], zone: Zone) -> Iterator[Remark]:
     messages = {warning.code: warning.message for run in runs for warning in run.warnings}
     counts = Counter(code for run in runs for code in dict.fromkeys(e.code for e in run.warnings))
     for code, count in counts.most_common():
-        text = "The latest: " * (count > 1) + messages[code]
+        text = f"The latest: {messages[code]}" if count > 1 else messages[code]
         yield Remark(f"Warning in {counted(count, 'run')}", text, "warning")

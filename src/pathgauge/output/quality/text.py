@@ -10,7 +10,7 @@ _LIMITS = {"latency": "delay", "loss": "loss", "throughput": "the rate"}
 
 
 def added(phase: QualityPhase) -> str:
-    return "at least " * phase.at_least + words.whole_ms(phase.added_ms)
+    return ("at least " if phase.at_least else "") + words.whole_ms(phase.added_ms)
 
 
 def worst_phase(report: QualityReport) -> QualityPhase:
@@ -19,7 +19,7 @@ def worst_phase(report: QualityReport) -> QualityPhase:
 
 def grade_text(report: QualityReport) -> str:
     is_doubted = report.grade != "F" and any(phase.at_least for phase in report.phases)
-    return f"{report.grade}" + " at best" * is_doubted
+    return f"{report.grade} at best" if is_doubted else f"{report.grade}"
 
 
 def _mbps(mbps: float | None) -> str:
@@ -34,7 +34,7 @@ def phase_rows(report: QualityReport) -> list[list[str]]:
             _mbps(each.down_mbps),
             _mbps(each.up_mbps),
             words.whole_ms(each.round_trip_ms.p50),
-            ">=" * each.at_least + words.whole_ms(each.added_ms),
+            (">=" if each.at_least else "") + words.whole_ms(each.added_ms),
             f"{each.added_down_ms:.0f}/{each.added_up_ms:.0f}",
             words.percent(each.loss_ratio),
         ]

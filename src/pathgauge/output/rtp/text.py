@@ -40,7 +40,8 @@ def codec_text(stream: RtpStream) -> str:
 
 
 def call_sentence(call: Call) -> str:
-    streams = f"stream{'s' * (len(call.streams) > 1)} {', '.join(map(str, call.streams))}"
+    noun = "streams" if len(call.streams) > 1 else "stream"
+    streams = f"{noun} {', '.join(map(str, call.streams))}"
     return f"{call.caller} to {call.callee} at {words.moment(call.started_at)}: {streams}"
 
 
@@ -112,7 +113,8 @@ def summary_lines(report: RtpReport, verbose: bool = False) -> list[str]:
     for index, stream in enumerate(report.streams):
         lines += ["", *words.paragraph(f"{stream.source} to {stream.destination}", f"{index}: ")]
         lines += [line for each in _facts(stream, verbose) for line in words.paragraph(each, "   ")]
-    lines += [""] * bool(report.calls)
+    if report.calls:
+        lines.append("")
     lines += [line for e in report.calls for line in words.paragraph(call_sentence(e), "call: ")]
     if report.xr_blocks:
         lines += _xr_lines(report.xr_blocks, verbose)

@@ -25,7 +25,7 @@ def _side(side: TcpSide) -> str:
 
 
 def _row(index: int, connection: TcpConnection) -> list[str]:
-    doubt = " (unreliable)" * bool(connection.warnings)
+    doubt = " (unreliable)" if connection.warnings else ""
     return [
         f"{index}: {connection.source} to {connection.destination}{doubt}",
         words.short_delay(typical_s(connection)),
@@ -41,9 +41,8 @@ def describe(report: TcpReport) -> Part:
         return part
     worst, count = report.connections[0], counted(len(report.connections), "connection")
     part.verdict = [f"The capture has {count}."]
-    part.verdict += [f"The worst is {worst.source} to {worst.destination}."] * (
-        len(report.connections) > 1
-    )
+    if len(report.connections) > 1:
+        part.verdict.append(f"The worst is {worst.source} to {worst.destination}.")
     part.verdict += answer(worst)
     part.tiles = [
         Tile(

@@ -52,7 +52,8 @@ def _direction(name: str, direction: TcpDirection) -> str:
         "missed by the capture": direction.uncaptured,
     }
     facts = [f"{count} {text}" for text, count in counts.items() if count]
-    sent = f"{name}: {direction.payload_bytes:,} bytes in {direction.packets} packet{'s' * (direction.packets != 1)}"
+    noun = "packet" if direction.packets == 1 else "packets"
+    sent = f"{name}: {direction.payload_bytes:,} bytes in {direction.packets} {noun}"
     return ", ".join([sent, *facts])
 
 
@@ -78,8 +79,10 @@ def _connection_lines(index: int, report: TcpReport, verbose: bool) -> list[str]
         facts += [_direction("To the client", connection.reverse)]
         facts += [f"{words.moment(connection.started_at)} to {words.moment(connection.ended_at)}"]
         first = report.metrics[_METRICS_EACH * index]
-        facts += [f"custom: {'; '.join(first.deviations)}"] * first.custom
-    facts += [f"unreliable: {', '.join(connection.warnings)}"] * bool(connection.warnings)
+        if first.custom:
+            facts.append(f"custom: {'; '.join(first.deviations)}")
+    if connection.warnings:
+        facts.append(f"unreliable: {', '.join(connection.warnings)}")
     return [*lines, *(line for fact in facts for line in words.paragraph(fact, "   ")), ""]
 
 
@@ -89,7 +92,7 @@ def summary_lines(report: TcpReport, verbose: bool = False) -> list[str]:
     lines = [] if count else ["No TCP connection was found.", ""]
     if count > 1:
         which = f"The worst {shown} of {count}" if shown < count else f"All {count}"
-        more = "; -v lists all" * (shown < count)
+        more = "; -v lists all" if shown < count else ""
         lines += [f"{which} connections, by loss and then by delay{more}:", ""]
     for index in range(shown):
         lines += _connection_lines(index, report, verbose)
@@ -97,7 +100,9 @@ def summary_lines(report: TcpReport, verbose: bool = False) -> list[str]:
         lines += words.paragraph(warning.message, "warning: ")
     if custom := len({metric.stream for metric in report.metrics if metric.custom}):
         text = f"{custom} of {count} connections are not as the entries 22 to 26 fix them."
-        lines += words.paragraph(text + " -v says why." * (not verbose), "custom: ")
+        if not verbose:
+            text += " -v says why."
+        lines += words.paragraph(text, "custom: ")
     elif count:
         lines.append("entries 22 to 26: RFC 8912 §10")
     return lines + words.capture_lines(report)

@@ -67,7 +67,9 @@ class Plan:
         arguments = self.shared | {"host": self.host}
         capacity = arguments | {"duration_s": self.duration_s, "connections": self.connections}
         jobs = [Job("", "capacity", 0, capacity)]
-        return jobs + [Job("", "quality", 0, arguments)] * self.with_quality
+        if self.with_quality:
+            jobs.append(Job("", "quality", 0, arguments))
+        return jobs
 
     def load(self, job: Job) -> tuple[float, int]:
         """The seconds of load in a job at most, and the number of its loads."""

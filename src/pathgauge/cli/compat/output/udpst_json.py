@@ -38,7 +38,7 @@ def _fixed(value: float, places: int = 2) -> _Digits:
 def _seconds(duration_ms: float | None) -> _Digits:
     seconds = round((duration_ms or 0) / 1000, 6) + 0.0  # the sum clears a zero's sign
     text = f"{seconds:.6f}".rstrip("0")
-    return _Digits(text + "0" * text.endswith("."))
+    return _Digits(f"{text}0" if text.endswith(".") else text)
 
 
 def _time(moment: datetime) -> str:

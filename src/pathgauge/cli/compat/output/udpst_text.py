@@ -32,7 +32,9 @@ def error_line(failure: Failure) -> str:
 
 
 def heading(view: View, direction: Direction, inputs: Mapping[str, Any], is_auto: bool) -> str:
-    index = "@" * (inputs["TestType"] == "Search") + str(inputs["StartSendingRateIndex"])
+    index = str(inputs["StartSendingRateIndex"])
+    if inputs["TestType"] == "Search":
+        index = f"@{index}"
     return (
         "{prefix}{way} Test Int(sec): {TestInterval}, DelayVar Th(ms): {LowerThresh}-{UpperThresh} "
         "[{delay}], Trial Int(ms): {StatusFeedbackInterval}, Ignore OoO/Dup: {ignores}, "
