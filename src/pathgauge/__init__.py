@@ -6,11 +6,11 @@ from pathgauge._version import __version__ as __version__
 
 TYPE_CHECKING = False  # importing typing would double the time of `pathgauge --version`
 if TYPE_CHECKING:  # "as" marks a name as public for type checkers
+    from pathgauge.base.caveats import Caveat as Caveat
     from pathgauge.base.errors import Failure as Failure
     from pathgauge.base.errors import OptionError as OptionError
     from pathgauge.base.errors import PathgaugeError as PathgaugeError
     from pathgauge.base.errors import UsageError as UsageError
-    from pathgauge.base.report import Caveat as Caveat
     from pathgauge.base.report import MeasurementError as MeasurementError
     from pathgauge.base.report import Report as Report
     from pathgauge.captures.rtp.analysis import analyze_rtp as analyze_rtp
@@ -61,7 +61,8 @@ _NAMES_BY_MODULE = {
     "net.probes.latency": "measure_latency measure_latency_async",
     "net.probes.reflector": "Reflector",
     "metrics.probes.results": "DnsReport LatencyReport Metric ProbeProgress ProbeStream",
-    "base.report": "Caveat MeasurementError Report",
+    "base.caveats": "Caveat",
+    "base.report": "MeasurementError Report",
     "captures.rtp.analysis": "analyze_rtp",
     "captures.rtp.results": "RtpReport",
     "captures.tcp.analysis": "analyze_tcp",

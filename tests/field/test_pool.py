@@ -65,16 +65,21 @@ def test_a_limit_of_one_connection_comes_with_a_command_that_runs(lab, tmp_path)
     flags = ("--down", "--algorithm", "b", "--duration", 3, "--key-file", keys)
     [result] = lab.client.measure(SERVER, *flags, key=None)
     words = shlex.split(result["advice"].split("`")[1])
-    assert words == [
-        "pathgauge",
-        "test",
-        SERVER,
-        "--down",
-        "--key-file",
-        str(keys),
-        "--connections",
-        "2",
-    ]
+    assert (
+        words
+        == shlex.split(result["advised_command"])
+        == [
+            "pathgauge",
+            "test",
+            SERVER,
+            "--down",
+            "--key-file",
+            str(keys),
+            *("--duration", "3", "--algorithm", "b"),
+            "--connections",
+            "2",
+        ]
+    )
     assert f"  {shlex.join(words)}\n" in lab.client.pathgauge("test", SERVER, *flags).stdout
     [again] = lab.client.report(*words[1:], "--duration", 1)["results"]
     assert len(again["flows"]) == 2

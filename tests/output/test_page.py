@@ -15,8 +15,8 @@ from functools import cache
 import pytest
 from msgspec.structs import replace
 
+from pathgauge.base.caveats import Caveat
 from pathgauge.base.errors import Failure, PathgaugeError, UsageError
-from pathgauge.base.report import Caveat
 from pathgauge.captures.rtp.results import RtpReport
 from pathgauge.metrics.capacity.results import CapacityReport
 from pathgauge.metrics.probes.results import DnsReport, LatencyReport

@@ -16,21 +16,6 @@ def check_note(note: str | None) -> None:
         raise OptionError("note", "is too long", f"Keep it to {MAX_NOTE_CHARACTERS} characters.")
 
 
-class Caveat(Struct, frozen=True):
-    """A warning in a result: a stable code, and what it means for the figure."""
-
-    code: str
-    message: str
-
-
-def checksum_errors(count: int) -> Caveat:
-    message = (
-        f"About {count} datagrams arrived with a bad checksum, and count as lost on the path. "
-        "A cable, a network card or a device on the way damages packets."
-    )
-    return Caveat("checksum_errors", message)
-
-
 class Report(Struct, frozen=True, kw_only=True, tag_field="kind"):
     """One run's document. A failed or interrupted run has one too."""
 

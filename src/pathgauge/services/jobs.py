@@ -9,7 +9,7 @@ from pathgauge.metrics.quality.requirements import read_requirements
 from pathgauge.net.capacity.request import CapacityRequest
 from pathgauge.net.probes.latency import plan_latency
 from pathgauge.net.probes.request import LatencyRequest
-from pathgauge.net.quality.measure import QualityRequest
+from pathgauge.net.quality.request import QualityRequest
 
 
 def _check_latency(**arguments: Any) -> None:

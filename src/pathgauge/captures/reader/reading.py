@@ -4,11 +4,12 @@ import os
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from datetime import datetime
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple, Protocol
 
+from pathgauge.base.caveats import Caveat, WarningCode, codes_with
 from pathgauge.base.errors import Failure, UsageError
-from pathgauge.base.report import Caveat
 from pathgauge.base.units import to_datetime
 from pathgauge.captures.reader.chunks import Readable, read_chunks
 from pathgauge.captures.reader.records import Damaged, NotACapture, Records, native_scan
@@ -17,14 +18,12 @@ from pathgauge.captures.reader.walk import MAX_DEPTH
 
 Source = str | os.PathLike[str] | BinaryIO
 
-# Faults of the capture that can falsify any figure.
-_SPOILING = ("capture_damaged", "coarse_timestamps", "snap_length", "untimed_frames")
 _INTERRUPTED = Failure("interrupted", "Reading was interrupted.", "Run it again for a full result.")
 _CUT_OFF = Caveat(
     "capture_cut_off", "The file ends inside a record. The figures cover what came before it."
 )
 _PACKERS = {b"PK\3\4": "zip", b"\4\x22\x4d\x18": "LZ4", b"7z\xbc\xaf": "7z"}
-_SKIPPED = {
+_SKIPPED: dict[Content, tuple[WarningCode, str]] = {
     Content.CUT: (
         "snap_length",
         "Frames skipped because they were cut before the end of their headers: {}. Capture with a "
@@ -70,18 +69,13 @@ class Capture(NamedTuple):
     error: Failure | None
 
     @property
-    def spoiling(self) -> list[str]:
-        return [each.code for each in self.warnings if each.code in _SPOILING]
+    def spoiling(self) -> list[WarningCode]:
+        """The faults of the capture that can falsify any figure."""
+        return codes_with("doubtful", "capture", self.warnings)
 
     @property
-    def report_fields(self) -> dict[str, Any]:
-        return {
-            "ok": self.error is None,
-            "error": self.error,
-            "started_at": to_datetime(self.first_ns),
-            "file": self.name,
-            "frames": self.counts.total(),
-        }
+    def started_at(self) -> datetime:
+        return to_datetime(self.first_ns)
 
     def contents(self) -> str:
         """Whole sentences, for a result that found nothing."""

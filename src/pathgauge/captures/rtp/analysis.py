@@ -12,7 +12,7 @@ from pathgauge.captures.rtp.settings import DEFAULT_BUFFER_S, REGISTERED_GMIN, S
 from pathgauge.captures.rtp.survey import Survey
 from pathgauge.captures.sip.calls import Calls
 from pathgauge.metrics.probes.entries import find_entry
-from pathgauge.metrics.probes.metrics import identity
+from pathgauge.metrics.probes.metrics import new_metric
 from pathgauge.metrics.probes.results import Metric
 
 
@@ -36,8 +36,9 @@ def _calls(calls: Calls, streams: list[RtpStream]) -> list[Call]:
 
 def _metric(index: int, stream: RtpStream, gmin: int) -> Metric:
     deviations = [] if gmin == REGISTERED_GMIN else [f"gmin is {gmin}, not {REGISTERED_GMIN}"]
-    return Metric(
-        **identity(find_entry("draft-11"), deviations),
+    return new_metric(
+        find_entry("draft-11"),
+        deviations,
         value=stream.discards.in_bursts if stream.discards else None,
         samples=sum(each.packets for each in stream.payload_types if each.clock_rate_hz),
         reliable=not stream.warnings,
@@ -81,7 +82,11 @@ def analyze_rtp(
         caveats.of_streams(streams) if streams else [caveats.no_streams(capture, survey, port)]
     )
     report = RtpReport(
-        **capture.report_fields,
+        ok=capture.error is None,
+        error=capture.error,
+        started_at=capture.started_at,
+        file=capture.name,
+        frames=capture.counts.total(),
         note=note,
         masked=masked,
         metrics=[_metric(index, stream, gmin) for index, stream in enumerate(streams)],

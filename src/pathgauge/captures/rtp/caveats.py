@@ -2,14 +2,14 @@
 
 from collections.abc import Iterator, Sequence
 
-from pathgauge.base.report import Caveat
+from pathgauge.base.caveats import Caveat, WarningCode
 from pathgauge.captures.reader.reading import Capture, name_some
 from pathgauge.captures.rtp.finder import MAX_CANDIDATES, MAX_STREAMS
 from pathgauge.captures.rtp.results import RtpStream
 from pathgauge.captures.rtp.survey import MAX_XR_BLOCKS, Survey
 from pathgauge.captures.sip.calls import MAX_CALLS
 
-_OF_STREAMS = {
+_OF_STREAMS: dict[WarningCode, str] = {
     "clock_rate_unknown": "the capture does not show the clock rate of a payload type, so those "
     "packets are not judged. Give --clock-rate TYPE=HZ, from the SDP's a=rtpmap line.",
     "clock_rate_mismatch": "the timestamps run at another rate than the given, announced or standard one, "
@@ -26,7 +26,7 @@ _OF_STREAMS = {
     "time_runs_backwards": "the capture's times run backwards, so its clock stepped or it is out "
     "of order. Wireshark's reordercap sorts a file.",
 }
-_OF_CAPTURES = {
+_OF_CAPTURES: dict[WarningCode, str] = {
     "rtcp_unreadable": "RTCP packets that are encrypted, cut short or malformed, and so could "
     "hide XR blocks: {}.",
     "xr_invalid": "XR discard blocks dropped as RFC 7003 requires, for a wrong length or flag, or "

@@ -5,7 +5,8 @@ from typing import Literal
 
 from msgspec import Struct, field
 
-from pathgauge.base.report import Caveat, Report
+from pathgauge.base.caveats import Caveat, WarningCode
+from pathgauge.base.report import Report
 from pathgauge.metrics.probes.results import Metric
 
 ClockSource = Literal["static", "sdp", "given", "inferred", "unknown", "events"]
@@ -65,7 +66,9 @@ class RtpStream(Struct, frozen=True, kw_only=True):
     timestamp_jumps: int
     suppressed: int  # that would have been sent but for silence suppression
     discards: Discards | None
-    warnings: list[str]  # the codes of the report's warnings that make its metric unreliable
+    warnings: list[
+        WarningCode
+    ]  # the codes of the report's warnings that make its metric unreliable
     jitter_s: float | None = None  # RFC 3550's estimate after the last packet
     jitter_mean_s: float | None = None
     jitter_max_s: float | None = None

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import compress
 
+from pathgauge.base.caveats import WarningCode
 from pathgauge.base.units import to_datetime
 from pathgauge.captures.reader.rows import endpoints_of
 from pathgauge.captures.rtp import ordering, packets
@@ -101,7 +102,7 @@ class StreamMeter:
         self._playout.end()
         self._timeline.restart()
 
-    def finish(self, capture_doubts: list[str]) -> RtpStream:
+    def finish(self, capture_doubts: list[WarningCode]) -> RtpStream:
         if self._waiting:
             self._take_waiting()
         order, playout = self._ordering, self._playout
@@ -110,7 +111,7 @@ class StreamMeter:
         clocks, placed = {kind: self._clocks[kind] for kind in by_type}, by_type.total()
         strays = self._packets - placed - order.duplicates
         unjudged = sum(by_type[kind] for kind, clock in clocks.items() if clock.source == "unknown")
-        found = {
+        found: dict[WarningCode, object] = {
             "clock_rate_unknown": unjudged > _MAX_UNJUDGED_SHARE * playout.judged,
             "clock_rate_mismatch": any(clock.is_contradicted for clock in clocks.values()),
             "events_only": all(clock.source == "events" for clock in clocks.values()),

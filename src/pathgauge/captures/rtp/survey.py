@@ -2,6 +2,7 @@
 
 from collections import Counter, deque
 
+from pathgauge.base.caveats import WarningCode
 from pathgauge.captures.reader.rows import Batch, Content, Piece, endpoints_of
 from pathgauge.captures.rtp import xr
 from pathgauge.captures.rtp.finder import Finder
@@ -22,7 +23,7 @@ class Survey:
         self._messages, self.calls = Messages(), Calls()
         self.finder = Finder(settings, self.calls)
         self.xr_blocks: deque[XrBlock] = deque(maxlen=MAX_XR_BLOCKS)
-        self.troubles: Counter[str] = Counter()  # by warning code
+        self.troubles: Counter[WarningCode] = Counter()
         self.packets_on_other_ports = 0
 
     def add(self, batch: Batch) -> None:

@@ -3,22 +3,24 @@
 from collections import OrderedDict
 from collections.abc import Iterator
 
+from pathgauge.base.caveats import Caveat, WarningCode
 from pathgauge.base.errors import check_range
-from pathgauge.base.report import Caveat, MeasurementError, check_note
+from pathgauge.base.report import MeasurementError, check_note
 from pathgauge.captures.reader.reading import Capture, Source, Stop, name_some, read_capture
 from pathgauge.captures.reader.rows import TCP_ROW, Batch, Segment, endpoints_of
 from pathgauge.captures.tcp.connection import Connection, MeasuredConnection
 from pathgauge.captures.tcp.results import TcpConnection, TcpReport
 from pathgauge.captures.tcp.segments import SYN
 from pathgauge.metrics.probes.entries import TCP_ENTRIES
-from pathgauge.metrics.probes.metrics import identity
+from pathgauge.metrics.probes.metrics import new_metric
 from pathgauge.metrics.probes.results import Metric
 
 MAX_CONNECTIONS = 20_000
 _MAX_BUSY = 256  # connections that keep their recent segments, which take most of the memory
 _LEAST_RANKED_PACKETS = 100  # so that one loss in three packets does not head the list
 _STAND_IN = "the handshake gave the half on the sender's side"
-_DOUBTS = {  # each with the entries that it makes unreliable
+# Each with the entries that it makes unreliable.
+_DOUBTS: dict[WarningCode, tuple[set[int], str]] = {
     "one_direction": (
         {26},
         "the capture has only one direction, so there is no round trip, and loss cannot be told "
@@ -79,7 +81,7 @@ class _Survey:
         self.connections.append(self._latest[key])
         return self._latest[key]
 
-    def finish(self, capture_doubts: list[str]) -> list[MeasuredConnection]:
+    def finish(self, capture_doubts: list[WarningCode]) -> list[MeasuredConnection]:
         self._latest.clear()
         self.connections.reverse()  # so that each is freed as its result is made
         return [self.connections.pop().finish(capture_doubts) for _ in range(len(self.connections))]
@@ -100,10 +102,9 @@ def _metrics(index: int, outcome: MeasuredConnection) -> Iterator[Metric]:
         doubts = (
             code not in _DOUBTS or entry.id in _DOUBTS[code][0] for code in connection.warnings
         )
-        yield Metric(
-            **identity(
-                entry, [*outcome.deviations, _STAND_IN] if uses_handshake else outcome.deviations
-            ),
+        yield new_metric(
+            entry,
+            [*outcome.deviations, _STAND_IN] if uses_handshake else outcome.deviations,
             value=value,
             samples=samples,
             reliable=not (
@@ -147,7 +148,11 @@ def analyze_tcp(
     outcomes.sort(key=lambda each: _badness(each.connection), reverse=True)
     connections = [each.connection for each in outcomes]
     report = TcpReport(
-        **capture.report_fields,
+        ok=capture.error is None,
+        error=capture.error,
+        started_at=capture.started_at,
+        file=capture.name,
+        frames=capture.counts.total(),
         note=note,
         masked=masked,
         metrics=[metric for at, each in enumerate(outcomes) for metric in _metrics(at, each)],

@@ -3,6 +3,7 @@
 from collections import deque
 from typing import NamedTuple
 
+from pathgauge.base.caveats import WarningCode
 from pathgauge.base.units import NS_PER_MS, NS_PER_S, to_datetime
 from pathgauge.captures.reader import rows
 from pathgauge.captures.reader.rows import (
@@ -206,7 +207,7 @@ class Connection:
         }
         return [text for text, is_found in found.items() if is_found]
 
-    def finish(self, capture_doubts: list[str]) -> MeasuredConnection:
+    def finish(self, capture_doubts: list[WarningCode]) -> MeasuredConnection:
         ends = endpoints_of(self._key)
         # Without a handshake, the client is the one with the higher port.
         source = int(ends[1].port > ends[0].port) if self._source is None else self._source
@@ -226,7 +227,7 @@ class Connection:
         )
         halves_s = [each.handshake_s for each in (near, far) if each.handshake_s is not None]
         packets = sum(e.packets + e.lost_before + e.uncaptured for e in (forward, reverse))
-        found = {
+        found: dict[WarningCode, object] = {
             "one_direction": packets and not all(self._hosts),
             "capture_gaps": forward.uncaptured + reverse.uncaptured
             > _MAX_UNCAPTURED_SHARE * packets,

@@ -7,7 +7,8 @@ from datetime import datetime
 
 from msgspec import Struct, field
 
-from pathgauge.base.report import Caveat, Report
+from pathgauge.base.caveats import Caveat, WarningCode
+from pathgauge.base.report import Report
 from pathgauge.metrics.probes.results import Metric
 
 
@@ -52,7 +53,7 @@ class TcpConnection(Struct, frozen=True, kw_only=True):
     destination_side: TcpSide
     forward: TcpDirection
     reverse: TcpDirection
-    warnings: list[str]  # the codes of the report's warnings that apply to it
+    warnings: list[WarningCode]  # the codes of the report's warnings that apply to it
 
 
 class TcpReport(Report, frozen=True, kw_only=True, tag="tcp"):

@@ -8,7 +8,7 @@ from pathgauge.cli import options as flags
 from pathgauge.cli.options import Flag, declare
 from pathgauge.cli.presenting import Presenter
 from pathgauge.cli.values import SECONDS
-from pathgauge.metrics.capacity.advice import split_command
+from pathgauge.metrics.capacity.advice import advice_alone
 
 # Near each engine's highest rate on a small host, since algorithm C is slow at such rates.
 _START_MBPS = {"native": 10_000, "portable": 500}
@@ -20,7 +20,7 @@ _DURATION = {Flag("--duration", SECONDS, "duration_s"): "Run each direction for 
 def _measure(host: str, **options: Any) -> CapacityReport:
     """Without the advice's command, since its server ends with this run."""
     report = measure_capacity(host, **options)
-    results = [replace(e, advice=e.advice and split_command(e.advice)[0]) for e in report.results]
+    results = [replace(e, advice=advice_alone(e), advised_command=None) for e in report.results]
     return replace(report, results=results)
 
 

@@ -1,15 +1,12 @@
-"""The command with which a result's advice may end."""
+"""A result's advice, and the command that follows it."""
 
-_OPENING, _CLOSING = " Run `", "`."
-
-
-def with_command(advice: str, command: str) -> str:
-    return f"{advice}{_OPENING}{command}{_CLOSING}"
+from pathgauge.metrics.capacity.results import CapacityResult
 
 
-def split_command(advice: str) -> tuple[str, str | None]:
-    """The advice without its command, and the command."""
-    text, _, rest = advice.partition(_OPENING)
-    if rest.startswith("pathgauge test ") and rest.endswith(_CLOSING):
-        return text, rest.removesuffix(_CLOSING)
-    return advice, None
+def run_sentence(command: str | None) -> str:
+    """The end of `advice`. Programs found the command there before it had a field."""
+    return f" Run `{command}`." if command else ""
+
+
+def advice_alone(result: CapacityResult) -> str | None:
+    return result.advice and result.advice.removesuffix(run_sentence(result.advised_command))

@@ -6,7 +6,7 @@ from typing import Literal
 from msgspec import Struct
 from msgspec.structs import replace
 
-from pathgauge.base.report import Caveat
+from pathgauge.base.caveats import Caveat
 from pathgauge.base.units import to_mbps
 from pathgauge.metrics.capacity.record import FlowRecord
 

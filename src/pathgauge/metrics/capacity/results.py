@@ -5,7 +5,8 @@ from typing import Literal
 
 from msgspec import Struct, field
 
-from pathgauge.base.report import Caveat, Report
+from pathgauge.base.caveats import Caveat, codes_with
+from pathgauge.base.report import Report
 from pathgauge.metrics.capacity.conditions import Conditions
 from pathgauge.metrics.capacity.settings import Direction, Settings
 
@@ -104,12 +105,12 @@ class CapacityResult(Struct, frozen=True, kw_only=True):
     typical_mbps: float | None = None
     lowest_mbps: float | None = None
     conditions: Conditions | None = None  # None in a server's log
+    advised_command: str | None = None  # repeats the test as the advice says
 
 
 def is_lower_bound(result: CapacityResult) -> bool:
     """Whether the path may carry more than the figure."""
-    is_part = any(warning.code in ("underfilled", "shared") for warning in result.warnings)
-    return is_part or result.limited_by != "path"
+    return result.limited_by != "path" or bool(codes_with("lower bound", "load", result.warnings))
 
 
 class CapacityReport(Report, frozen=True, kw_only=True, tag="capacity"):

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from pathgauge.base.caveats import has_warning
 from pathgauge.metrics.capacity.analysis.assessment import figure_to_quote_mbps
 from pathgauge.metrics.capacity.results import CapacityReport, CapacityResult, is_lower_bound
 from pathgauge.metrics.capacity.settings import DIRECTIONS, Direction
@@ -30,13 +31,15 @@ class Run(NamedTuple):
 
 
 def _doubt(result: CapacityResult) -> str | None:
-    codes = {warning.code for warning in result.warnings}
-    if "shared" in codes:
+    warnings = result.warnings
+    if has_warning(warnings, "shared"):
         return "shared"
-    reads_low = "varying" in codes and result.granted.algorithm != "tracking"
-    if is_lower_bound(result) or reads_low or "connections_lost" in codes:
+    reads_low = has_warning(warnings, "varying") and result.granted.algorithm != "tracking"
+    if is_lower_bound(result) or reads_low or has_warning(warnings, "connections_lost"):
         return "lower_bound"
-    return "own_interface" if codes & {"wireless", "interface_speed", "sender_held"} else None
+    if has_warning(warnings, "wireless", "interface_speed", "sender_held"):
+        return "own_interface"
+    return None
 
 
 def runs_of(report: CapacityReport) -> Iterator[Run]:

@@ -3,13 +3,19 @@
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
-from typing import Any
+from typing import NamedTuple
 
 from pathgauge.base.zones import Zone
 from pathgauge.metrics.evidence import rules
 from pathgauge.metrics.evidence.contract import Contract
 from pathgauge.metrics.evidence.records import LineLog
-from pathgauge.metrics.evidence.results import Campaign, Condition, ContractVerdict, LeftOut
+from pathgauge.metrics.evidence.results import (
+    Campaign,
+    Condition,
+    ContractOutcome,
+    ContractVerdict,
+    LeftOut,
+)
 from pathgauge.metrics.evidence.runs import Run, counts
 
 _NOTES = [
@@ -29,7 +35,15 @@ def _moment(unix_s: float) -> datetime:
     return datetime.fromtimestamp(unix_s, UTC)
 
 
-def _judge(contract: Contract, runs: list[Run], log: LineLog, zone: Zone) -> dict[str, Any]:
+class _Judgement(NamedTuple):
+    outcome: ContractOutcome | None
+    conditions: list[Condition]
+    needs: str | None
+    campaigns: list[Campaign]
+    left_out: list[LeftOut]
+
+
+def _judge(contract: Contract, runs: list[Run], log: LineLog, zone: Zone) -> _Judgement:
     rule = rules.RULES[contract.rule]
     conditions: list[Condition] = []
     campaigns: list[Campaign] = []
@@ -54,17 +68,13 @@ def _judge(contract: Contract, runs: list[Run], log: LineLog, zone: Zone) -> dic
     if contract.rule == "fcc":
         conditions.append(rules.fcc_latency(judged, log.stretches.values(), zone))
     lacks_data = any(each.outcome == "not_enough_data" for each in conditions)
-    return {
-        "outcome": rules.overall(each.outcome for each in conditions),
-        "conditions": conditions,
-        "needs": rule.needs if lacks_data else None,
-        "campaigns": campaigns,
-        "left_out": sorted(left_out, key=lambda each: each.started_at),
-    }
-
-
-def _without_contract() -> dict[str, Any]:
-    return {"outcome": None, "conditions": [], "needs": None, "campaigns": [], "left_out": []}
+    return _Judgement(
+        outcome=rules.overall(each.outcome for each in conditions),
+        conditions=conditions,
+        needs=rule.needs if lacks_data else None,
+        campaigns=campaigns,
+        left_out=sorted(left_out, key=lambda each: each.started_at),
+    )
 
 
 def _runs_in(sets: list[rules.Days]) -> Iterator[Run]:
@@ -86,8 +96,15 @@ def judge(
     notes = [_UNCONFIRMED.format(unconfirmed)] if unconfirmed else []
     if contract:
         notes += _NOTES
+    found = _Judgement(outcome=None, conditions=[], needs=None, campaigns=[], left_out=[])
+    if contract:
+        found = _judge(contract, runs, log, zone)
     return ContractVerdict(
-        **_judge(contract, runs, log, zone) if contract else _without_contract(),
+        outcome=found.outcome,
+        conditions=found.conditions,
+        needs=found.needs,
+        campaigns=found.campaigns,
+        left_out=found.left_out,
         rule=contract.rule if contract else None,
         contract=contract,
         time_zone=zone.name,

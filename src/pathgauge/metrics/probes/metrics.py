@@ -1,9 +1,11 @@
 """From a stream's sample to the value of each entry, and the reasons not to trust one."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from datetime import datetime
 
-from pathgauge.base.report import Caveat
+from msgspec.structs import replace
+
+from pathgauge.base.caveats import Caveat
 from pathgauge.base.units import NS_PER_MS, to_datetime
 from pathgauge.metrics.probes.entries import RegistryEntry
 from pathgauge.metrics.probes.plan import Planned
@@ -55,19 +57,36 @@ _UNEQUAL = Caveat("unequal_sizes", "The reflector's replies are not the size of 
 NO_PROBES = Caveat("no_samples", "No probe fell within the run. Raise --duration.")
 
 
-def identity(entry: RegistryEntry, deviations: list[str]) -> dict[str, Any]:
-    """The fields of a Metric that say what it is."""
-    custom_name = f"custom_{entry.quantity}_{entry.statistic}"
-    return {
-        "id": None if deviations else entry.id,
-        "name": custom_name if deviations else entry.name,
-        "unit": entry.unit,
-        "custom": bool(deviations),
-        "deviations": deviations,
-        "entry": entry.key,
-        "quantity": entry.quantity,
-        "statistic": entry.statistic,
-    }
+def new_metric(
+    entry: RegistryEntry,
+    deviations: list[str],
+    *,
+    value: float | None,
+    samples: int,
+    stream: int,
+    reliable: bool = True,
+    timing_error_s: float | None = None,
+    raw: list[RawValue] | None = None,
+    minimum_at: datetime | None = None,
+) -> Metric:
+    """With any deviation it is a custom metric, which may not bear the entry's id and name."""
+    return Metric(
+        id=None if deviations else entry.id,
+        name=f"custom_{entry.quantity}_{entry.statistic}" if deviations else entry.name,
+        value=value,
+        unit=entry.unit,
+        custom=bool(deviations),
+        deviations=deviations,
+        entry=entry.key,
+        quantity=entry.quantity,
+        statistic=entry.statistic,
+        samples=samples,
+        reliable=reliable,
+        timing_error_s=timing_error_s,
+        stream=stream,
+        raw=raw,
+        minimum_at=minimum_at,
+    )
 
 
 def _pairs_ns(probes: Sequence[Probe]) -> list[tuple[int, int]]:
@@ -126,36 +145,49 @@ def _raw(probes: Sequence[Probe], values: Sequence[float | None]) -> list[RawVal
     ]
 
 
-def _loss(entry: RegistryEntry, stream: ProbeStream, probes: Sequence[Probe]) -> dict[str, Any]:
+def _loss(planned: Planned, index: int, stream: ProbeStream, probes: Sequence[Probe]) -> Metric:
+    entry, value, raw = planned.entry, None, None
     if entry.statistic == "raw":
         raw = _raw(probes, [int(probe.reply is None) for probe in probes])
-        return {"value": None, "samples": stream.sent, "raw": raw}
-    lost = stream.lost if entry.quantity == "round_trip_loss" else stream.lost_forward
-    return {"value": percent(lost, stream.sent), "samples": stream.sent}
+    else:
+        lost = stream.lost if entry.quantity == "round_trip_loss" else stream.lost_forward
+        value = percent(lost, stream.sent)
+    return new_metric(
+        entry, planned.deviations, value=value, samples=stream.sent, stream=index, raw=raw
+    )
 
 
-def _delay(entry: RegistryEntry, stream: ProbeStream, probes: Sequence[Probe]) -> dict[str, Any]:
-    fields: dict[str, Any] = {
-        "timing_error_s": _timing_error_s(stream, entry.quantity == "one_way")
-    }
+def _delay(planned: Planned, index: int, stream: ProbeStream, probes: Sequence[Probe]) -> Metric:
+    entry, reliable, minimum_at = planned.entry, True, None
     if entry.quantity == "round_trip":
         values_ns, delays = [probe.round_trip_ns for probe in probes], stream.round_trip
     else:
         values_ns, delays = [probe.one_way_ns for probe in probes], stream.one_way
         is_unreliable = entry.quantity == "one_way" and _one_way_warning(stream, probes)
-        fields["reliable"] = not is_unreliable and not _clock_moved(stream, probes)
+        reliable = not is_unreliable and not _clock_moved(stream, probes)
     if entry.quantity == "variation" and delays:  # RFC 5481 §4.2: above the least of the run
         values_ns = _steady_one_way_ns(stream, probes)
         least_ns = min(value for value in values_ns if value is not None)
-        fields["minimum_at"] = to_datetime(probes[values_ns.index(least_ns)].wall_ns)
+        minimum_at = to_datetime(probes[values_ns.index(least_ns)].wall_ns)
         values_ns = [None if value is None else value - least_ns for value in values_ns]
         delays = describe(values_ns)
-    if entry.with_raw:
-        fields["raw"] = _raw(probes, list(map(optional_s, values_ns)))
     if entry.statistic == "raw":
-        return fields | {"value": None, "samples": stream.sent}
-    value = getattr(delays, f"{entry.statistic}_s") if delays else None
-    return fields | {"value": value, "samples": delays.samples if delays else 0}
+        value, samples = None, stream.sent
+    elif delays:
+        value, samples = getattr(delays, f"{entry.statistic}_s"), delays.samples
+    else:
+        value, samples = None, 0
+    return new_metric(
+        entry,
+        planned.deviations,
+        value=value,
+        samples=samples,
+        stream=index,
+        reliable=reliable,
+        timing_error_s=_timing_error_s(stream, entry.quantity == "one_way"),
+        raw=_raw(probes, list(map(optional_s, values_ns))) if entry.with_raw else None,
+        minimum_at=minimum_at,
+    )
 
 
 def _schedule_deviations(stream: ProbeStream) -> list[str]:
@@ -166,13 +198,9 @@ def _schedule_deviations(stream: ProbeStream) -> list[str]:
 
 
 def evaluate(planned: Planned, index: int, stream: ProbeStream, probes: Sequence[Probe]) -> Metric:
-    entry = planned.entry
-    measure = _delay if entry.unit == "s" else _loss
-    return Metric(
-        **identity(entry, planned.deviations + _schedule_deviations(stream)),
-        **measure(entry, stream, probes),
-        stream=index,
-    )
+    planned = replace(planned, deviations=planned.deviations + _schedule_deviations(stream))
+    measure = _delay if planned.entry.unit == "s" else _loss
+    return measure(planned, index, stream, probes)
 
 
 def doubts(

@@ -5,7 +5,8 @@ from typing import Literal
 
 from msgspec import Struct, field
 
-from pathgauge.base.report import Caveat, Report
+from pathgauge.base.caveats import Caveat
+from pathgauge.base.report import Report
 from pathgauge.metrics.probes.entries import Probes, Quantity, Statistic, TwampMode, Unit
 
 

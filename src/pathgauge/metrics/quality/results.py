@@ -4,7 +4,8 @@ from typing import Literal
 
 from msgspec import Struct, field
 
-from pathgauge.base.report import Caveat, Report
+from pathgauge.base.caveats import Caveat
+from pathgauge.base.report import Report
 from pathgauge.metrics.capacity.conditions import Conditions
 
 PhaseName = Literal["idle", "down", "up", "both"]

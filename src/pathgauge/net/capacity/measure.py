@@ -10,8 +10,6 @@ from pathgauge.host.addresses import resolve, shuffled, split_target
 from pathgauge.host.clock import read_clocks
 from pathgauge.host.interfaces import interfaces_towards
 from pathgauge.host.turn import turn_on
-from pathgauge.keys.key_file import load_keys
-from pathgauge.keys.table import key_to_send
 from pathgauge.metrics.capacity.analysis import verification
 from pathgauge.metrics.capacity.analysis.assessment import figure_to_quote_mbps
 from pathgauge.metrics.capacity.analysis.caveats import lowered_packet_bytes
@@ -29,7 +27,9 @@ from pathgauge.metrics.capacity.results import (
 from pathgauge.metrics.capacity.settings import Direction, Settings
 from pathgauge.net.capacity.client_setup import Client, Peer
 from pathgauge.net.capacity.client_test import ClientTest
+from pathgauge.net.capacity.command import command_for
 from pathgauge.net.capacity.request import CapacityRequest
+from pathgauge.net.client_key import client_key
 from pathgauge.net.sync_and_async import outcome, sync_and_async
 from pathgauge.protocols.udpstp.client.failures import unusable_result
 from pathgauge.protocols.udpstp.messages import CONTROL_PORT
@@ -40,8 +40,7 @@ class _Measurement:
     def __init__(self, request: CapacityRequest) -> None:
         self._request = request
         self._targets = [split_target(host, CONTROL_PORT) for host in request.hosts]
-        keys = load_keys(request.key, request.key_file, [request.key_id or 0])
-        self._key = key_to_send(keys, request.key_id, read_clocks().unix_s) if keys else None
+        self._key = client_key(request.key, request.key_file, request.key_id)
         self._settings = request.settings(self._key, request.quick)
         CHANNELS[self._settings.wire].prepare()
         self._engine = choose_engine(request.engine)
@@ -150,7 +149,7 @@ class _Measurement:
                     completed=test.failure is None,
                     asked=test.asked,
                     target=target,
-                    command=self._request.command(direction),
+                    command=command_for(self._request, direction),
                     conditions=test.meter.conditions(test.records),
                     other_traffic_mbps=test.meter.other_mbps(test.records, direction),
                 )

@@ -1,8 +1,7 @@
 """The arguments of `measure_capacity`, checked before anything is sent."""
 
-import shlex
 from collections.abc import Callable, Sequence
-from os import PathLike, fspath
+from os import PathLike
 from typing import Literal
 
 from pathgauge.base.errors import OptionError, check_choice, check_range
@@ -63,27 +62,6 @@ class CapacityRequest(_Options, frozen=True):
     def pins_size_bits(self) -> bool:
         """Whether a refusal of the jumbo or traditional-MTU bit is final."""
         return False
-
-    def command(self, direction: str) -> str:
-        """The command for the same path and limits, without --connections."""
-        flags = {
-            "--key-file": self.key_file and fspath(self.key_file),
-            "--key-id": self.key_id,
-            "--interface": self.interface,
-            "--source": self.source_address,
-            "--max-bandwidth": self.max_bandwidth_mbps,
-            "--rate": self.rate_mbps,
-            "--auth-mode": self.auth_mode if self.auth_mode > 1 else None,
-            "--packet-size": self.packet_bytes,
-            "--dscp": self.dscp or None,
-            "--wire": None if self.wire == "rfc9946" else self.wire,
-        }
-        words = ["pathgauge", "test", *self.hosts, f"--{direction}"]
-        words += [f"-{self.ip_version}"] if self.ip_version else []
-        words += [
-            str(e) for flag, value in flags.items() if value is not None for e in (flag, value)
-        ]
-        return shlex.join(words)
 
     def settings(self, key: Key | None, quick: bool = False) -> Settings:
         values = {name: getattr(self, name) for name in Settings.__struct_fields__}

@@ -2,15 +2,15 @@
 
 from functools import partial
 from random import SystemRandom
-from typing import Any
 
 from pathgauge.base.errors import PathgaugeError
 from pathgauge.host.addresses import Address, resolve, split_target
 from pathgauge.metrics.probes.entries import find_entry
 from pathgauge.metrics.probes.plan import plan_entry
 from pathgauge.metrics.probes.results import DnsReport
+from pathgauge.net.probes.reporting import SharedFields, report_on
 from pathgauge.net.probes.request import DnsRequest
-from pathgauge.net.probes.run import ProbeRun, report_on
+from pathgauge.net.probes.run import ProbeRun
 from pathgauge.net.sync_and_async import sync_and_async
 
 _DNS_PORT = 53
@@ -58,7 +58,7 @@ async def _measure(request: DnsRequest) -> DnsReport:
         route = request.ip_version, request.interface, request.source_address
         return await resolve(split_target(server, _DNS_PORT)[0], port, *route)
 
-    def new_report(**fields: Any) -> DnsReport:
+    def new_report(fields: SharedFields) -> DnsReport:
         name = query.question[0].name.to_text()
         return DnsReport(host=server, name=name, type=record_type, **fields)
 

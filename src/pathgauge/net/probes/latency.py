@@ -8,19 +8,18 @@ from msgspec.structs import replace
 
 from pathgauge.base.errors import OptionError, check_range
 from pathgauge.host.addresses import resolve, split_target
-from pathgauge.host.clock import read_clocks
 from pathgauge.host.clock_state import read_clock_state
 from pathgauge.host.system import LINUX
-from pathgauge.keys.key_file import load_keys
-from pathgauge.keys.table import key_to_send
 from pathgauge.metrics.probes.codecs import EchoCodec, IcmpCodec
 from pathgauge.metrics.probes.entries import Probes, find_entry
 from pathgauge.metrics.probes.plan import Planned, plan_entry, streams_of
 from pathgauge.metrics.probes.probing import Codec
-from pathgauge.metrics.probes.results import LatencyReport
+from pathgauge.metrics.probes.results import Calibration, LatencyReport
+from pathgauge.net.client_key import client_key
 from pathgauge.net.probes.reflector import MAX_PROBES_PER_S, Reflector
+from pathgauge.net.probes.reporting import SharedFields, report_on
 from pathgauge.net.probes.request import LatencyRequest, ProbeOptions
-from pathgauge.net.probes.run import OnSample, ProbeRun, report_on
+from pathgauge.net.probes.run import OnSample, ProbeRun
 from pathgauge.net.sync_and_async import sync_and_async
 from pathgauge.net.twamp.client import TwampClient, identity_of
 from pathgauge.protocols.stamp.packets import AUTHENTICATED, MAX_PAYLOAD_BYTES, OPEN, STAMP_PORT
@@ -82,12 +81,17 @@ class _Measurement:
     def __init__(self, request: LatencyRequest) -> None:
         self._request = request
         self._target = None if request.host is None else split_target(request.host, STAMP_PORT)
-        keys = load_keys(request.key, request.key_file, [request.key_id or 0])
-        self._key = key_to_send(keys, request.key_id, read_clocks().unix_s) if keys else None
+        self._key = client_key(request.key, request.key_file, request.key_id)
         self._plan = plan_latency(request, self._key is not None)
-        self.run = ProbeRun(request, self._plan, self._codec)
-        self.run.count, self.run.stateful = request.count, request.stateful
-        self.run.authenticated = self._key is not None
+        self.run = ProbeRun(
+            request,
+            self._plan,
+            self._codec,
+            count=request.count,
+            stateful=request.stateful,
+            is_authenticated=self._key is not None,
+            is_calibration=self._target is None,
+        )
         identity = identity_of(self._key, request.twamp_mode, request.twamp_user)
         self._twamp = TwampClient(identity, request.interface, request.source_address)
 
@@ -96,13 +100,14 @@ class _Measurement:
         if self._target is None:
             await self._on_loopback(self.run, on_sample)
             return
-        if request.calibrate:
-            await self._calibrate()
+        calibrations = await self._calibrate() if request.calibrate else None
         host, port = self._target
         route = request.ip_version, request.interface, request.source_address
-        await self.run.run(partial(resolve, host, port, *route), on_sample, self._twamp)
+        await self.run.run(
+            partial(resolve, host, port, *route), on_sample, self._twamp, calibrations
+        )
 
-    async def _calibrate(self) -> None:
+    async def _calibrate(self) -> dict[Probes, Calibration | None]:
         """Send the same packets on loopback, fast enough to give percentiles in a short time."""
         streams = streams_of(self._plan)
         faster = {
@@ -111,13 +116,12 @@ class _Measurement:
             "source_port": None,
         }
         plan = [Planned(self._plan[0].entry, replace(each, **faster), []) for each in streams]
-        run = ProbeRun(_CALIBRATION, plan, self._codec)
+        run = ProbeRun(_CALIBRATION, plan, self._codec, is_calibration=True)
         await self._on_loopback(run, None)
-        found = {stream.probes: stream.calibration for stream in run.take_fields()["streams"]}
-        self.run.calibrations = {each: found[replace(each, **faster)] for each in streams}
+        found = {stream.probes: stream.calibration for stream in run.take_findings().streams}
+        return {each: found[replace(each, **faster)] for each in streams}
 
     async def _on_loopback(self, run: ProbeRun, on_sample: OnSample) -> None:
-        run.is_calibration = True
         host = "::1" if self._request.ip_version == 6 else "127.0.0.1"
         key = self._key.secret if self._key else None
         echo = any(planned.probes.protocol == "echo" for planned in self._plan)
@@ -160,9 +164,12 @@ async def _measure(request: LatencyRequest) -> LatencyReport:
     `report` holds what was measured, if nothing answers or `stop` is set.
     """
     measurement = _Measurement(request)
-    new_report = partial(
-        LatencyReport, host=request.host or "loopback", is_calibration=not request.host
-    )
+
+    def new_report(fields: SharedFields) -> LatencyReport:
+        return LatencyReport(
+            host=request.host or "loopback", is_calibration=not request.host, **fields
+        )
+
     return await report_on(measurement.run, measurement.work, request, new_report, request.watch)
 
 

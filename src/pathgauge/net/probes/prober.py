@@ -4,7 +4,7 @@ import asyncio
 import errno
 import socket
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 from pathgauge.base.units import NS_PER_S
 from pathgauge.host.clock import ArrivalClock, monotonic_ns, read_clocks
@@ -136,3 +136,11 @@ class Prober:
             self.error = error
             self.stream.on_error(error)
             self._on_change()
+
+
+def is_silent(probers: Sequence[Prober]) -> bool:
+    """One stream has had no reply for a while, and no other shows that the path works."""
+    streams = [prober.stream for prober in probers]
+    silent_since = (stream.silent_since_ns(monotonic_ns()) for stream in streams)
+    since_ns = min(filter(None, silent_since), default=0)
+    return bool(since_ns) and not any(e.latest and e.latest.sent_ns > since_ns for e in streams)

@@ -2,66 +2,70 @@
 
 import asyncio
 import socket
-from collections.abc import Callable, Coroutine, Iterator
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from functools import partial
 from random import SystemRandom
-from typing import Any, TypeVar
 
-from msgspec.structs import replace
-
-from pathgauge.base.errors import Failure, PathgaugeError, as_error
-from pathgauge.base.report import Caveat, MeasurementError, checksum_errors
-from pathgauge.base.units import NS_PER_S, to_datetime
+from pathgauge.base.errors import PathgaugeError, as_error
+from pathgauge.base.units import NS_PER_S
 from pathgauge.host.addresses import show
 from pathgauge.host.clock import monotonic_ns, read_clocks
 from pathgauge.host.clock_state import read_clock_state
 from pathgauge.host.socket_drops import DropCauses
-from pathgauge.metrics.probes import failures
+from pathgauge.metrics.probes import failures, findings
 from pathgauge.metrics.probes.direction import LossDirection
 from pathgauge.metrics.probes.entries import Probes
-from pathgauge.metrics.probes.metrics import NO_PROBES, doubts, evaluate
+from pathgauge.metrics.probes.findings import Findings
 from pathgauge.metrics.probes.plan import Planned, streams_of
-from pathgauge.metrics.probes.probing import Codec, Probe, StreamSampler
-from pathgauge.metrics.probes.results import Calibration, ProbeProgress, ProbeReport, ProbeStream
+from pathgauge.metrics.probes.probing import Codec, StreamSampler
+from pathgauge.metrics.probes.results import Calibration, ProbeProgress
 from pathgauge.metrics.probes.statistics import calibrate
-from pathgauge.metrics.probes.streams import Context, optional_s, resolved, summarize_stream
+from pathgauge.metrics.probes.streams import Context, optional_s, resolved
 from pathgauge.net.probes.path import AddressFinder, CodecMaker, ProbePath
 from pathgauge.net.probes.probe_socket import open_probe_socket
-from pathgauge.net.probes.prober import Prober
+from pathgauge.net.probes.prober import Prober, is_silent
 from pathgauge.net.probes.request import ProbeOptions
-from pathgauge.net.sync_and_async import outcome
-from pathgauge.net.twamp.client import Sessions, TrialConnection, TwampClient
+from pathgauge.net.probes.sessions import SessionKeeper, session_ends
+from pathgauge.net.probes.stateful import settle_direction
+from pathgauge.net.twamp.client import TrialConnection, TwampClient
 from pathgauge.protocols.stamp.sender import StampCodec
 from pathgauge.protocols.twamp.packets import TwampCodec
 
-R = TypeVar("R", bound=ProbeReport)
-OnSample = Callable[[dict[str, Any]], object] | None
-# The probes that check whether a reflector is stateful.
-_CHECK_FIRST_SEQUENCE = 0x4000_0000  # far above the count of a new session
-_CHECK_INTERVAL_S, _CHECK_DURATION_S = 0.01, 0.05  # five probes, since the path is losing some
-_CHECK_MARGIN_S = 0.1  # added to twice the longest round trip, to allow for scheduling delay
-_SESSION_CHECK_S = 0.5  # between looks at the control connection, and tries to open another
+OnSample = Callable[[Findings], object] | None
 
 
 class ProbeRun:
-    def __init__(self, options: ProbeOptions, plan: list[Planned], new_codec: CodecMaker) -> None:
-        self.count: int | None = None  # of send-on-receive probes, in place of the duration
-        self.stateful: bool | None = None
-        self.authenticated = self.is_calibration = False
-        self.calibrations: dict[Probes, Calibration | None] = {}
+    def __init__(
+        self,
+        options: ProbeOptions,
+        plan: list[Planned],
+        new_codec: CodecMaker,
+        *,
+        count: int | None = None,  # of send-on-receive probes, in place of the duration
+        stateful: bool | None = None,
+        is_authenticated: bool = False,
+        is_calibration: bool = False,
+    ) -> None:
         self._options = options
         self._plan = plan
         self._new_codec = new_codec
+        self._count = count
+        self._stateful = stateful
+        self._is_authenticated = is_authenticated
+        self._is_calibration = is_calibration
         self._probers: list[Prober] = []
         self._contexts: list[Context] = []
         self._changed = asyncio.Event()
         self._reported_drops = 0
-        self._sessions: Sessions | None = None
-        self._has_moved = False  # since the sessions were set up
+        self._keeper: SessionKeeper | None = None
 
     async def run(
-        self, find: AddressFinder, on_sample: OnSample = None, twamp: TwampClient | None = None
+        self,
+        find: AddressFinder,
+        on_sample: OnSample = None,
+        twamp: TwampClient | None = None,
+        calibrations: Mapping[Probes, Calibration | None] | None = None,
     ) -> None:
         """With `on_sample` it runs on until it is cancelled. `twamp` sets up TWAMP's streams."""
         streams = streams_of(self._plan)
@@ -73,19 +77,26 @@ class ProbeRun:
         self._path = ProbePath(self._options, trial, self._new_codec, find, new_trial)
         address = await self._path.choose(must_answer=on_sample is None)
         self._drop_causes = DropCauses(address.family)
-        tasks = [asyncio.create_task(self._path.follow(self._is_silent, self._move))]
+        tasks = [
+            asyncio.create_task(self._path.follow(lambda: is_silent(self._probers), self._move))
+        ]
         try:
             await self._open_all(streams, on_sample is not None, twamp)
-            if twamp:
-                tasks.append(asyncio.create_task(self._keep_sessions(twamp, on_sample is not None)))
+            for context in self._contexts:
+                context.calibration = (calibrations or {}).get(context.probes)
+            if self._keeper:
+                keeping = self._keeper.keep(
+                    self._twamp_probers, lambda: self._path.address, on_sample is not None
+                )
+                tasks.append(asyncio.create_task(keeping))
             await self._run(on_sample)
         finally:
             for task in tasks:
                 task.cancel()
             for prober in self._probers:
                 prober.close()
-            if self._sessions:
-                self._sessions.stop()
+            if self._keeper:
+                self._keeper.sessions.stop()
             await asyncio.wait(tasks)
 
     async def _open_all(
@@ -99,8 +110,8 @@ class ProbeRun:
                 opened[probes] = on_error.enter_context(self._socket(probes, joins_port))
             if twamp:
                 own = [each for each in opened.items() if each[0].protocol == "twamp"]
-                self._sessions = await twamp.start(self._path.address, own)
-                codecs = dict(zip(dict(own), self._sessions.codecs, strict=True))
+                self._keeper = SessionKeeper(twamp, await twamp.start(self._path.address, own))
+                codecs = dict(zip(dict(own), self._keeper.sessions.codecs, strict=True))
             on_error.pop_all()
         for probes, sock in opened.items():
             self._open(probes, sock, codecs.get(probes) or self._new_codec(probes, sock), endless)
@@ -108,85 +119,33 @@ class ProbeRun:
         for prober in sharing:
             prober.siblings = [each for each in sharing if each is not prober]
 
-    async def _keep_sessions(self, twamp: TwampClient, endless: bool) -> None:
-        """Sets up new sessions after an address change or a long outage.
-
-        A run without an end also does so when the server has ended them.
-        """
-        own = [each for each in self._probers if each.stream.probes.protocol == "twamp"]
-        while self._sessions:
-            await asyncio.sleep(_SESSION_CHECK_S)
-            is_lost = self._sessions.has_ended and self._is_silent("twamp")
-            if not (self._has_moved or (is_lost and (endless or not self._sessions.failure))):
-                continue
-            for prober in own if self._sessions.failure and not self._has_moved else []:
-                prober.stream.on_change(failures.SESSION_LOST)
-            with suppress(PathgaugeError, OSError):
-                streams = [(each.stream.probes, each.socket) for each in own]
-                new = await twamp.start(self._path.address, streams)
-                self._sessions.stop()
-                self._sessions, self._has_moved = new, False
-                for prober, codec, stream in zip(own, new.codecs, streams, strict=True):
-                    prober.stream.move(self._ends(*stream), codec)
-
-    def take_fields(self) -> dict[str, Any]:
-        """The oldest sample of each stream, as the fields of a report."""
-        clock, metrics = read_clock_state(), {}
-        streams: list[ProbeStream] = []
-        warnings: list[Caveat] = []
-        failure: Failure | None = None
-        for prober, context in zip(self._probers, self._contexts, strict=True):
-            if not prober.samples:
-                continue
-            sample = prober.samples.popleft()
-            probes = resolved(sample)
-            if self.is_calibration:
-                context.calibration = calibrate([probe.round_trip_ns for probe in probes])
-            stream = summarize_stream(sample, context, clock, self._options.raw)
-            served = {
-                at: each for at, each in enumerate(self._plan) if each.probes == stream.probes
-            }
-            for at, planned in served.items():
-                metrics[at] = evaluate(planned, len(streams), stream, probes)
-                if sample.changes and metrics[at].unit != "s":  # the address change caused the loss
-                    metrics[at] = replace(metrics[at], reliable=False)
-            warnings += map(_address_changed, sample.changes)
-            failure = failure or failures.silence(stream, sample)
-            warnings += doubts([planned.entry for planned in served.values()], stream, probes)
-            streams.append(stream)
-        warnings += self._drop_warnings()
-        if not any(stream.sent for stream in streams):
-            failure = failures.NO_SAMPLES
-        fields: dict[str, Any] = {
-            "metrics": [metrics[at] for at in sorted(metrics)],
-            "streams": streams,
-            "error": failure,
-        }
-        if streams:
-            fields["started_at"] = min(stream.started_at for stream in streams)
-        return fields | {"warnings": list(dict.fromkeys(warnings))}
+    def take_findings(self) -> Findings:
+        """Of the oldest sample of each stream."""
+        pairs = zip(self._probers, self._contexts, strict=True)
+        samples = [(each.samples.popleft(), context) for each, context in pairs if each.samples]
+        if self._is_calibration:
+            for sample, context in samples:
+                context.calibration = calibrate([each.round_trip_ns for each in resolved(sample)])
+        found = findings.find(self._plan, samples, read_clock_state(), self._options.raw)
+        drops = sum(prober.socket_drops for prober in self._probers)
+        if drops > self._reported_drops:
+            [(overflows, damaged)] = self._drop_causes.split(drops - self._reported_drops)
+            found.warnings.extend(findings.drop_warnings(overflows, damaged))
+        self._reported_drops = drops
+        return found
 
     @property
     def has_samples(self) -> bool:
         return any(prober.samples for prober in self._probers)
 
-    def _drop_warnings(self) -> Iterator[Caveat]:
-        before, self._reported_drops = (
-            self._reported_drops,
-            sum(e.socket_drops for e in self._probers),
-        )
-        if self._reported_drops > before:
-            [(overflows, damaged)] = self._drop_causes.split(self._reported_drops - before)
-            if overflows:
-                message = f"This host's own socket dropped {overflows} replies: they count as lost."
-                yield Caveat("local_drops", message)
-            if damaged:
-                yield checksum_errors(damaged)
+    @property
+    def _twamp_probers(self) -> list[Prober]:
+        return [each for each in self._probers if each.stream.probes.protocol == "twamp"]
 
     def _open(self, probes: Probes, sock: socket.socket, codec: Codec, endless: bool) -> None:
-        mode = self._sessions.mode if self._sessions and probes.protocol == "twamp" else None
-        is_keyed = self.authenticated and probes.protocol == "stamp"
-        count = self.count if probes.schedule == "send_on_receive" else None
+        mode = self._keeper.sessions.mode if self._keeper and probes.protocol == "twamp" else None
+        is_keyed = self._is_authenticated and probes.protocol == "stamp"
+        count = self._count if probes.schedule == "send_on_receive" else None
         duration_s = self._options.duration_s
         stream = StreamSampler(
             probes, codec, SystemRandom(), read_clocks(), duration_s, endless, count
@@ -198,16 +157,16 @@ class ProbeRun:
                 probes=probes,
                 source=source,
                 destination=destination,
-                direction=LossDirection(self.stateful is not False if mode else self.stateful),
+                direction=LossDirection(self._stateful is not False if mode else self._stateful),
                 authenticated=is_keyed or mode in ("authenticated", "encrypted"),
                 twamp_mode=mode,
-                calibration=self.calibrations.get(probes),
             )
         )
 
     def _ends(self, probes: Probes, sock: socket.socket) -> tuple[str, str]:
+        if probes.protocol == "twamp":
+            return session_ends(sock)
         own, far = sock.getsockname(), self._path.address.sockaddr
-        far = sock.getpeername() if probes.protocol == "twamp" else far
         return (own[0], far[0]) if probes.protocol == "icmp" else (show(own), show(far))
 
     def _socket(self, probes: Probes, joins_port: bool = False) -> socket.socket:
@@ -218,18 +177,13 @@ class ProbeRun:
         except OSError as error:
             raise as_error(failures.unreachable(probes, str(address), error)) from None
 
-    def _is_silent(self, protocol: str | None = None) -> bool:
-        """One stream has had no reply for a while, and no other shows that the path works."""
-        streams = [e.stream for e in self._probers if protocol in (None, e.stream.probes.protocol)]
-        silent_since = (stream.silent_since_ns(monotonic_ns()) for stream in streams)
-        since_ns = min(filter(None, silent_since), default=0)
-        return bool(since_ns) and not any(e.latest and e.latest.sent_ns > since_ns for e in streams)
-
     def _move(self, change: str, reopen: bool) -> bool:
         """Record an address change. Sequence numbers and windows continue on the new sockets."""
         for prober in self._probers:
             prober.stream.on_change(change)
-        for prober in self._probers if reopen else []:
+        if not reopen:
+            return False
+        for prober in self._probers:
             probes = prober.stream.probes
             try:
                 sock = prober.reopen(partial(self._socket, probes, bool(prober.siblings)))
@@ -237,8 +191,9 @@ class ProbeRun:
                 return False
             codec = self._new_codec(probes, sock) if probes.protocol == "icmp" else None
             prober.stream.move(self._ends(probes, sock), codec)
-        self._has_moved |= reopen
-        return reopen
+        if self._keeper:
+            self._keeper.note_move()
+        return True
 
     async def _run(self, on_sample: OnSample) -> None:
         began_ns, ticks = monotonic_ns(), 0
@@ -247,10 +202,12 @@ class ProbeRun:
             if on_sample is None:
                 self._fail_if_unreachable()
             if all(prober.samples for prober in self._probers):
-                await self._detect_stateful_reflector()
+                for prober, context in zip(self._probers, self._contexts, strict=True):
+                    sent = prober.samples[0].probes
+                    await settle_direction(context, sent, self._socket, self._new_codec)
                 if on_sample is None:
                     return
-                on_sample(self.take_fields())
+                on_sample(self.take_findings())
                 continue
             elapsed_s = (monotonic_ns() - began_ns) / NS_PER_S
             if elapsed_s >= ticks + 1:
@@ -262,7 +219,8 @@ class ProbeRun:
 
     def _fail_if_unreachable(self) -> None:
         """An ICMP error before any reply means a wrong address, not a lossy path."""
-        if self._sessions and self._is_silent("twamp") and (failure := self._sessions.failure):
+        failure = self._keeper.sessions.failure if self._keeper else None
+        if failure and is_silent(self._twamp_probers):
             raise as_error(failure)
         if any(prober.stream.received for prober in self._probers):
             return
@@ -288,75 +246,3 @@ class ProbeRun:
                     round_trip_s=optional_s(latest.round_trip_ns) if latest else None,
                 )
             )
-
-    async def _detect_stateful_reflector(self) -> None:
-        """Find out whether the reflector counts packets, which gives the direction of a loss.
-
-        So far its sequence numbers may be copies of ours. Send probes with very high numbers from
-        another port: only a stateless reflector copies those too.
-        """
-        for prober, context in zip(self._probers, self._contexts, strict=True):
-            probes, direction = prober.samples[0].probes, context.direction
-            direction.observe(probes)
-            has_loss = any(probe.expired for probe in probes)
-            may_check = direction.stateful is None and not context.probes.source_port
-            if may_check and has_loss and any(each.reflection for each in probes):
-                with suppress(PathgaugeError):
-                    direction.stateful = await self._is_stateful(context.probes, probes)
-
-    async def _is_stateful(self, probes: Probes, sent: list[Probe]) -> bool | None:
-        timeout_s = _CHECK_MARGIN_S + 2 * max(probe.elapsed_ns or 0 for probe in sent) / NS_PER_S
-        check = replace(
-            probes, schedule="periodic", interval_s=_CHECK_INTERVAL_S, start_window_s=None
-        )
-        check = replace(check, timeout_s=min(timeout_s, probes.timeout_s))
-        sock, finished = self._socket(check), asyncio.Event()
-        codec = self._new_codec(check, sock)
-        stream = StreamSampler(check, codec, SystemRandom(), read_clocks(), _CHECK_DURATION_S)
-        stream.sent = _CHECK_FIRST_SEQUENCE
-        prober = Prober(sock, stream, finished.set)
-        try:
-            await finished.wait()
-        finally:
-            prober.close()
-        numbers = [each.reflection.number for each in prober.samples[0].probes if each.reflection]
-        return max(numbers) < _CHECK_FIRST_SEQUENCE if numbers else None
-
-
-def _address_changed(change: str) -> Caveat:
-    code = "session_lost" if change == failures.SESSION_LOST else "address_changed"
-    return Caveat(code, f"{change} The probes sent meanwhile count as lost.")
-
-
-async def report_on(
-    run: ProbeRun,
-    work: Callable[[OnSample], Coroutine[Any, Any, None]],
-    options: ProbeOptions,
-    new_report: Callable[..., R],
-    watch: Callable[[R], object] | None,
-) -> R:
-    """Run the probes and build the report, however the run ends."""
-    started_at = to_datetime(read_clocks().wall_ns)
-
-    def report(fields: dict[str, Any], failure: Failure | None = None) -> R:
-        failure = failure or fields["error"]
-        if failure:  # one cause gets one message
-            fields["warnings"] = [each for each in fields["warnings"] if each != NO_PROBES]
-        common = {
-            "started_at": started_at,
-            "note": options.note,
-            "masked": options.masked,
-            "interface": options.interface,
-            "source_address": options.source_address,
-        }
-        return new_report(ok=failure is None, **common | fields | {"error": failure})
-
-    failure = await outcome(work(watch and (lambda fields: watch(report(fields)))), options.stop)
-    fields = run.take_fields()
-    while watch and run.has_samples:  # each probe belongs to exactly one summary
-        watch(report(fields))
-        fields = run.take_fields()
-    last = report(fields, failure)
-    if last.error:
-        raise MeasurementError(last)
-    return last

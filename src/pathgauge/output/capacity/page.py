@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator
 
-from pathgauge.base.report import Caveat
+from pathgauge.base.caveats import Caveat, has_warning
+from pathgauge.metrics.capacity.advice import run_sentence
 from pathgauge.metrics.capacity.analysis.sub_intervals import WHOLE_SHARE
 from pathgauge.metrics.capacity.results import (
     CapacityReport,
@@ -58,10 +59,6 @@ def _has_figure(result: CapacityResult) -> bool:
     return result.valid and result.capacity_mbps is not None
 
 
-def _has_warning(result: CapacityResult, code: str) -> bool:
-    return any(warning.code == code for warning in result.warnings)
-
-
 def _rate(result: CapacityResult, mbps: float | None) -> str:
     if mbps is None or not result.valid:
         return "no figure"
@@ -82,7 +79,7 @@ def _verdict(measured: list[CapacityResult]) -> Iterator[str]:
     if rates := [f"{_rate(each, each.capacity_mbps)} {each.direction}" for each in measured]:
         yield f"The path carried {' and '.join(rates)}."
     for each in measured:
-        if _has_warning(each, "varying") and each.typical_mbps is not None:
+        if has_warning(each.warnings, "varying") and each.typical_mbps is not None:
             typical = words.rate(each.typical_mbps)
             yield f"The {NAMES[each.direction].lower()} varied, and was typically {typical}."
     if pair := _most_loaded(measured):
@@ -98,9 +95,9 @@ def _rate_tile(result: CapacityResult) -> Tile:
     if not _has_figure(result):
         return Tile(name, "Failed", "no figure", "failed")
     detail = f"limited by {_LIMITS[result.limited_by]}"
-    if _has_warning(result, "shared"):
+    if has_warning(result.warnings, "shared"):
         detail = "this test's share of a shared link"
-    elif _has_warning(result, "varying") and result.typical_mbps is not None:
+    elif has_warning(result.warnings, "varying") and result.typical_mbps is not None:
         typical, lowest = words.rate(result.typical_mbps), words.rate(result.lowest_mbps)
         detail = f"the best second; typical {typical}, lowest {lowest}"
     figure = words.rate(result.capacity_mbps)
@@ -114,11 +111,12 @@ def _delay_tiles(measured: list[CapacityResult]) -> Iterator[Tile]:
 
 
 def _remarks(report: CapacityReport, measured: list[CapacityResult]) -> Iterator[Remark]:
-    for label, sentence in remarks(report):
+    for label, text, command in remarks(report):
         if label == "missed":
             yield _missed(report.min_capacity_mbps, measured)
         else:
             title = NAMES.get(label, label.capitalize())
+            sentence = text + run_sentence(command)
             yield Remark(title, sentence, "warning" if label.startswith("warning") else "plain")
 
 

@@ -1,9 +1,10 @@
 """A capacity report for a person: the answer, and then how far to trust it."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from pathgauge.base.text import printable
-from pathgauge.metrics.capacity.advice import split_command
+from pathgauge.metrics.capacity.advice import advice_alone
 from pathgauge.metrics.capacity.results import (
     CapacityProgress,
     CapacityReport,
@@ -67,26 +68,32 @@ def _findings(result: CapacityResult, was_verified: bool) -> Iterator[str]:
         rate = f"{words.rate(check.rate_mbps)} ({check.percent_of_search:g} % of the result)"
         yield f"{outcome or 'Not verified'} at {rate}: {check.reason}."
     elif result.advice and result.valid:
-        yield f"Limited by {result.limited_by}. {result.advice}"
+        yield f"Limited by {result.limited_by}. {advice_alone(result)}"
     elif result.valid and result.qualified_mbps is None and not was_verified:
         yield "No sub-interval at capacity met the criteria. --verify tests a steady rate."
 
 
-def remarks(report: CapacityReport) -> Iterator[tuple[str, str]]:
-    """Pairs of a label and a sentence."""
+class LabelledRemark(NamedTuple):
+    label: str
+    text: str
+    command: str | None = None  # that the text advises
+
+
+def remarks(report: CapacityReport) -> Iterator[LabelledRemark]:
     verified = {result.direction for result in report.results if result.verification}
     for result in report.results:
         for finding in _findings(result, result.direction in verified):
-            yield result.direction, finding
+            yield LabelledRemark(result.direction, finding, result.advised_command)
     # Only the warnings of searches are shown. A failed verify phase gives its own reason.
     every = [(each, result.direction) for result in searches(report) for each in result.warnings]
     for warning in dict.fromkeys(each for each, _ in every):
         ways = [way for each, way in every if each == warning]
         where = "" if len(ways) == len(searches(report)) else f" ({ways[0]})"
-        yield ("note" if warning.code == "quick" else "warning") + where, warning.message
+        label = "note" if warning.code == "quick" else "warning"
+        yield LabelledRemark(label + where, warning.message)
     if report.threshold_met is False:
         minimum = words.rate(report.min_capacity_mbps)
-        yield "missed", f"The figure is under the minimum, {minimum}."
+        yield LabelledRemark("missed", f"The figure is under the minimum, {minimum}.")
 
 
 def summary_lines(report: CapacityReport, verbose: bool = False) -> list[str]:
@@ -98,8 +105,7 @@ def summary_lines(report: CapacityReport, verbose: bool = False) -> list[str]:
         (["", "loss", "idle RTT", "loaded RTT", "search"], _conditions_row),
     ):
         lines += [*words.table([heading, *map(row, searches(report))]), ""]
-    for label, sentence in remarks(report):
-        text, command = split_command(sentence)
+    for label, text, command in remarks(report):
         lines += words.paragraph(text + " Run:" * bool(command), f"{label}: ")
         if command:  # on one line, so that it can be pasted
             lines.append(printable(f"  {command}"))

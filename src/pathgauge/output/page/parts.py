@@ -6,7 +6,7 @@ from typing import Literal
 
 from msgspec import Struct, field
 
-from pathgauge.base.report import Caveat
+from pathgauge.base.caveats import Caveat
 from pathgauge.output.page.figures import Figure
 from pathgauge.output.page.plot import Plot, Tone
 

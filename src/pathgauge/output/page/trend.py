@@ -6,8 +6,8 @@ from datetime import datetime
 
 from msgspec import Struct
 
+from pathgauge.base.caveats import Caveat
 from pathgauge.base.errors import Failure
-from pathgauge.base.report import Caveat
 from pathgauge.base.zones import Zone
 from pathgauge.output import words
 from pathgauge.output.page import axes, figures, plot
@@ -141,7 +141,9 @@ def remarks_on(runs: list[TrendRun], zone: Zone) -> Iterator[Remark]:
             "The trend takes them for one line. If they are not, make a page for each."
         )
         yield Remark("Addresses", text)
-    messages = {warning.code: warning.message for run in runs for warning in run.warnings}
+    messages: dict[str, str] = {
+        warning.code: warning.message for run in runs for warning in run.warnings
+    }
     counts = Counter(code for run in runs for code in dict.fromkeys(e.code for e in run.warnings))
     for code, count in counts.most_common():
         text = f"The latest: {messages[code]}" if count > 1 else messages[code]

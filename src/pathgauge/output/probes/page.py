@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from pathgauge.base.report import Caveat
+from pathgauge.base.caveats import Caveat
 from pathgauge.metrics.probes.results import DnsReport, Metric, ProbeReport, ProbeStream
 from pathgauge.output import words
 from pathgauge.output.page import axes, figures, plot

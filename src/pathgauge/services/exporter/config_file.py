@@ -12,9 +12,7 @@ from pathgauge.base.errors import Failure, OptionError, UsageError
 from pathgauge.base.text import read_text
 from pathgauge.base.toml_file import TomlError, in_known_case, parse_toml
 from pathgauge.host.addresses import is_unicast, show, split_target
-from pathgauge.host.clock import read_clocks
-from pathgauge.keys.key_file import load_keys
-from pathgauge.keys.table import key_to_send
+from pathgauge.net.client_key import client_key
 from pathgauge.services.exporter.modules import MODULES, TARGET_OPTIONS, Option
 from pathgauge.services.jobs import Job
 
@@ -202,9 +200,7 @@ class _Reader:
         else:
             key = self._fallback_key
         with self._checking(place):
-            if keys := load_keys(key, key_file, [key_id or 0]):
-                key_to_send(keys, key_id, read_clocks().unix_s)
-            elif key_id is not None:
+            if client_key(key, key_file, key_id) is None and key_id is not None:
                 raise OptionError("key_id", "needs a key", "Name a key_file or set PATHGAUGE_KEY.")
         return {"key": key, "key_file": key_file, "key_id": key_id}
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from pathgauge.metrics.capacity.settings import RANGES
 from pathgauge.metrics.quality.scores import GRADES
-from pathgauge.net.quality.measure import DURATION_RANGE_S
+from pathgauge.net.quality.request import DURATION_RANGE_S
 
 
 @dataclass(frozen=True)

@@ -6,18 +6,16 @@ from typing import Any
 from pathgauge.base.errors import OptionError, check_range
 from pathgauge.base.zones import Zone
 from pathgauge.host.addresses import split_target
-from pathgauge.host.clock import read_clocks
-from pathgauge.keys.key_file import load_keys
-from pathgauge.keys.table import key_to_send
 from pathgauge.metrics.capacity.results import CapacityReport
 from pathgauge.metrics.capacity.settings import Settings
 from pathgauge.metrics.evidence import rules, runs, timetable
 from pathgauge.metrics.evidence.contract import Contract
 from pathgauge.metrics.evidence.runs import Run
 from pathgauge.metrics.probes.entries import TwampMode
+from pathgauge.net.client_key import client_key
 from pathgauge.net.probes.latency import plan_latency
 from pathgauge.net.probes.request import LatencyRequest
-from pathgauge.net.quality.measure import QualityRequest
+from pathgauge.net.quality.request import QualityRequest
 from pathgauge.net.twamp.client import identity_of
 from pathgauge.protocols.stamp.packets import STAMP_PORT
 from pathgauge.protocols.udpstp.messages import CONTROL_PORT
@@ -77,9 +75,7 @@ class Plan:
         return {"capacity": (2 * self.duration_s, 2), "quality": (whole_s * 4 / 3, 4)}[job.module]
 
     def targets(self) -> list[Target]:
-        key_id = self.shared.get("key_id")
-        keys = load_keys(self.shared.get("key"), self.shared.get("key_file"), [key_id or 0])
-        key = key_to_send(keys, key_id, read_clocks().unix_s) if keys else None
+        key = client_key(*map(self.shared.get, ("key", "key_file", "key_id")))
         server = Target(
             split_target(self.host, CONTROL_PORT)[0],
             self.reflect_port,

@@ -6,7 +6,7 @@ from statistics import median
 
 from msgspec import Struct, field
 
-from pathgauge.base.report import Caveat
+from pathgauge.base.caveats import Caveat, has_warning
 from pathgauge.base.units import NS_PER_MS
 from pathgauge.metrics.capacity.analysis import quick
 from pathgauge.metrics.capacity.analysis.modes import FLAT_RATIO, find_modes
@@ -223,5 +223,5 @@ def assess(
 
 
 def figure_to_quote_mbps(result: CapacityResult) -> float | None:
-    is_burst = any(warning.code == "burst" for warning in result.warnings)
+    is_burst = has_warning(result.warnings, "burst")
     return result.sustained_mbps if is_burst else result.capacity_mbps

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from msgspec.structs import asdict
 
-from pathgauge.base.report import Caveat, checksum_errors
+from pathgauge.base.caveats import Caveat, checksum_errors
 from pathgauge.base.units import NS_PER_MS, to_mbps
 from pathgauge.metrics.capacity.load import FALLBACK_PACKET_BYTES, SLOT_NS
 from pathgauge.metrics.capacity.record import FlowRecord
@@ -133,8 +133,9 @@ def conditions(records: Sequence[FlowRecord], sub_intervals: list[SubInterval]) 
         yield Caveat("ecn_bleached", message)
     if lowered := lowered_packet_bytes(records):
         message = f"Packets were cut to {lowered} bytes to fit the path's MTU."
-        upload = f" A test with --up alone may need --packet-size {lowered}."
-        yield Caveat("small_mtu", message + upload * bool(received))
+        if received:
+            message += f" A test with --up alone may need --packet-size {lowered}."
+        yield Caveat("small_mtu", message)
     if damaged := sum(record.damaged_datagrams for record in records):
         yield checksum_errors(damaged)
     if any(record.peer_rx_stopped for record in records):

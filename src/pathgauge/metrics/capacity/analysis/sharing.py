@@ -4,7 +4,7 @@ from itertools import groupby
 from math import floor, sqrt
 from statistics import fmean, stdev
 
-from pathgauge.base.report import Caveat
+from pathgauge.base.caveats import Caveat
 from pathgauge.metrics.capacity.analysis.timeline import LEAST_QUEUE_MS, Timeline, mean_mbps
 from pathgauge.metrics.capacity.settings import Settings
 from pathgauge.metrics.capacity.tracking import reports_per_half_swing

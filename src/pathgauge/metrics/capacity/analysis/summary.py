@@ -8,9 +8,9 @@ from typing import Literal
 from msgspec import Struct
 from msgspec.structs import replace
 
-from pathgauge.base.report import Caveat
+from pathgauge.base.caveats import Caveat
 from pathgauge.base.units import NS_PER_S, to_datetime, to_mbps
-from pathgauge.metrics.capacity.advice import with_command
+from pathgauge.metrics.capacity.advice import run_sentence
 from pathgauge.metrics.capacity.analysis import caveats
 from pathgauge.metrics.capacity.analysis.assessment import assess, idle_rtt_ms
 from pathgauge.metrics.capacity.analysis.sub_intervals import is_whole, sum_sub_intervals
@@ -40,11 +40,10 @@ class PhaseRecord(Struct, frozen=True, kw_only=True):
     other_traffic_mbps: float | None = None  # on this host's interface, in the load's direction
 
 
-def _advice(verdict: Verdict, run: PhaseRecord) -> str | None:
-    if not verdict.advice or not verdict.wants_connections or len(run.records) >= _MAX_CONNECTIONS:
-        return verdict.advice
-    count = min(2 * len(run.records), _MAX_CONNECTIONS)
-    return with_command(verdict.advice, f"{run.command} --connections {count}")
+def _advised_command(verdict: Verdict, run: PhaseRecord) -> str | None:
+    if not verdict.wants_connections or len(run.records) >= _MAX_CONNECTIONS:
+        return None
+    return f"{run.command} --connections {min(2 * len(run.records), _MAX_CONNECTIONS)}"
 
 
 def _sender_mbps(records: Sequence[FlowRecord]) -> list[float] | None:
@@ -111,9 +110,12 @@ def summarize(run: PhaseRecord) -> CapacityResult:
         warnings.append(caveats.PORTABLE_ENGINE)
     started_at = to_datetime(min(record.started_wall_ns or 0 for record in records))
     sender_mbps, shortfall = _sender_mbps(records), shortfall_ratio(records)
-    verification = None
+    verification = advice = command = None
     if run.target:
         verification = judge_target(run.target, granted, whole if run.completed else [], timeline)
+    elif verdict and verdict.advice:
+        command = _advised_command(verdict, run)
+        advice = verdict.advice + run_sentence(command)
     return CapacityResult(
         direction=run.direction,
         phase="verify" if run.target else "search",
@@ -125,7 +127,8 @@ def summarize(run: PhaseRecord) -> CapacityResult:
         typical_mbps=found.typical_mbps,
         lowest_mbps=found.lowest_mbps,
         limited_by=verdict.limited_by if verdict else None,
-        advice=_advice(verdict, run) if verdict and not run.target else None,
+        advice=advice,
+        advised_command=command,
         valid=run.completed and peak is not None,
         warnings=warnings,
         modes=found.modes,
