@@ -1,17 +1,11 @@
-"""A reflector's HMAC comes from either of two libraries."""
+"""STAMP's HMAC (RFC 8762 §4.4)."""
 
 import hmac
-import sys
 
-import pytest
-
-from pathgauge.protocols.stamp.packets import fastest_signature
+from pathgauge.protocols.stamp.packets import signature
 
 
-@pytest.mark.parametrize("can_load", [True, False])
-def test_the_signature_is_the_same_where_cryptography_cannot_load(monkeypatch, can_load):
-    if not can_load:
-        monkeypatch.setitem(sys.modules, "cryptography.hazmat.primitives.hashes", None)
-    packet, sign = bytes(range(112)), fastest_signature()
+def test_the_signature_is_the_cut_hmac_of_the_first_96_bytes_with_each_key_in_turn():
+    packet = bytes(range(112))
     for secret in (b"one", b"two" * 40, b"one"):
-        assert sign(secret, packet) == hmac.digest(secret, packet[:96], "sha256")[:16]
+        assert signature(secret, packet) == hmac.digest(secret, packet[:96], "sha256")[:16]

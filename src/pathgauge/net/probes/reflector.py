@@ -26,7 +26,7 @@ from pathgauge.net.listener import (
     prepare_reflector,
     stamps_of,
 )
-from pathgauge.protocols.stamp.packets import STAMP_PORT
+from pathgauge.protocols.stamp.packets import STAMP_PORT, signature
 from pathgauge.protocols.stamp.reflector import Responder
 
 MAX_PROBES_PER_S = 1_000_000  # the highest limit that can be set: in effect, no limit
@@ -113,7 +113,7 @@ class Reflector(Hosted):
         from pathgauge.engine.native import NativeReflection
 
         has_keys = self.key is not None or self.key_file is not None
-        signer = (self._responder.find_secret, self._responder.sign) if has_keys else None
+        signer = (self._responder.find_secret, signature) if has_keys else None
         reflection = NativeReflection(self.max_probes_per_s, self._is_open, signer)
 
         def answer(sock: socket.socket) -> None:

@@ -2,7 +2,6 @@
 
 import hmac
 import struct
-from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -67,35 +66,22 @@ def signature(secret: bytes, packet: bytes | bytearray) -> bytes:
     return context.digest()[:16]
 
 
-def fastest_signature() -> Callable[[bytes, bytes], bytes]:
-    """For a reflector. `cryptography` saves it a seventh of its time, but takes 9 MB."""
-    try:
-        from cryptography.hazmat.primitives.hashes import SHA256
-        from cryptography.hazmat.primitives.hmac import HMAC
-    except ImportError:  # its compiled part does not load everywhere
-        return signature
-    keyed = lru_cache(maxsize=_MAX_KEYS)(lambda secret: HMAC(secret, SHA256()))
-
-    def sign(secret: bytes, packet: bytes) -> bytes:
-        context = keyed(secret).copy()
-        context.update(packet[:SIGNED_BYTES])
-        return context.finalize()[:16]
-
-    return sign
+def prepare_key(secret: bytes) -> None:
+    """Set the key up now, and not within a probe's round trip."""
+    _keyed_hmac(secret)
 
 
-def is_authentic(
-    secret: bytes, packet: bytes, sign: Callable[[bytes, bytes], bytes] = signature
-) -> bool:
+def is_authentic(secret: bytes, packet: bytes) -> bool:
     claimed = packet[SIGNED_BYTES : AUTHENTICATED.base_bytes]
-    return hmac.compare_digest(claimed, sign(secret, packet))
+    return hmac.compare_digest(claimed, signature(secret, packet))
 
 
 def error_estimate(clock: ClockState) -> int:
     """RFC 4656 §4.1.2: multiplier * 2**(scale - 32) s, rounded up. The multiplier is never 0."""
     units = max(1, -((-clock.error_ns << 32) // NS_PER_S))
     scale = next(shift for shift in range(64) if -(-units >> shift) <= 0xFF)
-    return clock.synchronised * _SYNCHRONISED | scale << 8 | -(-units >> scale)
+    flags = _SYNCHRONISED if clock.synchronised else 0
+    return flags | scale << 8 | -(-units >> scale)
 
 
 def synchronised_error_ns(estimate: int) -> int | None:

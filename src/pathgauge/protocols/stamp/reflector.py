@@ -4,7 +4,7 @@ engine/c/reflection.c does the same, but for `echo`. Keep the two in step.
 """
 
 from collections import OrderedDict
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from ipaddress import ip_address
 from typing import Any
 
@@ -77,7 +77,6 @@ class Responder:
         self._echo = echo
         self._is_open = is_open
         self._keys: list[Key] = []
-        self.sign: Callable[[bytes, bytes], bytes] = packets.signature
         self.estimate = 0
         self._sessions: OrderedDict[object, _Session] = OrderedDict()
         self._throttles: OrderedDict[bytes, Throttle] = OrderedDict()
@@ -88,8 +87,8 @@ class Responder:
 
     def set_keys(self, keys: Iterable[Key]) -> None:
         self._keys, self._keys_by_host = list(keys), OrderedDict()
-        if self._keys:  # loads the library now, and not within a probe's round trip
-            self.sign = packets.fastest_signature()
+        for key in self._keys:
+            packets.prepare_key(key.secret.encode())
 
     def set_clock(self, clock: ClockState) -> None:
         self.estimate = packets.error_estimate(clock)
@@ -131,7 +130,7 @@ class Responder:
 
     def _secret_if_signed(self, key: Key, datagram: bytes, unix_s: int) -> bytes | None:
         secret = key.secret.encode()
-        is_signed = packets.is_authentic(secret, datagram, self.sign)
+        is_signed = packets.is_authentic(secret, datagram)
         return secret if is_signed and key.may_accept(unix_s) else None
 
     def find_secret(
@@ -147,7 +146,9 @@ class Responder:
         likeliest, unix_s = self._keys_by_host.get(host) or self._keys[0], wall_ns // NS_PER_S
         if secret := self._secret_if_signed(likeliest, datagram, unix_s):
             return secret
-        for key in self._keys if len(self._keys) > 1 and self._key_searches.allows(now_ns) else ():
+        if len(self._keys) == 1 or not self._key_searches.allows(now_ns):
+            return None
+        for key in self._keys:
             if secret := self._secret_if_signed(key, datagram, unix_s):
                 _remember(self._keys_by_host, host, key)
                 return secret

@@ -41,8 +41,8 @@ class StampCodec:
         require_session_id: bool = False,
     ) -> None:
         self._secret = secret
-        if secret:  # sets the key up now, and not between a probe's timestamp and its departure
-            packets.signature(secret, b"")
+        if secret:
+            packets.prepare_key(secret)
         self._layout = AUTHENTICATED if secret else OPEN
         self._payload_bytes = payload_bytes
         self._session_id = rng.randrange(1, 0x10000)  # RFC 8972 §3
