@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 
 from pathgauge.metrics.capacity.filling import BOUND_MS
 from pathgauge.metrics.quality.phases import Load
+from pathgauge.output.capacity.text import search_name
 from tests.rigs.simulation import TRACKING, Path, Simulation
 
 FILL = TRACKING | {"low_delay_ms": BOUND_MS, "upper_delay_ms": BOUND_MS, "duration_s": 7}
@@ -58,6 +59,12 @@ def test_a_load_that_does_not_fill_the_line_says_why(direction):
     assert "bandwidth limit" in capped.why_not_full()
     far, *_ = fill(direction, Path(200, 200, delay_ms=400))
     assert "too soon" in far.why_not_full()
+
+
+def test_the_summary_names_this_load(direction):
+    for options, name in ((FILL, "buffer filling"), (TRACKING, "tracking")):
+        test = Simulation(direction, Path(5), **options | {"duration_s": 1}).run()
+        assert search_name(test.result()) == name
 
 
 def test_a_consumer_gets_no_other_high_threshold(direction):

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pathgauge.keys.table import Key
+from pathgauge.metrics.capacity.queue_policy import SmallQueue
 from pathgauge.metrics.capacity.search import Feedback, Signal
 from pathgauge.metrics.capacity.settings import Parameters
 from pathgauge.metrics.capacity.tracking import MIN_MBPS, Tracker
@@ -42,13 +43,17 @@ def report(datagrams, lost=0, delay_ms=0):
     )
 
 
+def new_tracker(parameters, cap_mbps, round_trip_s):
+    return Tracker(parameters, cap_mbps, round_trip_s, SmallQueue(parameters))
+
+
 def feed(tracker, number, feedback):
     return tracker.on_feedback(feedback, number, number * PERIOD_S, is_flood=False)
 
 
 def ramped_to(mbps, **parameters):
     """A tracker that has had only clean reports, and the number of its next report."""
-    tracker, number = Tracker(Parameters(**parameters), mbps, 0.01), 1
+    tracker, number = new_tracker(Parameters(**parameters), mbps, 0.01), 1
     while tracker.mbps < mbps:
         feed(tracker, number, report(round(5 * tracker.mbps)))
         number += 1
@@ -83,7 +88,7 @@ def test_tracking_falls_below_the_rate_that_met_congestion(lost, delay_ms, by_lo
 
 
 def test_a_queue_that_empties_after_a_stall_is_no_reason_to_send_more():
-    tracker = Tracker(Parameters(start_rate_mbps=5), None, 0.01)
+    tracker = new_tracker(Parameters(start_rate_mbps=5), None, 0.01)
     for number in range(1, 12):
         feed(tracker, number, report(10_000, delay_ms=400))
         assert tracker.mbps < 5
@@ -106,7 +111,7 @@ REPORTS = st.builds(report, st.integers(0, 10**6), st.integers(0, 10**6), st.int
 
 @given(st.lists(REPORTS | st.none(), max_size=40), st.sampled_from([None, 1, 50]), st.floats(0, 3))
 def test_whatever_is_reported_the_rate_keeps_its_bounds_and_makes_no_leap(reports, cap, rtt_s):
-    tracker = Tracker(Parameters(adaptive_sequence_errors=True), cap, rtt_s)
+    tracker = new_tracker(Parameters(adaptive_sequence_errors=True), cap, rtt_s)
     highest_mbps = tracker.mbps
     for number, feedback in enumerate(reports, 1):
         before_mbps = tracker.mbps

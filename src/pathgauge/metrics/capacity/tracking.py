@@ -8,6 +8,7 @@ from collections import deque
 from math import inf
 
 from pathgauge.base.units import NS_PER_S
+from pathgauge.metrics.capacity.queue_policy import BUFFER_SHARE, Observation, QueuePolicy
 from pathgauge.metrics.capacity.random_loss import RandomLoss
 from pathgauge.metrics.capacity.rates import MAX_MBPS, row_at_most, row_mbps
 from pathgauge.metrics.capacity.search import Feedback, Signal, is_marked, judge, sequence_errors
@@ -16,16 +17,8 @@ from pathgauge.metrics.capacity.settings import Parameters
 MIN_MBPS = 0.04  # four datagrams a second, which keeps the receiver's 1 s timeout far off
 _DEFAULT_ERRORS = Parameters().sequence_errors
 
-# The queue. The more of it there is, the longer it feeds a link that has just become faster.
-_TARGET_POSITION = 0.9  # from the lower delay threshold to the upper one
-_BUFFER_SHARE = 0.7  # of a buffer that has overflowed; the rest is room for error
 _LEAST_QUEUE_S = 0.003  # less is lost in timing noise, and in the wire's whole milliseconds
 _RISING_QUEUE_S = 0.015  # a mean delay this high is a queue that began within the report
-_CORRECTION_S = 0.04  # added to the time over which an error is corrected, to damp noise
-
-# The swing: the queue is filled and half drained in turn, which shows whether the link is shared.
-_SWING_SHARE = 0.5  # the other half stays, so that the link does not fall idle
-_HALF_SWING_S = 0.25  # short enough for a dozen swings in a test, long enough to measure each
 
 # The delivered rate is taken over the newest reports that hold this much.
 _WINDOW_S = 0.04
@@ -37,7 +30,6 @@ _RATE_MEMORY_S = 0.3  # plus a round trip: the half-life of a rate that no queue
 _FAST_GAIN = 2.7
 _GAIN = 2.0  # after fast mode, and on a long path, where an overshoot would last long
 _LONG_ROUND_TRIP_S = 0.2
-_LEAST_FACTOR = 0.25  # of the delivered rate, while a queue drains
 _CONGESTED_FACTOR = 0.95  # at most, while the delay is above the upper threshold
 
 # After an overflow, the load exceeds the delivered rate by this share. The share then doubles
@@ -58,11 +50,6 @@ _STALL_FLOOR_SHARE = 0.05  # of the rate before: enough to see at once that a st
 def after_lost_feedback(mbps: float) -> float:
     """RFC 9097 §8.1: back off for each Status PDU that is overdue."""
     return min(mbps, max(mbps * _LOST_FEEDBACK_FACTOR, MIN_MBPS))
-
-
-def reports_per_half_swing(parameters: Parameters) -> int:
-    """The queue is filled after this many reports, counted from number 0, and then drained."""
-    return max(2, round(_HALF_SWING_S * 1000 / parameters.feedback_interval_ms))
 
 
 class _SentLoad:
@@ -94,15 +81,19 @@ class _SentLoad:
 class Tracker:
     """Sets `mbps` after each report. Times are seconds on the server's monotonic clock."""
 
-    def __init__(self, parameters: Parameters, cap_mbps: float | None, round_trip_s: float) -> None:
+    def __init__(
+        self,
+        parameters: Parameters,
+        cap_mbps: float | None,
+        round_trip_s: float,
+        policy: QueuePolicy,
+    ) -> None:
+        self._policy = policy
         self._parameters = parameters
         self._cap_mbps = row_mbps(row_at_most(cap_mbps or MAX_MBPS))
         self.mbps = min(parameters.start_rate_mbps or row_mbps(0), self._cap_mbps)
         self._round_trip_s = round_trip_s
         self._period_s = parameters.feedback_interval_ms / 1000
-        span_ms = parameters.upper_delay_ms - parameters.low_delay_ms
-        self._target_s = (parameters.low_delay_ms + _TARGET_POSITION * span_ms) / 1000
-        self._half_swing = reports_per_half_swing(parameters)
         self._sent = _SentLoad()
         self._reports: deque[Feedback] = deque(maxlen=round(_LONGEST_WINDOW_S / self._period_s) + 1)
         self._random_loss = RandomLoss(self._period_s, round_trip_s)
@@ -122,6 +113,8 @@ class Tracker:
     def on_feedback(self, report: Feedback, number: int, now_s: float, is_flood: bool) -> Signal:
         """`is_flood` makes the report a congested one, whatever the error threshold."""
         parameters = self._parameters
+        self._policy.on_report(report, now_s, self._round_trip_s, self._random_loss.ratio)
+        self._is_fast &= not self._policy.has_backed_off
         if not self._reports:
             self._arrived_until_s = now_s - self._period_s
             self._set(self.mbps, self._arrived_until_s)
@@ -145,7 +138,10 @@ class Tracker:
             or is_marked(report, parameters)
         )
         delivered_mbps = self._delivered_mbps()
-        mbps = self._rate_for(report, number, now_s, delivered_mbps, is_lossy)
+        seen = self._observe(report, number, now_s, delivered_mbps, is_lossy)
+        self._policy.observe(seen)
+        self._is_fast &= not self._policy.has_backed_off
+        mbps = self._rate_for(seen)
         if signal is Signal.CONGESTED:
             # RFC 9946 §5.1, item 5: stay under the load that met the congestion. More than that
             # can arrive, when a queue empties after a stall.
@@ -191,16 +187,17 @@ class Tracker:
         sample_s = self._mean_delay_s if sample_ms is None else sample_ms / 1000
         return sample_s, sample_s, sample_s
 
-    def _rate_for(
+    def _observe(
         self, report: Feedback, number: int, now_s: float, delivered_mbps: float, is_lossy: bool
-    ) -> float:
+    ) -> Observation:
+        """Update the estimates of the link, its queue and its buffer."""
         parameters, round_trip_s = self._parameters, self._round_trip_s
         low_s = parameters.low_delay_ms / 1000
         least_s, mean_s, most_s = self._delays_s(report)
         # The newest datagram's delay is not reported, so the trend of the mean stands in for it.
         newest_s = min(max(mean_s + (mean_s - self._mean_delay_s) / 2, least_s), most_s)
         self._mean_delay_s, self._arrived_until_s = mean_s, now_s - round_trip_s - newest_s
-        self._sent.forget_before(self._arrived_until_s - self._target_s - self._period_s)
+        self._sent.forget_before(self._arrived_until_s - self._policy.target_s - self._period_s)
         self._datagram_megabits = report.ip_bytes * 8e-6 / report.datagrams
         datagram_s = self._datagram_megabits / delivered_mbps
         has_queue = least_s >= min(max(_LEAST_QUEUE_S, datagram_s), low_s)
@@ -215,17 +212,31 @@ class Tracker:
         if parameters.adaptive_sequence_errors:
             offered_mbps /= 1 - self._random_loss.ratio
         known_mbps = 0.0 if has_queue or overflows else self._remembered_mbps()
-        self._link_mbps = link_mbps = max(offered_mbps, known_mbps)
+        self._link_mbps = max(offered_mbps, known_mbps)
         if overflows:
             self._learn_buffer(now_s)
         else:
             self._test_for_room(report, now_s - most_s, has_queue)
+        return Observation(
+            number=number,
+            now_s=now_s,
+            round_trip_s=round_trip_s,
+            offered_mbps=offered_mbps,
+            link_mbps=self._link_mbps,
+            queue_s=mean_s,
+            has_queue=has_queue or self._queue_has_begun(mean_s, most_s),
+            overflows=overflows,
+            buffer_megabits=self._buffer_megabits,
+            on_way_megabits=self._sent.megabits(self._arrived_until_s, now_s),
+        )
 
-        mbps = self._rate_to_hold_queue(number, now_s)
-        if has_queue or overflows or self._queue_has_begun(mean_s, most_s):
+    def _rate_for(self, seen: Observation) -> float:
+        """The policy's rate while the link is full, and more while it is not."""
+        mbps = self._policy.mbps(seen)
+        if seen.has_queue or seen.overflows:
             return mbps
-        raised_mbps = min(self._raised(offered_mbps), link_mbps * (1 + self._headroom))
-        return max(mbps, raised_mbps, link_mbps * (1 + _FIRST_HEADROOM))
+        raised_mbps = min(self._raised(seen.offered_mbps), seen.link_mbps * (1 + self._headroom))
+        return max(mbps, raised_mbps, seen.link_mbps * (1 + _FIRST_HEADROOM))
 
     def _queue_has_begun(self, mean_s: float, most_s: float) -> bool:
         """On the ramp, one report more at full growth would overflow a small buffer."""
@@ -250,9 +261,9 @@ class Tracker:
 
     def _learn_buffer(self, now_s: float) -> None:
         """A small buffer, an AQM or a policer drops load before the queue reaches its target."""
-        held_s = _BUFFER_SHARE * max(self._delays_s(each)[2] for each in self._reports)
-        if held_s < self._target_s:  # else the link had only slowed down or stalled
-            newest_s = _BUFFER_SHARE * self._delays_s(self._reports[-1])[2]
+        held_s = BUFFER_SHARE * max(self._delays_s(each)[2] for each in self._reports)
+        if held_s < self._policy.target_s:  # else the link had only slowed down or stalled
+            newest_s = BUFFER_SHARE * self._delays_s(self._reports[-1])[2]
             self._buffer_megabits = newest_s * self._link_mbps
             if self._headroom >= _CLEAR_HEADROOM:
                 self._earlier_limit_mbps = self._limit_mbps
@@ -270,24 +281,6 @@ class Tracker:
             growth = _GAIN ** min(self._period_s / loop_s, proof)
             self._headroom *= growth
             self._buffer_megabits *= 1 if has_queue else growth
-
-    def _rate_to_hold_queue(self, number: int, now_s: float) -> float:
-        """The link's rate, corrected by what is on its way beyond the path and the wanted queue."""
-        link_mbps, round_trip_s = self._link_mbps, self._round_trip_s
-        top_megabits = min(link_mbps * self._target_s, self._buffer_megabits)
-        is_draining, step = divmod(number % (2 * self._half_swing), self._half_swing)
-        drained = step / self._half_swing if is_draining else 1 - step / self._half_swing
-        queue_megabits = top_megabits * (1 - _SWING_SHARE * drained)
-        swing_mbps = _SWING_SHARE * top_megabits / (self._half_swing * self._period_s)
-        on_way_megabits = self._sent.megabits(self._arrived_until_s, now_s)
-        # What exceeds a known buffer is dropped, and needs no draining.
-        most_megabits = self._buffer_megabits / _BUFFER_SHARE
-        missing_megabits = queue_megabits - min(
-            on_way_megabits - link_mbps * round_trip_s, most_megabits
-        )
-        correction_s = self._period_s + round_trip_s / 2 + _CORRECTION_S
-        mbps = link_mbps + missing_megabits / correction_s + swing_mbps * (-1) ** is_draining
-        return min(max(mbps, _LEAST_FACTOR * link_mbps), _GAIN * link_mbps)
 
     def _raised(self, offered_mbps: float) -> float:
         """The link is not full. The rate grows smoothly, and stays tied to what arrives."""

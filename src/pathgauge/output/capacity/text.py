@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from pathgauge.base.text import printable
 from pathgauge.metrics.capacity.advice import advice_alone
+from pathgauge.metrics.capacity.filling import asks_to_fill
 from pathgauge.metrics.capacity.results import (
     CapacityProgress,
     CapacityReport,
@@ -59,6 +60,8 @@ def search_name(result: CapacityResult) -> str:
     if granted.rate_mbps is not None:
         return "fixed rate"
     name = granted.algorithm
+    if name == "tracking" and asks_to_fill(granted):
+        return "buffer filling"
     return name if name == "tracking" else f"algorithm {name.upper()}"
 
 

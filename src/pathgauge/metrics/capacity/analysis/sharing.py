@@ -6,8 +6,8 @@ from statistics import fmean, stdev
 
 from pathgauge.base.caveats import Caveat
 from pathgauge.metrics.capacity.analysis.timeline import LEAST_QUEUE_MS, Timeline, mean_mbps
+from pathgauge.metrics.capacity.queue_policy import reports_per_half_swing
 from pathgauge.metrics.capacity.settings import Settings
-from pathgauge.metrics.capacity.tracking import reports_per_half_swing
 
 # Other traffic on this host's interface matters once it could move the figure.
 _OWN_HOST_SHARE = 0.03

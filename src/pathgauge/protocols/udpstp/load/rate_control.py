@@ -5,7 +5,7 @@ from math import inf
 
 from pathgauge.base.units import NS_PER_MS, NS_PER_S, to_mbps
 from pathgauge.metrics.capacity import tracking
-from pathgauge.metrics.capacity.filling import Filler, asks_to_fill
+from pathgauge.metrics.capacity.filling import FullQueue, asks_to_fill
 from pathgauge.metrics.capacity.load import (
     DEFAULT_PACKET_BYTES,
     JUMBO_PACKET_BYTES,
@@ -13,6 +13,7 @@ from pathgauge.metrics.capacity.load import (
     Stream,
     stream_of,
 )
+from pathgauge.metrics.capacity.queue_policy import QueuePolicy, SmallQueue
 from pathgauge.metrics.capacity.random_loss import MAX_RANDOM_LOSS_RATIO
 from pathgauge.metrics.capacity.rates import GIGABIT_ROW, MAX_MBPS, row_at_most, row_mbps
 from pathgauge.metrics.capacity.search import Feedback, Signal, judge, new_search
@@ -153,8 +154,11 @@ class TrackingLeader(RateControl):
         super().__init__(settings, header_bytes)
         self._is_consumer = is_consumer
         round_trip_s = round_trip_ns / NS_PER_S
-        kind = Filler if asks_to_fill(settings) else tracking.Tracker
-        self._tracker = kind(settings, settings.max_bandwidth_mbps, round_trip_s)
+        policy: QueuePolicy = SmallQueue(settings)
+        if asks_to_fill(settings):
+            policy = FullQueue(settings, round_trip_s)
+        cap_mbps = settings.max_bandwidth_mbps
+        self._tracker = tracking.Tracker(settings, cap_mbps, round_trip_s, policy)
 
     @property
     def mbps(self) -> float:
