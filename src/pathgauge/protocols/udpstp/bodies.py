@@ -43,9 +43,9 @@ def _setup_fields(setup: Setup) -> Fields:
         setup.test_id,
         _RESPONSE if setup.is_response else _REQUEST,
         setup.code,
-        setup.max_bandwidth_mbps | setup.upstream * _UPSTREAM_BIT,
+        setup.max_bandwidth_mbps | (_UPSTREAM_BIT if setup.upstream else 0),
         setup.test_port,
-        setup.jumbo * _JUMBO_BIT | setup.traditional_mtu * _TRADITIONAL_MTU_BIT,
+        (_JUMBO_BIT if setup.jumbo else 0) | (_TRADITIONAL_MTU_BIT if setup.traditional_mtu else 0),
     )
 
 
@@ -91,8 +91,8 @@ def _activation_fields(activation: Activation) -> Fields:
         given.bad_reports,
         given.sequence_errors,
         not given.count_reordering,
-        (is_start or activation.starts_at_default_row) * _START_ROW_BIT
-        | given.random_payload * _RANDOM_PAYLOAD_BIT,
+        (_START_ROW_BIT if is_start or activation.starts_at_default_row else 0)
+        | (_RANDOM_PAYLOAD_BIT if given.random_payload else 0),
         given.algorithm == "c",
         *astuple(activation.rate),
         given.sub_interval_ms,

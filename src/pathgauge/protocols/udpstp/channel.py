@@ -5,21 +5,18 @@ import struct
 from typing import Literal, NamedTuple, TypeVar, cast
 
 from pathgauge.base.checksum import internet_checksum
-from pathgauge.base.units import Now
 from pathgauge.keys.kdf import derive_keys
 from pathgauge.metrics.capacity.settings import Wire
 from pathgauge.protocols.udpstp import extensions
 from pathgauge.protocols.udpstp.bodies import BODIES, PROTOCOL_VERSION
 from pathgauge.protocols.udpstp.messages import Activation, Message, Setup, Status
-from pathgauge.protocols.udpstp.status_body import MalformedError, StatusBody
+from pathgauge.protocols.udpstp.status_body import MalformedError
 
 Side = Literal["client", "server"]
 Fault = Literal["length", "checksum", "auth_mode", "digest", "time", "malformed"]
 M = TypeVar("M", bound=Message)
 
 _TRAILER = struct.Struct("!BI32sBxH")
-_PLAIN_TRAILERS = {mode: _TRAILER.pack(mode, 0, b"", 0, 0) for mode in (0, 1)}
-_STATUS_BODY_BYTES = BODIES[Status].layout.size
 _UDPST_STATUS_CHECKSUM = slice(186, 188)  # where udpst 9.0.0 puts it
 
 
@@ -62,10 +59,6 @@ class Channel:
         client_key, server_key = keys[:32], keys[32:]
         self._own_key = client_key if side == "client" else server_key
         self._peer_key = server_key if side == "client" else client_key
-        # The usual Status has no digest and no checksum, and so takes a short way.
-        is_plain = type(self) is Channel and self.auth_mode < 2 and not checksums
-        self._plain_trailer = _PLAIN_TRAILERS.get(self.auth_mode, b"")
-        self._plain_body = StatusBody() if is_plain else None
 
     @classmethod
     def prepare(cls) -> None:
@@ -80,20 +73,6 @@ class Channel:
         auth_mode, unix_s, _, key_id, _ = _TRAILER.unpack_from(datagram, body.layout.size)
         is_setup = int.from_bytes(datagram[:2]) == body.pdu_id
         return Credentials(auth_mode, key_id, unix_s) if is_setup else None
-
-    def seal_status(self, status: Status, now: Now) -> bytes:
-        has_marks = status.ce_marks or status.sub_interval_ce_marks or status.ecn_bleached
-        if self._plain_body and not has_marks:
-            return self._plain_body.pack(status) + self._plain_trailer
-        return self.seal(status, now.unix_s)
-
-    def open_status(self, datagram: bytes, now: Now) -> Status:
-        if self._plain_body and datagram[_STATUS_BODY_BYTES:] == self._plain_trailer:
-            try:
-                return self._plain_body.unpack(datagram)
-            except MalformedError:
-                raise RejectedError("malformed") from None
-        return self.open(datagram, Status, now.unix_s)
 
     def seal(self, message: Message, unix_s: int) -> bytes:
         body = self._bodies[type(message)].pack(message)

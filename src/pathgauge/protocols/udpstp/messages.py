@@ -96,7 +96,7 @@ class SubIntervalReport(Struct, frozen=True):
 class Status(Struct, gc=False):
     """RFC 9946 §8.2. Counts and delays are the trial interval's; None is STATUS_NODEL.
 
-    The two places that make thousands a second give the fields in their order, which is faster.
+    The fields up to `sent_ns` are in the order of the wire, which status_body.py checks.
     """
 
     stop: bool = False

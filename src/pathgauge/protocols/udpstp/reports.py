@@ -5,9 +5,8 @@ from pathgauge.base.units import NS_PER_MS, NS_PER_US
 from pathgauge.metrics.capacity.counts import Counts, Interval, Totals
 from pathgauge.metrics.capacity.record import Trial
 from pathgauge.metrics.capacity.search import Feedback, Signal
-from pathgauge.protocols.udpstp.messages import SendingRate, Status, SubIntervalReport
+from pathgauge.protocols.udpstp.messages import Status, SubIntervalReport
 
-_NO_RATE, _NO_REPORT = SendingRate(), SubIntervalReport()
 _HALF_MS_NS = NS_PER_MS // 2
 _MAX_SUM_MS = 2**28  # udpst multiplies the sum by ten in 32 bits
 
@@ -60,6 +59,7 @@ def report_interval(interval: Interval, elapsed_ns: int, totals: Totals) -> SubI
 
 
 def report_trial(number: int, trial: Counts, duration_ns: int, totals: Totals) -> Status:
+    """The caller sets the flags, the rate and the sub-interval."""
     datagrams, payload_bytes = _with_duplicates(trial)
     min_ms, max_ms, sum_ms, count = _delays(trial.delay_variation)
     least_ms = variation_ms = None
@@ -68,43 +68,38 @@ def report_trial(number: int, trial: Counts, duration_ns: int, totals: Totals) -
         if trial.round_trip.count:
             variation_ms = _ms(totals.latest_round_trip_ns or 0) - least_ms
     return Status(
-        False,  # the caller sets the flags, the rate and the sub-interval
-        False,
-        number,
-        _NO_RATE,
-        0,
-        _NO_REPORT,
-        trial.lost,
-        trial.reordered,
-        trial.duplicates,
-        _ms(totals.least_transit_ns),
-        min_ms,
-        max_ms,
-        sum_ms,
-        count,
-        least_ms,
-        variation_ms,
-        False,
-        duration_ns // NS_PER_US,
-        datagrams,
-        payload_bytes,
+        number=number,
+        lost=trial.lost,
+        reordered=trial.reordered,
+        duplicates=trial.duplicates,
+        least_transit_ms=_ms(totals.least_transit_ns),
+        delay_min_ms=min_ms,
+        delay_max_ms=max_ms,
+        delay_sum_ms=sum_ms,
+        delay_count=count,
+        least_round_trip_ms=least_ms,
+        round_trip_variation_ms=variation_ms,
+        duration_us=duration_ns // NS_PER_US,
+        datagrams=datagrams,
+        payload_bytes=payload_bytes,
     )
 
 
 def reported_feedback(status: Status, header_bytes: int) -> Feedback:
     datagrams, payload_bytes = _without_duplicates(status)
+    mean_ms = status.delay_sum_ms / status.delay_count if status.delay_count else None
     return Feedback(
-        status.lost,
-        status.reordered + status.duplicates,
-        status.delay_sum_ms / status.delay_count if status.delay_count else None,
-        status.round_trip_variation_ms,
-        status.datagrams,
-        status.ce_marks,
-        payload_bytes + datagrams * header_bytes,
-        status.duration_us * NS_PER_US,
-        status.delay_min_ms or 0,
-        status.delay_max_ms,
-        status.least_round_trip_ms,
+        lost=status.lost,
+        disordered=status.reordered + status.duplicates,
+        one_way_variation_ms=mean_ms,
+        round_trip_variation_ms=status.round_trip_variation_ms,
+        datagrams=status.datagrams,
+        ce_marks=status.ce_marks,
+        ip_bytes=payload_bytes + datagrams * header_bytes,
+        duration_ns=status.duration_us * NS_PER_US,
+        least_one_way_variation_ms=status.delay_min_ms or 0,
+        most_one_way_variation_ms=status.delay_max_ms,
+        least_round_trip_ms=status.least_round_trip_ms,
     )
 
 

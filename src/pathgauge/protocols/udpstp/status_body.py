@@ -1,10 +1,6 @@
-"""The bytes of a Status PDU (RFC 9946 §8.2, Figure 10).
+"""The bytes of a Status PDU (RFC 9946 §8.2, Figure 10)."""
 
-A server handles thousands a second. Its rate and its sub-interval report are the same in most of
-them, so each of those is converted only when it changes.
-"""
-
-from functools import cache
+from operator import attrgetter
 from struct import Struct
 from struct import error as StructError
 from typing import Any
@@ -17,12 +13,37 @@ from pathgauge.protocols.udpstp.messages import SendingRate, Status, SubInterval
 _PDU_ID, _STOP2 = 0xFEED, 2
 _NO_VALUE = 0xFFFFFFFF
 _RATE = Struct("!7I")
-_layout = cache(Struct)  # one copy for all connections stays in the processor's cache
-_WORDS = (
-    *("sub_interval_number", "lost", "reordered", "duplicates", "delay_min_ms", "delay_max_ms"),
-    *("delay_sum_ms", "delay_count", "least_round_trip_ms", "round_trip_variation_ms"),
-    *("duration_us", "datagrams", "payload_bytes"),
-)
+
+# The format of each field between the PDU's id and its send time, in the order of the wire.
+_FORMATS = {
+    "stop": "B",
+    "rx_stopped": "B",
+    "number": "I",
+    "rate": f"{_RATE.size}s",
+    "sub_interval_number": "I",
+    "sub_interval": "{report_bytes}s",  # its size depends on the wire version
+    "lost": "I",
+    "reordered": "I",
+    "duplicates": "I",
+    "least_transit_ms": "i",
+    "delay_min_ms": "I",
+    "delay_max_ms": "I",
+    "delay_sum_ms": "I",
+    "delay_count": "I",
+    "least_round_trip_ms": "I",
+    "round_trip_variation_ms": "I",
+    "minimum_changed": "?3x",
+    "duration_us": "I",
+    "datagrams": "I",
+    "payload_bytes": "I",
+}
+assert tuple(_FORMATS) == Status.__struct_fields__[: len(_FORMATS)], "unpack() relies on it"
+_in_wire_order = attrgetter(*_FORMATS)
+_COUNTS = [name for name, form in _FORMATS.items() if form == "I" and name != "number"]
+_OPTIONAL_IN_REPORT = [
+    SubIntervalReport.__struct_fields__.index(name)
+    for name in ("delay_min_ms", "round_trip_variation_min_ms")
+]
 
 
 class MalformedError(ValueError):
@@ -31,116 +52,72 @@ class MalformedError(ValueError):
 
 def _word(value: int | None) -> int:
     """A count too large for its 32 bits sticks just under "no value"."""
-    return _NO_VALUE if value is None else min(value, _NO_VALUE - 1)
+    if value is None:
+        return _NO_VALUE
+    return value if value < _NO_VALUE else _NO_VALUE - 1
 
 
-def _pack_report(layout: Struct, report: SubIntervalReport) -> bytes:
-    datagrams, payload_bytes, *rest = astuple(report)
-    return layout.pack(_word(datagrams), payload_bytes, *map(_word, rest))
+def _optional(word: int) -> int | None:
+    return None if word == _NO_VALUE else word
 
 
-def _unpack_report(layout: Struct, data: bytes) -> SubIntervalReport:
-    fields: list[Any] = list(layout.unpack(data))
-    for least in (6, 10):  # of the delay, and of the round trip's variation
-        fields[least] = None if fields[least] == _NO_VALUE else fields[least]
-    return SubIntervalReport(*fields)
+def _within_32_bits(status: Status) -> Status:
+    counts = {name: getattr(status, name) for name in _COUNTS}
+    limited = {name: _word(count) for name, count in counts.items() if count is not None}
+    transit_ms = max(-(2**31), min(status.least_transit_ms, 2**31 - 1))
+    return replace(status, **limited, least_transit_ms=transit_ms)
 
 
 class StatusBody:
-    """It remembers its last conversions, so each connection is best served by one of its own."""
+    """In both directions, `raw` is a Status whose fields hold the wire's own values."""
 
     pdu_id = _PDU_ID
 
     def __init__(self, report_format: str = "!IQ11I", padding_bytes: int = 3) -> None:
-        self._report = _layout(report_format)
-        parts = f"{_RATE.size}sI{self._report.size}s"
-        self.layout = _layout(f"!HBBI{parts}3Ii4I2IB3x5I{padding_bytes}x")
-        # Each is replaced whole, so threads may share one body.
-        self._packed_rate: tuple[SendingRate | None, bytes] = None, b""
-        self._packed_report: tuple[SubIntervalReport | None, bytes] = None, b""
-        self._unpacked_rate = b"", SendingRate()
-        self._unpacked_report = b"", SubIntervalReport()
+        self._report = Struct(report_format)
+        fields = "".join(_FORMATS.values()).format(report_bytes=self._report.size)
+        self.layout = Struct(f"!H{fields}II{padding_bytes}x")
 
     def pack(self, status: Any) -> bytes:
         try:
             return self._pack(status)
         except StructError:
-            limited = {e: _word(value) for e in _WORDS if (value := getattr(status, e)) is not None}
-            transit_ms = max(-(2**31), min(status.least_transit_ms, 2**31 - 1))
-            return self._pack(replace(status, **limited, least_transit_ms=transit_ms))
+            return self._pack(_within_32_bits(status))
 
     def _pack(self, status: Status) -> bytes:
-        min_ms, least_ms = status.delay_min_ms, status.least_round_trip_ms
-        variation_ms = status.round_trip_variation_ms
-        rate, report = self._packed_rate, self._packed_report
-        if status.rate is not rate[0]:
-            rate = self._packed_rate = status.rate, _RATE.pack(*astuple(status.rate))
-        if (latest := status.sub_interval) is not report[0]:
-            report = self._packed_report = latest, _pack_report(self._report, latest)
-        return self.layout.pack(
-            _PDU_ID,
-            _STOP2 if status.stop else 0,
-            status.rx_stopped,
-            status.number,
-            rate[1],
-            status.sub_interval_number,
-            report[1],
-            status.lost,
-            status.reordered,
-            status.duplicates,
-            status.least_transit_ms,
-            _NO_VALUE if min_ms is None else min_ms,
-            status.delay_max_ms,
-            status.delay_sum_ms,
-            status.delay_count,
-            _NO_VALUE if least_ms is None else least_ms,
-            _NO_VALUE if variation_ms is None else variation_ms,
-            status.minimum_changed,
-            status.duration_us,
-            status.datagrams,
-            status.payload_bytes,
-            status.sent_ns // NS_PER_S,
-            status.sent_ns % NS_PER_S,
+        raw = replace(
+            status,
+            stop=_STOP2 if status.stop else 0,
+            rate=_RATE.pack(*astuple(status.rate)),
+            sub_interval=self._pack_report(status.sub_interval),
+            delay_min_ms=_word(status.delay_min_ms),
+            least_round_trip_ms=_word(status.least_round_trip_ms),
+            round_trip_variation_ms=_word(status.round_trip_variation_ms),
         )
+        return self.layout.pack(_PDU_ID, *_in_wire_order(raw), *divmod(status.sent_ns, NS_PER_S))
 
     def unpack(self, data: bytes) -> Status:
-        # fmt: off
-        (
-            pdu_id, action, rx_stopped, number, rate_bytes, report_number, report_bytes,
-            lost, reordered, duplicates, transit_ms, min_ms, max_ms, sum_ms, count,
-            least_ms, variation_ms, changed, duration_us, datagrams, payload_bytes, sent_s, sent_ns,
-        ) = self.layout.unpack_from(data)
-        # fmt: on
-        if pdu_id != _PDU_ID or action > _STOP2 or sent_ns >= NS_PER_S:
+        pdu_id, *fields, sent_s, sent_ns = self.layout.unpack_from(data)
+        status = Status(*fields)
+        raw: Any = status  # converted in place
+        if pdu_id != _PDU_ID or raw.stop > _STOP2 or sent_ns >= NS_PER_S:
             raise MalformedError
-        rate, report = self._unpacked_rate, self._unpacked_report
-        if rate_bytes != rate[0]:
-            rate = self._unpacked_rate = rate_bytes, SendingRate(*_RATE.unpack(rate_bytes))
-        if report_bytes != report[0]:
-            report = self._unpacked_report = (
-                report_bytes,
-                _unpack_report(self._report, report_bytes),
-            )
-        return Status(
-            action == _STOP2,
-            rx_stopped != 0,
-            number,
-            rate[1],
-            report_number,
-            report[1],
-            lost,
-            reordered,
-            duplicates,
-            transit_ms,
-            None if min_ms == _NO_VALUE else min_ms,
-            max_ms,
-            sum_ms,
-            count,
-            None if least_ms == _NO_VALUE else least_ms,
-            None if variation_ms == _NO_VALUE else variation_ms,
-            changed != 0,
-            duration_us,
-            datagrams,
-            payload_bytes,
-            sent_s * NS_PER_S + sent_ns,
-        )
+        status.stop = raw.stop == _STOP2
+        status.rx_stopped = raw.rx_stopped != 0
+        status.rate = SendingRate(*_RATE.unpack(raw.rate))
+        status.sub_interval = self._unpack_report(raw.sub_interval)
+        status.delay_min_ms = _optional(raw.delay_min_ms)
+        status.least_round_trip_ms = _optional(raw.least_round_trip_ms)
+        status.round_trip_variation_ms = _optional(raw.round_trip_variation_ms)
+        status.sent_ns = sent_s * NS_PER_S + sent_ns
+        return status
+
+    def _pack_report(self, report: SubIntervalReport) -> bytes:
+        datagrams, payload_bytes, *rest = astuple(report)  # only the bytes have 64 bits
+        return self._report.pack(_word(datagrams), payload_bytes, *map(_word, rest))
+
+    def _unpack_report(self, data: bytes) -> SubIntervalReport:
+        fields: list[Any] = list(self._report.unpack(data))
+        for at in _OPTIONAL_IN_REPORT:
+            fields[at] = _optional(fields[at])
+        return SubIntervalReport(*fields)

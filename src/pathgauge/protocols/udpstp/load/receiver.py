@@ -34,7 +34,7 @@ class LoadReceiver(Role):
         # §8.2: no Status before the first Load PDU. The peer's STOP2 is answered by our own.
         if self.timed_out or not self.has_heard or (self.peer_stopped and not self.stopping):
             return []
-        return [Send(self._channel.seal_status(self._status(reading, now), now))]
+        return [Send(self._channel.seal(self._status(reading, now), now.unix_s))]
 
     def _keep(self, reading: ReceiverReading) -> None:
         record, totals = self._record, reading.totals

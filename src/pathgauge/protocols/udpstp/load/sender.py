@@ -49,7 +49,7 @@ class LoadSender(Role):
 
     def on_datagram(self, datagram: bytes, arrival_ns: int, now: Now) -> list[Action]:
         try:
-            status = self._channel.open_status(datagram, now)
+            status = self._channel.open(datagram, Status, now.unix_s)
         except RejectedError:
             return []
         # An old or replayed Status is no sign of life, and its rate is out of date.

@@ -171,7 +171,7 @@ class Admission:
         if key and key.max_bandwidth_mbps:
             # The probes of a quality test must not lock its load out of the rest.
             has_probes = any(each.is_probe_flow(key) for each in self._tickets)
-            most_for_key = key.max_bandwidth_mbps - has_probes * PROBE_FLOW_MBPS
+            most_for_key = key.max_bandwidth_mbps - (PROBE_FLOW_MBPS if has_probes else 0)
             asked_mbps = asked_mbps or max(1, most_for_key // request.connection_count)
         for cause, most_mbps, holder in (
             ("max_bandwidth", total_mbps, None),

@@ -1,7 +1,5 @@
 """The server's end of one connection, from an accepted Setup on (RFC 9946 §6.2.2, §7.2, §9)."""
 
-from math import inf
-
 from msgspec.structs import asdict, replace
 
 from pathgauge.base.errors import Failure
@@ -103,8 +101,6 @@ class ServerConnection(Connection):
         reports_ns = _MISSED_REPORTS * running.feedback_interval_ms * NS_PER_MS
         self._abandoned_ns = max(ABANDONED_NS, reports_ns)
         sends, self._checked = request.direction == "down", (now.monotonic_ns, 0)
-        is_policed = not sends and record.settings.max_bandwidth_mbps is not None
-        self._next_check_ns = now.monotonic_ns + NS_PER_S if is_policed else inf
         rate = SendingRate() if sends else control.advice()
         response = replace(request, code=ActivationCode.ACCEPTED, parameters=granted, rate=rate)
         reply = Send(self._channel.seal(response, now.unix_s))
@@ -149,10 +145,6 @@ class ServerConnection(Connection):
 
     def _review(self, role: Role, now: Now) -> list[Action]:
         now_ns = now.monotonic_ns
-        is_ending = role.stopping or role.peer_stopped or role.timed_out or now_ns >= self._ends_ns
-        if not is_ending and now_ns < self._next_check_ns:  # as after nearly every event
-            self._ticket.over_at_ns = role.heard_ns + self._abandoned_ns
-            return []
         grace_ns = GRACE_NS + role.round_trip_ns
         self._update_expiry()
         if role.peer_stopped:  # the client confirms our stop, or ends the test early
@@ -176,6 +168,6 @@ class ServerConnection(Connection):
         if granted_mbps is None or totals is None or now_ns - since_ns < NS_PER_S:
             return False
         ip_bytes = totals.payload_bytes + totals.datagrams * record.header_bytes
-        self._checked, self._next_check_ns = (now_ns, ip_bytes), now_ns + NS_PER_S
+        self._checked = now_ns, ip_bytes
         mbps = to_mbps(ip_bytes - before_bytes, now_ns - since_ns)
         return mbps > granted_mbps * _OVERRUN_FACTOR + _OVERRUN_MBPS
