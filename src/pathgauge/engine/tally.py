@@ -114,7 +114,7 @@ class Tally:
             self._unexplained_drops = 0
             self._sample_round_trip(echo_s * NS_PER_S + echo_ns, held_ms, wall_ns, bucket.counts)
         if self.log:
-            sampled_ns = self._last_echo_ns * (self._last_echo_ns != echo_before_ns)
+            sampled_ns = self._last_echo_ns if self._last_echo_ns != echo_before_ns else 0
             self.log.add(_row(datagram, wall_ns, traffic_class, sampled_ns))
         self._seen[sequence % SEQUENCE_WINDOW] = 1
         variation_ns = self._delay_variation_ns(sent_s * NS_PER_S + sent_ns, wall_ns, ahead)

@@ -17,6 +17,7 @@ enum {
     MAX_WORKERS = 64,
     MAX_FLOWS_PER_WORKER = 8192,
     GATHERED_FLOWS = 256, /* so many slow senders take about half of a core */
+    SLOW_FLOWS_PER_FAST = GATHERED_FLOWS / 2, /* as work, a fast flow counts as a quarter of a core */
 };
 
 struct worker {
@@ -152,24 +153,35 @@ static int flows_in(int slot) { return workers[slot] ? workers[slot]->flow_count
 
 static int slow_in(int slot) { return workers[slot] ? workers[slot]->slow_count : 0; }
 
-/* Lower is better. Slow flows gather, so that one wake-up serves them all. Others spread out. */
-static int rank_of(int slot, bool is_slow) {
-    int slow = slow_in(slot), others = flows_in(slot) - slow;
-    if (is_slow && slow && slow < GATHERED_FLOWS)
+/* Lower is better. Slow flows gather, so that one wake-up serves them all. Fast ones spread out.
+ * `own` is the worker that has the flow already, if any: a flow is not in its own way. */
+static int rank_of(int slot, bool is_slow, const struct worker *own) {
+    int slow = slow_in(slot), fast = flows_in(slot) - slow;
+    if (own && own->slot == slot)
+        fast--;
+    if (!is_slow)
+        return fast * SLOW_FLOWS_PER_FAST + slow;
+    if (slow && slow < GATHERED_FLOWS)
         return -slow;
-    return is_slow ? slow * MAX_FLOWS_PER_WORKER + others : others * (GATHERED_FLOWS / 2) + slow;
+    return slow * MAX_FLOWS_PER_WORKER + fast; /* the fewest slow flows, and then the fewest fast */
 }
 
-/* Counts one more flow on the best worker, and starts that if need be. `slot` wins a tie. */
-static int reserve(bool is_slow, int slot, struct worker **chosen) {
+/* The flow's own worker wins a tie. */
+static int best_slot(bool is_slow, const struct worker *own) {
     cpu_set_t cores;
     int usable = sched_getaffinity(0, sizeof cores, &cores) ? 1 : CPU_COUNT(&cores);
-    for (int other = 0; other < min64(usable, MAX_WORKERS); other++) {
-        if (workers[other] && workers[other]->owner != getpid())
-            workers[other] = NULL; /* threads do not survive fork() */
-        if (rank_of(other, is_slow) < rank_of(slot, is_slow))
-            slot = other;
+    int best = own ? own->slot : 0;
+    for (int slot = 0; slot < min64(usable, MAX_WORKERS); slot++) {
+        if (workers[slot] && workers[slot]->owner != getpid())
+            workers[slot] = NULL; /* threads do not survive fork() */
+        if (rank_of(slot, is_slow, own) < rank_of(best, is_slow, own))
+            best = slot;
     }
+    return best;
+}
+
+/* Counts one more flow on a worker, and starts that if need be. Sets `chosen` only on success. */
+static int reserve(int slot, bool is_slow, struct worker **chosen) {
     int error = workers[slot] ? 0 : start_worker(slot);
     if (error || flows_in(slot) == MAX_FLOWS_PER_WORKER)
         return error ? error : EMFILE;
@@ -189,7 +201,7 @@ static void hand_over(struct flow *flow, struct worker *worker) {
 int pool_add(struct flow *flow) {
     struct worker *worker;
     pthread_mutex_lock(&pool_lock);
-    int error = reserve(flow->is_slow, 0, &worker);
+    int error = reserve(best_slot(flow->is_slow, NULL), flow->is_slow, &worker);
     pthread_mutex_unlock(&pool_lock);
     if (!error)
         hand_over(flow, worker);
@@ -202,9 +214,9 @@ void pool_note_fast(struct flow *flow) {
         return;
     pthread_mutex_lock(&pool_lock);
     flow->is_slow = false, from->slow_count--;
-    from->flow_count--; /* only while choosing: a flow is not in its own way */
-    bool is_reserved = !reserve(false, from->slot, &to);
-    from->flow_count += !is_reserved || to != from;
+    int slot = best_slot(false, from);
+    if (slot != from->slot)
+        (void)reserve(slot, false, &to); /* if that fails, the flow stays where it is */
     pthread_mutex_unlock(&pool_lock);
     if (to != from) {
         pool_remove(flow);

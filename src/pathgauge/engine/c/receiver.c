@@ -12,6 +12,8 @@
 
 #define MIN_NAP_NS (50 * NS_PER_US)
 #define MAX_NAP_NS (120 * NS_PER_MS) /* each reading drains the socket too, 20 times a second */
+#define NAP_GRID_NS NS_PER_MS
+#define LONGEST_NAP_GRID_NS (20 * NS_PER_MS) /* coarser, yet it cuts such a nap by a sixth at most */
 #define CLOCK_STEP_NS (2 * NS_PER_MS)
 #define SINGLES_WINDOW_NS (40 * NS_PER_MS)
 #define GRO_SETTLE_NS (20 * NS_PER_MS)
@@ -194,8 +196,8 @@ static int64_t next_visit_ns(struct receiver *receiver) {
     receiver->nap_ns = max64(MIN_NAP_NS, min64(filling_ns, min64(4 * receiver->nap_ns, MAX_NAP_NS)));
     int64_t due_ns = now_ns + receiver->nap_ns;
     /* Long sleeps end on a shared grid, so that one wake-up serves many flows. */
-    int64_t grid_ns = receiver->nap_ns == MAX_NAP_NS ? MAX_NAP_NS / 6 : NS_PER_MS;
-    return receiver->nap_ns > 2 * NS_PER_MS ? due_ns - due_ns % grid_ns : due_ns;
+    int64_t grid_ns = receiver->nap_ns == MAX_NAP_NS ? LONGEST_NAP_GRID_NS : NAP_GRID_NS;
+    return receiver->nap_ns > 2 * NAP_GRID_NS ? due_ns - due_ns % grid_ns : due_ns;
 }
 
 static int64_t serve(struct flow *flow, struct scratch *scratch) {
