@@ -43,24 +43,11 @@ async def outcome(work: Coroutine[Any, Any, object], stop: StopEvent | None) -> 
 
     Returns its failure, if any, after it has cleaned up.
     """
-    task, loop = asyncio.ensure_future(work), asyncio.get_running_loop()
-    ended = asyncio.Event()
-    task.add_done_callback(lambda _: ended.set())
-    timer: asyncio.TimerHandle | None = None
-
-    def poll() -> None:
-        nonlocal timer
-        if stop and stop.is_set():
-            ended.set()
-        elif stop:
-            timer = loop.call_later(STOP_POLL_S, poll)
-
+    task = asyncio.ensure_future(work)
     try:
-        poll()
-        await ended.wait()
+        while not task.done() and not (stop and stop.is_set()):
+            await asyncio.wait([task], timeout=STOP_POLL_S if stop else None)
     finally:
-        if timer:
-            timer.cancel()
         task.cancel()
         await asyncio.wait([task])
     if task.cancelled():

@@ -16,16 +16,15 @@ from pathgauge.host import sockets
 from pathgauge.host.addresses import show, with_port
 from pathgauge.host.clock import ArrivalClock, monotonic_ns, read_clocks
 from pathgauge.host.envelope import MAX_DATAGRAM_BYTES, receive
-from pathgauge.host.socket_drops import DropCauses, drop_count
 from pathgauge.metrics.capacity.counts import ReceiverConfig, ReceiverReading
 from pathgauge.metrics.capacity.load import SenderConfig, Steering
+from pathgauge.net.capacity.drops import ReceiverDrops
 from pathgauge.net.capacity.hooks import Hooks
 from pathgauge.net.capacity.ticker import Ticker
 from pathgauge.protocols.udpstp.actions import Action, Connect, Mark, ReadPathMtu, Send
 from pathgauge.protocols.udpstp.connection import Connection, State
 
 _READS_PER_TURN = 32  # limits how long one busy socket can delay the others
-_RUNNING = State.RUNNING  # looking a member up in its enum is slow before Python 3.12
 _MAX_DISCARDS = 50_000  # more than a socket buffer holds
 
 
@@ -51,7 +50,7 @@ class Link:
         self._ticker: Ticker | None = None
         self._socket = sock
         self._peer = self._last_source = peer
-        self._connected = self._has_drops = False
+        self._connected = False
         self._engine = engine
         self._sender: Sender | None = None
         self._receiver: Receiver | None = None
@@ -85,8 +84,8 @@ class Link:
         machine, reading = self.machine, None
         if flow := self._sender or self._receiver:
             reading = flow.read(machine.cursor)
-        if isinstance(reading, ReceiverReading) and (reading.trial.local_drops or self._has_drops):
-            self._keep_only_overflows(reading)
+        if isinstance(reading, ReceiverReading):
+            self._drops.keep_only_overflows(reading)
         now_ns = monotonic_ns()  # after the reading, since a Status carries its send time
         self.carry_out(machine.on_timer(reading, Now(now_ns, now_ns + wall_offset_ns)))
         if self._hooks:
@@ -97,17 +96,11 @@ class Link:
             return
         try:
             for action in actions:
-                if type(action) is Steering and self._sender:  # by far the most frequent two
-                    self._sender.steer(action)
-                elif type(action) is Send:
-                    self._send(action.datagram)
-                else:
-                    self._perform(action)
+                self._perform(action)
         except OSError as error:
             self.machine.close(host_failure(error))
         machine = self.machine
-        is_running = machine.state is _RUNNING
-        if not is_running and machine.state is State.CLOSED:
+        if machine.state is State.CLOSED:
             self._release()
         elif self._ticker:
             self.deadline_ns = machine.deadline_ns
@@ -120,7 +113,7 @@ class Link:
             self._timer = self._loop.call_later(wait_s, self._on_timer)
         if self._hooks:
             self._hooks.on_change(machine)
-        if not is_running:
+        if machine.state is not State.RUNNING:
             self._on_change()
         elif len(machine.record.intervals) != self._told_intervals:
             self._told_intervals = len(machine.record.intervals)
@@ -134,6 +127,10 @@ class Link:
 
     def _perform(self, action: Action) -> None:
         match action:
+            case Steering() if self._sender:
+                self._sender.steer(action)
+            case Send():
+                self._send(action.datagram)
             case Connect(port):
                 self._connect(self._last_source if port is None else with_port(self._peer, port))
             case Mark(traffic_class):
@@ -146,7 +143,7 @@ class Link:
             case ReceiverConfig():
                 self._loop.remove_reader(self._socket)
                 config = replace(action, rows=self._hooks.rows) if self._hooks else action
-                self._drop_causes = DropCauses(self._socket.family)
+                self._drops = ReceiverDrops(self._socket)
                 self._receiver = self._engine.receiver(self._socket, config)
                 self.machine.record.socket_buffer_bytes = sockets.buffer_bytes(self._socket, True)
 
@@ -211,14 +208,6 @@ class Link:
             return
         self.on_due(read_clocks().wall_offset_ns)
 
-    def _keep_only_overflows(self, reading: ReceiverReading) -> None:
-        """Count only buffer overflows as local drops. Other socket drops are loss on the path."""
-        self._has_drops = True
-        counts = [reading.trial, *(interval.counts for interval in reading.intervals)]
-        causes = self._drop_causes.split(*(each.local_drops for each in counts))
-        for each, (overflows, _) in zip(counts, causes, strict=True):
-            each.local_drops = overflows
-
     def _pass_rows(self) -> None:
         if self._hooks and self._receiver:
             self._hooks.on_rows(self.machine, self._receiver.take_rows())
@@ -231,10 +220,7 @@ class Link:
             self._ticker.remove(self._socket, reads=self._sender is not None)
         if self._receiver:
             self._receiver.close()
-            # Not from the readings: the kernel may find a bad checksum only when the datagram is
-            # read, and then reports that drop with a later one, far from the gap.
-            [(_, damaged)] = self._drop_causes.split(drop_count(self._socket))
-            self.machine.record.damaged_datagrams = damaged
+            self.machine.record.damaged_datagrams = self._drops.damaged_datagrams()
             self._pass_rows()
         if self._sender:
             self._sender.close()
