@@ -27,7 +27,8 @@ class Handshake:
         if len(both) < 2 or not all(each.mss_bytes > _TIMESTAMPS_OPTION_BYTES for each in both):
             return None
         has_timestamps = all(each.traits & HAS_TIMESTAMPS for each in both)
-        return min(each.mss_bytes for each in both) - _TIMESTAMPS_OPTION_BYTES * has_timestamps
+        option_bytes = _TIMESTAMPS_OPTION_BYTES if has_timestamps else 0
+        return min(each.mss_bytes for each in both) - option_bytes
 
     def add_syn(self, segment: Segment) -> None:
         _keep(self._syns, segment)

@@ -15,7 +15,7 @@ from pathgauge.protocols.udpstp.sending_rate import describe_rate
 def show_rates(flags: Flags) -> int:
     is_ipv6, jumbo = flags.ip_version == 6, not flags.no_jumbo
     _, usual_bytes, most_bytes = payload_bytes(False, flags.traditional_mtu, jumbo)
-    shrink_bytes = (IPV6_HEADER_BYTES - IPV4_HEADER_BYTES) * is_ipv6
+    shrink_bytes = IPV6_HEADER_BYTES - IPV4_HEADER_BYTES if is_ipv6 else 0
     lines = [
         udpst_text.banner(flags),
         f"Sending Rate Table for IPv{flags.ip_version or 4}",
