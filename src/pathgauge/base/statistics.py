@@ -1,10 +1,9 @@
 """The statistics that every kind of measurement shares."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from math import ceil
 from typing import TypeVar
-
-from msgspec import Struct
 
 _Number = TypeVar("_Number", bound=float)
 
@@ -16,7 +15,8 @@ def percentile(ascending: Sequence[_Number], percent: float) -> _Number:
     return ascending[max(0, rank - 1)]
 
 
-class Spread(Struct, gc=False):
+@dataclass(slots=True)  # `tcp` adds to one for each segment, and a Struct is slower to change
+class Spread:
     """A summary of delay samples. If `count` is 0, the other fields have no meaning."""
 
     count: int = 0
