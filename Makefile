@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard $(patsubst %,src/pathgauge/%/c/*,engine host captures/reader))
 
-.PHONY: demo test test-lab test-all test-windows test-musl test-wheels test-deploy wheels lint accuracy method survey quality bench server pool captures fuzz fuzz-captures monitor soak clean
+.PHONY: demo test test-lab test-all test-windows test-musl test-wheels test-deploy wheels lint accuracy method survey quality bench server pool captures fuzz fuzz-captures report monitor soak clean
 
 demo: .venv/installed
 	$(BIN)/pathgauge selftest
@@ -83,10 +83,13 @@ server: .venv/installed
 	$(BIN)/python -m benchmarks.server $(ARGS)
 
 pool: .venv/installed-dev
-	$(BIN)/python -m benchmarks.pool
+	$(BIN)/python -m benchmarks.pool $(ARGS)
 
 captures: .venv/installed
 	$(BIN)/python -m benchmarks.captures $(ARGS)
+
+report: .venv/installed-dev
+	$(BIN)/python -m benchmarks.report $(ARGS)
 
 monitor: .venv/installed
 	$(BIN)/python -m benchmarks.monitor $(ARGS)

@@ -11,7 +11,11 @@ UDPST_PORT = 24602
 
 
 def shaper(rounds, target):
-    heading("Shaper, Mbit/s", "Direction", "pathgauge error, %", "udpst error, %", "Within 1 %")
+    """Accuracy through a shaper.
+
+    pathgauge and `udpst -j` run in turn through the kernel's shaper, on default settings.
+    """
+    heading("Shaper, Mbit/s", "Direction", "pathgauge error, %", "udpst error, %", "Target")
     every_ours, every_theirs = [], []
     with Lab() as lab:
         lab.server.serve()

@@ -52,7 +52,17 @@ def timed(*command):
     return done.stdout, float(elapsed_s), int(peak_kb) / 1000
 
 
+def median_s(runs):
+    return statistics.median(seconds for seconds, _ in runs)
+
+
 def reading(rounds, targets):
+    """Reading a capture.
+
+    The capture has G.711 calls with 1 % loss, 0.5 % reordering and 15 ms of jitter.
+    `pathgauge rtp --json` and `tshark -q -z rtp,streams` are timed from start to exit. The ratio is
+    that of the two median times.
+    """
     heading(
         "Packets", "Streams", "pathgauge, s", "tshark, s", "Ratio", "MB", "tshark's MB", "Target"
     )
@@ -69,19 +79,15 @@ def reading(rounds, targets):
                     output, *figures = timed("tshark", "-nr", path, *flags)
                     assert sum(map(int, re.findall(r"(\d+) +-?\d+ \(", output))) == packets
                     theirs.append(figures)
-            ratios = [far[0] / near[0] for near, far in zip(ours, theirs, strict=False)]
+            ratio = median_s(theirs) / median_s(ours) if theirs else None
             times = (spread([each[0] for each in runs]) for runs in (ours, theirs))
             peak_mb, their_mb = (max((e[1] for e in runs), default=0) for runs in (ours, theirs))
-            held = (
-                statistics.median(ratios) >= LEAST_RATIO and peak_mb < MAX_MEMORY_MB
-                if ratios
-                else None
-            )
+            held = ratio >= LEAST_RATIO and peak_mb < MAX_MEMORY_MB if ratio else None
             row(
                 f"{packets:,}",
                 streams,
                 *times,
-                spread(ratios, 1),
+                f"{ratio:.1f}" if ratio else "-",
                 round(peak_mb),
                 round(their_mb),
                 targets(held),
@@ -89,4 +95,4 @@ def reading(rounds, targets):
 
 
 if __name__ == "__main__":
-    main(__doc__, [reading], rounds=3)
+    main(__doc__, [reading], rounds=3, needs_lab=False)

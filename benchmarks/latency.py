@@ -33,6 +33,11 @@ def ping_ns(lab):
 
 
 def round_trip(rounds, target):
+    """The round trip of an idle path.
+
+    Each tool sends 250 probes in a round. A lower figure means that the tool adds less delay of its
+    own.
+    """
     tools = {"pathgauge": ours_ns, "irtt": irtt_ns, "ping": ping_ns}
     heading("Round trip on an idle path, µs", *tools, "Target")
     samples = {name: [] for name in tools}
@@ -66,6 +71,10 @@ def unanswered(sock, per_s):
 
 
 def reflector(rounds, target):
+    """The open reflector.
+
+    One sender offers unsigned STAMP probes.
+    """
     heading(f"Reflector, {SECONDS} s", "Unanswered", "Its cores", "Target")
     with Lab() as lab:
         process, lost, cores = lab.server.reflect(), [], []

@@ -29,6 +29,11 @@ def udpst_bytes(lab, direction):
 
 
 def quick(rounds, target):
+    """Quick tests.
+
+    `--quick` runs in each direction through the kernel's shaper. Its bytes are compared with those
+    that `udpst -j` delivers in 10 s.
+    """
     heading("`--quick`, Mbit/s", "Error, %", "Seconds", "Share of udpst's bytes", "Target")
     with Lab() as lab:
         lab.server.serve()
@@ -49,7 +54,7 @@ def quick(rounds, target):
                 mbps,
                 spread(errors),
                 spread(times, 1),
-                spread(shares) if shares else "-",
+                spread(shares) if mbps >= 30 else "-",
                 target(held),
             )
 
@@ -74,6 +79,10 @@ def lossy(lab, mbps, ratio):
 
 
 def hard_paths(_, target):
+    """Verdicts on hard paths.
+
+    One test and one quick test run in each direction. The burst is the shaper's allowance.
+    """
     heading("Error in %, verdict and warnings", "Down", "Up", "Quick down", "Quick up", "Target")
     for label, mbps, build, *values in (
         ("5 ms round trip", 50, delayed, 5),
@@ -101,6 +110,11 @@ def starve(process, client):
 
 
 def hosts(_, target):
+    """Verdicts where a host is the limit.
+
+    The path has no shaper, so the verdict must not be `path`. A starved process is stopped for most
+    of the time.
+    """
     heading("Verdict without a shaper", "Down", "Up", "Target")
     for label, engine, starved, *flags in (
         ("Tracking", "native", None),
@@ -153,6 +167,11 @@ def measure_with_shaper_apart(mbps, direction):
 
 
 def steady(_, target):
+    """Verdicts on a steady shaper.
+
+    One test runs in each direction. [The lab's shaper](figures.md#accuracy) explains `sender_held`.
+    """
+
     def show(label, mbps, results):
         held = all((each["limited_by"], len(each["modes"])) == ("path", 1) for each in results)
         cells = (describe(result, mbps)[0] for result in results)
@@ -169,6 +188,10 @@ def steady(_, target):
 
 
 def modes(_, target):
+    """Modes.
+
+    The shaper changes its rate in the middle of a test.
+    """
     heading("Stepped from 100 to 40 Mbit/s", "Modes", "Target")
     with Lab() as lab:
         lab.server.serve()
@@ -185,6 +208,10 @@ def modes(_, target):
 
 
 def verify(_, target):
+    """Verification.
+
+    `--verify` runs through a shaper, with and without a burst allowance. Rates are in Mbit/s.
+    """
     heading("`--verify` at 100 Mbit/s", "Direction", "Search", "Then", "Target")
     for label, shape, expected in (
         ("Steady", (), ["passed"]),

@@ -25,6 +25,10 @@ def costs(folder, years):
 
 
 def history(_, target):
+    """A monitor's history.
+
+    The history is simulated, with a test each hour and a summary each minute.
+    """
     heading("Hourly tests for", "History, MB", "Seconds for the page", "Page, MB", "Target")
     with tempfile.TemporaryDirectory() as folder:
         one, ten = costs(folder, 1), costs(folder, 10)
@@ -37,6 +41,10 @@ def history(_, target):
 
 
 def between_tests(_, target):
+    """A monitor between its tests.
+
+    The monitor is watched for a minute while it sends only its probes.
+    """
     heading("Between tests", "% of a core", "Resident MB", "Target")
     with Lab() as lab, tempfile.TemporaryDirectory() as folder:
         lab.shape(50)

@@ -66,6 +66,11 @@ def run_pool(folder, count, first_limit):
 
 
 def sharing(_, target):
+    """A pool of servers.
+
+    Three servers stand behind one name, and Prometheus watches them with the rules in `deploy/`.
+    Each client runs one short test at a random time.
+    """
     heading("Clients", *ADDRESSES, "Failed", "Prometheus: servers, tests", "Target")
     with tempfile.TemporaryDirectory() as folder:
         for label, count, first_limit in (

@@ -5,7 +5,7 @@ import shutil
 import statistics
 import time
 
-from benchmarks.harness import error_percent, heading, main, row
+from benchmarks.harness import MISSING, error_percent, heading, main, row
 from tests.rigs.emulator import EmulatedLink
 from tests.rigs.lab import SERVER
 from tests.rigs.processes import KEY
@@ -21,7 +21,7 @@ def ping_ms(link, seconds):
 
 def added_by_tcp_ms(link, direction):
     if not (shutil.which("iperf3") and shutil.which("ping")):
-        return "missing"
+        return MISSING
     idle_ms = statistics.median(ping_ms(link, 1))
     link.server.spawn("iperf3", "-s", "-1", "--forceflush").wait_for_text("listening")
     flows = ("-c", SERVER, "-P", 4, "-t", 9, "-C", "cubic", *["-R"] * (direction == "down"))
@@ -45,6 +45,12 @@ def measure(direction, queue):
 
 
 def buffers(rounds, target):
+    """Delay under load.
+
+    `pathgauge quality` runs through an emulated link of 20 Mbit/s down and 10 up, with a round trip
+    of 20 ms. The other direction has fq_codel. `ping` then runs beside four CUBIC flows of `iperf3`
+    on the same link.
+    """
     figures = ("Added, ms", "Ping beside TCP, ms", "The other direction, ms", "Worst rate error, %")
     heading("Buffer", "Direction", *figures, "Grade", "game", "Seconds", "Target")
     cases = [(way, ms) for ms in (30, 100, 500) for way in RATES_MBPS] + [("down", None)]

@@ -1,10 +1,8 @@
-"""How long a page of 10,000 results takes, and how large it is: python -m benchmarks.report"""
+"""How long a page of 10,000 results takes, and how large it is."""
 
-import argparse
 import os
 import random
 import subprocess
-import sys
 import tempfile
 import time
 from datetime import UTC, datetime, timedelta
@@ -12,7 +10,7 @@ from pathlib import Path
 
 from msgspec.structs import replace
 
-from benchmarks.harness import Targets, heading, row, spread
+from benchmarks.harness import heading, main, row, spread
 from pathgauge.base.errors import Failure
 from pathgauge.metrics.capacity.results import CapacityReport
 from pathgauge.output.document import to_json
@@ -56,13 +54,14 @@ def seconds_for(source, page):
     return time.perf_counter() - began_s, sum(os.times()[2:4]) - cpu_s
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=3)
-    rounds, targets, reports = parser.parse_args().rounds, Targets(), list(history(COUNT))
-    heading(
-        f"{COUNT:,} results", "Input MB", "Seconds", "CPU seconds", "Page kB", f"Under {TARGET_S} s"
-    )
+def many_results(rounds, targets):
+    """A report of many results.
+
+    `pathgauge report --html` reads tests in both directions, of 10 sub-intervals each. `--json`
+    writes indented documents.
+    """
+    reports = list(history(COUNT))
+    heading(f"{COUNT:,} results", "Input MB", "Seconds", "CPU seconds", "Page kB", "Target")
     with tempfile.TemporaryDirectory() as folder:
         source, page = Path(folder, "results.json"), Path(folder, "report.html")
         for name, indent in {"--output": None, "--json >>": 2}.items():
@@ -78,8 +77,7 @@ def main():
                 sizes[1],
                 targets(max(times_s) < TARGET_S),
             )
-    sys.exit(1 if targets.missed else 0)
 
 
 if __name__ == "__main__":
-    main()
+    main(__doc__, [many_results], rounds=3, needs_lab=False)

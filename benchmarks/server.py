@@ -1,34 +1,29 @@
-"""What a busy server and a keyed reflector cost, beside an earlier pathgauge and udpst."""
+"""What a busy server and a keyed reflector cost."""
 
 import asyncio
 import hmac
-import shutil
 import socket
 import statistics
 import struct
 import time
 from contextlib import suppress
 
-from benchmarks.harness import error_percent, heading, main, options, row, spread
+from benchmarks.harness import error_percent, heading, main, row, spread
+from benchmarks.tools import Udpst
 from pathgauge import measure_capacity_async
 from pathgauge.host.sockets import ask_for_buffers
 from tests.rigs.lab import SERVER, Lab, inside
-from tests.rigs.processes import KEY, PATHGAUGE
+from tests.rigs.processes import KEY
 from tests.rigs.udpst import serve_udpst
 
 TESTS, CONNECTIONS_EACH, MBPS_EACH = 8, 24, 2
 SECONDS = 5  # that are timed, after a second in which all have started
 
 
-def programs():
-    return {"now": PATHGAUGE} | ({"earlier": (options.earlier,)} if options.earlier else {})
-
-
 def serve(host, name):
     if name == "udpst":
         return serve_udpst(host, "-j", "-a", KEY)
-    flags = ("--json", "--allow-fixed-rate", "--max-tests", 1000)
-    return host.spawn(*programs()[name], "serve", *flags, key=KEY).wait_for_text('"limits"')
+    return host.serve("--allow-fixed-rate", "--max-tests", 1000)
 
 
 async def load(server, ways, tests=TESTS, searches=False):
@@ -52,45 +47,55 @@ async def load(server, ways, tests=TESTS, searches=False):
     return cores, max(await running)
 
 
-def ratio_cells(figures, most, target):
-    if not figures.get("earlier"):
-        return "-", target(None)
-    ratio = statistics.median(figures["now"]) / statistics.median(figures["earlier"])
-    return f"{ratio:.2f}", f"≤ {most}: {target(ratio <= most)}"
+def busy(name, ways, **shape):
+    with Lab() as lab:
+        server = serve(lab.server, name)
+        with inside(lab.client):
+            return asyncio.run(load(server, ways, **shape))
 
 
 def connections(rounds, target):
-    names = [*programs(), *["udpst"] * bool(shutil.which("udpst"))]
-    heading(f"Server's cores, {TESTS * CONNECTIONS_EACH} connections", *names, "Ratio", "Target")
+    """A busy server.
+
+    Eight tests of 24 connections run against each server in turn. Each connection has a fixed rate
+    of 2 Mbit/s. The error is that of the worst test's median second.
+    """
+    heading(
+        "Direction",
+        "pathgauge's cores",
+        "udpst's cores",
+        "pathgauge's worst error, %",
+        "udpst's worst error, %",
+        "Target",
+    )
     for ways in (["down", "up"], ["down"], ["up"]):
-        figures, errors = {name: [] for name in names}, dict.fromkeys(names, 0)
+        ours, theirs = [], []
         for _ in range(rounds):
-            for name in names:
-                with Lab() as lab:
-                    server = serve(lab.server, name)
-                    with inside(lab.client):
-                        cores, error = asyncio.run(load(server, ways))
-                figures[name].append(cores)
-                errors[name] = max(errors[name], error)
-        cells = (f"{spread(figures[name])}, rate off by {errors[name]:.1f} %" for name in names)
-        target(errors["now"] < 2)
-        row(" and ".join(ways), *cells, *ratio_cells(figures, 0.6, target))
+            ours.append(busy("pathgauge", ways))
+            if Udpst.present:
+                theirs.append(busy("udpst", ways))
+        cells = (spread([cores for cores, _ in runs]) for runs in (ours, theirs))
+        worst = [max((error for _, error in runs), default=0) for runs in (ours, theirs)]
+        errors = (f"{error:.1f}" for error in worst)
+        row(" and ".join(ways), *cells, *errors, f"within 2 %: {target(worst[0] < 2)}")
 
 
 def searching(rounds, _):
-    """A fixed rate spares the server its decisions. udpst would not keep to this limit."""
-    heading("The same, searching up to the rate", *programs())
-    figures = {name: [] for name in programs()}
-    for _ in range(rounds):
-        for name, column in figures.items():
-            with Lab() as lab:
-                server = serve(lab.server, name)
-                with inside(lab.client):
-                    column.append(asyncio.run(load(server, ["down", "up"], searches=True))[0])
-    row("down and up", *map(spread, figures.values()))
+    """A busy server that searches.
+
+    A fixed rate spares the server its decisions. Here the same 192 connections run algorithm B,
+    limited to 2 Mbit/s each. `udpst` would not keep to this limit.
+    """
+    heading("Direction", "pathgauge's cores")
+    cores = [busy("pathgauge", ["down", "up"], searches=True)[0] for _ in range(rounds)]
+    row("down and up", spread(cores))
 
 
 def scaling(_, __):
+    """How far one server process scales.
+
+    Each connection has a fixed rate of 2 Mbit/s. The clients share the machine with the server.
+    """
     heading(
         "Connections, half in each direction",
         "Server's cores",
@@ -99,7 +104,7 @@ def scaling(_, __):
     )
     for tests in (4, 8, 16, 20):  # with more, the one process of the clients stalls on 2 cores
         with Lab() as lab:
-            server = serve(lab.server, "now")
+            server = serve(lab.server, "pathgauge")
             with inside(lab.client):
                 cores, error = asyncio.run(load(server, ["down", "up"], tests))
             share = server.interpreter_cpu_s() / server.cpu_s()
@@ -127,33 +132,24 @@ def probe(per_s):
 
 
 def keyed(rounds, target):
-    heading("Keyed reflector, µs a probe", *programs(), "Ratio", "Target", "Unanswered", "Target")
+    """The keyed reflector.
+
+    One sender offers signed STAMP probes for 5 s.
+    """
+    heading("Probes a second", "CPU time for a probe, µs", "Unanswered", "Target")
     for per_s in (2000, 20_000):
-        figures, lost = {name: [] for name in programs()}, 0
+        costs_us, lost = [], 0
         for _ in range(rounds):
-            for name, program in programs().items():
-                with Lab() as lab:
-                    process = lab.server.spawn(*program, "reflect", "--json", key=KEY)
-                    process.wait_for_event("reflecting")
-                    before_s = process.cpu_s()
-                    with inside(lab.client):
-                        sent, answered = probe(per_s)
-                    figures[name].append((process.cpu_s() - before_s) / answered * 1e6)
-                lost += (sent - answered) * (name == "now")
-        cells = (spread(each, 1) for each in figures.values())
-        row(
-            f"{per_s:,} a second",
-            *cells,
-            *ratio_cells(figures, 0.5, target),
-            lost,
-            target(not lost),
-        )
+            with Lab() as lab:
+                process = lab.server.start("reflect", "--json", key=KEY)
+                process.wait_for_event("reflecting")
+                before_s = process.cpu_s()
+                with inside(lab.client):
+                    sent, answered = probe(per_s)
+                costs_us.append((process.cpu_s() - before_s) / answered * 1e6)
+            lost += sent - answered
+        row(f"{per_s:,}", spread(costs_us, 1), lost, f"all answered: {target(not lost)}")
 
 
 if __name__ == "__main__":
-    main(
-        __doc__,
-        [connections, searching, keyed, scaling],
-        rounds=3,
-        earlier="an earlier `pathgauge` to compare with",
-    )
+    main(__doc__, [connections, searching, scaling, keyed], rounds=3)

@@ -94,6 +94,10 @@ def logged_causes(server):
 
 
 def churn(_, target):
+    """A server through 2,000 tests.
+
+    The tests [end in every way](robustness.md#churn), and the server must free what each one held.
+    """
     each_wave = {"finished": FINISHED, "peer_lost": KILLED, "not_activated": HALF_OPEN}
     each_wave |= dict.fromkeys(REFUSED_TESTS | REFUSED_SETUPS, EACH_REFUSAL) | {"junk": JUNK}
     tests_a_wave, finished, seen = sum(each_wave.values()), 0, []
@@ -143,7 +147,10 @@ async def wave_of_kinds():
 
 
 def kinds(_, target):
-    """All the while, a monitor probes the same server and tests it."""
+    """A server under every kind of test.
+
+    Quality tests, quick tests, latency runs and a monitor [share one server](robustness.md#kinds).
+    """
     seen, done = [], Counter()
     with Lab() as lab, tempfile.TemporaryDirectory() as folder:
         lab.shape(50)
@@ -167,7 +174,14 @@ def kinds(_, target):
         all(each[:2] == fresh[:2] for each in seen)
         and seen[-1][2] - seen[KIND_WARM_UP_WAVES - 1][2] <= MOST_GROWTH_MB
     )
-    row(f"Descriptors, threads, MB: {fresh}, then {seen}; log: {dict(causes)}", "", target(held))
+    heading("The idle server", "Descriptors", "Threads", "Resident MB", "Target")
+    for label, (descriptors, threads, mb), verdict in (
+        ("At the start", fresh, "-"),
+        (f"After {KIND_WARM_UP_WAVES} quality tests", seen[KIND_WARM_UP_WAVES - 1], "-"),
+        (f"After {KIND_WAVES} quality tests", seen[-1], target(held)),
+    ):
+        row(label, descriptors, threads, f"{mb:.1f}", verdict)
+    print(f"\nThe server's log: {dict(causes)}")
 
 
 def newcomers_during(client, lab):
@@ -208,6 +222,10 @@ def shaped_test(with_junk):
 
 
 def junk(rounds, target):
+    """A server under junk.
+
+    A test runs with and without [junk on the control port](robustness.md#junk).
+    """
     pairs = [(shaped_test(False), shaped_test(True)) for _ in range(rounds)]
     arms = list(zip(*pairs, strict=True))
     heading("Through a 100 Mbit/s shaper", "Without junk", "With junk", "Change, %", "Target")

@@ -11,7 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
-from benchmarks.harness import error_percent, heading, main, options, row
+from benchmarks.harness import MISSING, error_percent, heading, main, options, row
 from tests.rigs.emulator import EmulatedLink, one_way
 from tests.rigs.lab import DIRECTIONS, SERVER, Lab
 from tests.rigs.links import figure_error, read_recording, share_used, varying_link
@@ -96,7 +96,7 @@ def recordings_of(folder, best_mbps=None):
 def summary(errors, shares):
     """The cell, and whether the errors and the shares meet the tracking search's targets."""
     if not errors:
-        return "missing", None
+        return MISSING, None
     sizes = sorted(map(abs, errors))
     median, within = statistics.median(sizes), sum(size <= 0.05 for size in sizes) / len(sizes)
     used = statistics.median(shares)
@@ -109,7 +109,7 @@ def summary(errors, shares):
 
 def compare(title, links, tools, target):
     """The first tool is the default test. Returns each tool's errors."""
-    heading(f"{title}: error in %, and share used", *tools, "Verdict")
+    heading(f"{title}: error in %, and share used", *tools, "Verdict", "Target")
     errors, shares, verdicts = {name: [] for name in tools}, {name: [] for name in tools}, []
     for name, direction, spec, offered in links:
         cells, results = [], [measure(direction, spec) for measure in tools.values()]
@@ -121,16 +121,23 @@ def compare(title, links, tools, target):
                 f"{100 * errors[tool][-1]:+.1f}, {shares[tool][-1]:.2f}" if result else "-"
             )
         verdicts.append(results[0].verdict)
-        row(name, *cells, ", ".join(verdicts[-1]))
+        row(name, *cells, ", ".join(verdicts[-1]), "-")
     cells, held = zip(*(summary(errors[tool], shares[tool]) for tool in tools), strict=True)
     if not verdicts:
-        row("Name a folder with --recordings", *cells, "-")
+        row("Name a folder with --recordings", *cells, "-", "-")
     else:
-        row("All", *cells, target(held[0] and all(e == ["path", "varying"] for e in verdicts)))
+        row("All", *cells, "-", target(held[0] and all(e == ["path", "varying"] for e in verdicts)))
     return errors
 
 
 def recorded(_, target):
+    """Recordings of real links.
+
+    Each tool runs once through an emulated link that replays a
+    [recording](search.md#measured-on-real-links) of a mobile or satellite link. The error is
+    against the best second that the link offered. "Used" is the share of the offered bytes that the
+    test took after its first second.
+    """
     tools = {
         "pathgauge": ours,
         "udpst": theirs,
@@ -144,6 +151,10 @@ def recorded(_, target):
 
 
 def recorded_fast(_, target):
+    """Recordings of real links, made faster.
+
+    The same recordings are scaled up, so that the best second of each offers 200 Mbit/s.
+    """
     links = recordings_of(options.recordings, FAST_MBPS)
     compare(f"Scaled to {FAST_MBPS} Mbit/s", links, {"pathgauge": ours, "udpst": theirs}, target)
 
@@ -157,6 +168,10 @@ def simulate(seed, settings):
 
 
 def simulated(_, target):
+    """Simulated links that vary.
+
+    Whole tests run in the simulator, on seeded links. The last column counts the right verdicts.
+    """
     heading(f"{SIMULATED_LINKS} simulated links", "Error, %", "`path`, `varying`", "Target")
     for name, settings in (("Tracking", TRACKING), ("Algorithm B", {})):
         with ProcessPoolExecutor() as pool:
@@ -167,12 +182,20 @@ def simulated(_, target):
 
 
 def steady(_, target):
+    """Steady access links.
+
+    Each tool runs once through an emulated link. A cell has the error, and then the share of the
+    load that was lost. The cable's uplink has slots of 4 ms, and Wi-Fi has slots of 12 ms. The
+    shallow buffer holds 3 ms. The satellite's round trip is 600 ms, the bonded link has 4 ms of
+    skew, and the outage lasts 1.4 s.
+    """
     heading("Steady: error and loss in %", "Mbit/s", "pathgauge", "udpst", "Verdict", "Target")
     for name, (direction, spec) in STEADY.items():
         mbps = float(spec.split(",")[0].removeprefix("rate="))
         results = ours(direction, spec), theirs(direction, spec)
         cells = [
-            f"{error_percent(e.mbps, mbps):+.1f}, {100 * e.lost:.1f}" if e else "-" for e in results
+            f"{error_percent(e.mbps, mbps):+.1f}, {100 * e.lost:.1f}" if e else MISSING
+            for e in results
         ]
         found, allowed = results[0], 0.1 if "loss" in spec else 0.01
         held = abs(found.mbps - mbps) <= max(allowed * mbps, ONE_PACKET_MBPS) and found.lost <= 0.05
@@ -181,6 +204,10 @@ def steady(_, target):
 
 
 def slow_uplink(_, target):
+    """A slow uplink with a deep buffer.
+
+    Two tests run one after the other, so the second may meet the queue of the first.
+    """
     heading("512 kbit/s behind 6 s of buffer", "Error, %", "Verdict", "Target")
     with Lab() as lab:
         lab.shape(0.512, 1540, "limit 384k", directions=["up"])
@@ -192,6 +219,10 @@ def slow_uplink(_, target):
 
 
 def quick(rounds, target):
+    """Quick tests on emulated links.
+
+    `--quick` runs in each direction on steady links, and once on each recording.
+    """
     heading(
         "`--quick`, 20 ms round trip", "Worst error, %", "Most load, s", "Most lost, %", "Target"
     )
@@ -217,11 +248,16 @@ def quick(rounds, target):
 
 
 def shared(_, target):
+    """Shared links.
+
+    Another host's traffic, or a second test, uses the same emulated link.
+    """
+
     def show(label, mbps, found):
         held = abs(error_percent(found.mbps, mbps)) <= 2 or "shared" in found.verdict
         row(label, f"{found.mbps:.2f} of {mbps}", ", ".join(found.verdict), target(held))
 
-    heading("Shared link", "Mbit/s", "Verdict", "The link's rate, or `shared`")
+    heading("Shared link", "Mbit/s", "Verdict", "Target")
     for direction in DIRECTIONS:
         for cross_mbps in (20, 5):
             found = ours(direction, f"rate=50,delay=10,cross={cross_mbps}")
