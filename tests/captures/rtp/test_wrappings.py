@@ -1,5 +1,6 @@
 """One call in every wrapping, by the native reader, the portable one, and tshark."""
 
+import os
 import random
 import re
 
@@ -82,6 +83,10 @@ def read(content, wants_tcp, scan, chunk_bytes):
 
 @pytest.mark.parametrize("name", WRAPPINGS)
 def test_both_readers_agree_on_damaged_frames(name):
+    if not os.environ.get("CI"):
+        pytest.importorskip(
+            "pathgauge.captures.reader._native", reason="the native reader was not built"
+        )
     chance, seen = random.Random(name), set()
     packets = [each for where in ({}, IPV6) for _, each in call("1", size=4, **where)]
     packets += [udp(b"INVITE sip:a@b SIP/2.0\r\n"), udp(bytes.fromhex("80c90001 aabbccdd"))]
