@@ -7,6 +7,7 @@ from pathlib import Path
 
 import pytest
 
+from pathgauge.base.caveats import EFFECTS
 from pathgauge.metrics.probes.entries import ENTRIES
 
 ROOT = Path(__file__).parents[1]
@@ -51,6 +52,22 @@ def test_the_page_of_entries_lists_each_one():
     listed = {word.strip("` ") for cell in first_cells for word in cell.split(",")}
     keys = {re.sub(r"^draft-\d+(?=-(?!p95))", "", entry.key) for entry in ENTRIES}
     assert keys - listed == set()
+
+
+WARNING_PAGES = {
+    "load": ["results", "quality"],
+    "probes": ["latency"],
+    "capture": ["captures", "rtp", "tcp"],
+}
+
+
+@pytest.mark.parametrize("family", EFFECTS)
+def test_the_tables_of_warnings_give_each_code_with_its_effect(family):
+    text = "".join(prose(ROOT / f"docs/{name}.md") for name in WARNING_PAGES[family])
+    tables = "".join(re.findall(r"(?m)^\| Warning \| Effect \|.*\n((?:\|.*\n)+)", text))
+    rows = re.findall(r"(?m)^\| (`[^|]+) \| ([^|]+) \|", tables)
+    listed = {(code, effect) for cell, effect in rows for code in re.findall(r"`(\w+)`", cell)}
+    assert listed == set(EFFECTS[family].items())
 
 
 EXAMPLES = re.findall(r"(?ms)^```python\n(.*?)^```", (ROOT / "docs/python.md").read_text("utf-8"))

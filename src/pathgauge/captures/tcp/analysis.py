@@ -115,16 +115,17 @@ def _metrics(index: int, outcome: MeasuredConnection) -> Iterator[Metric]:
 
 
 def _warnings(
-    capture: Capture, connections: list[TcpConnection], port: int | None
+    capture: Capture, connections: list[TcpConnection], port: int | None, has_too_many: bool
 ) -> Iterator[Caveat]:
     yield from capture.warnings
     for code, (_, message) in _DOUBTS.items():
         if found := [at for at, each in enumerate(connections) if code in each.warnings]:
             yield Caveat(code, f"{name_some('connection', found)}, {message}")
     if not connections:
-        yield Caveat(
-            "no_connections", capture.contents() + f" Only port {port} was read." * bool(port)
-        )
+        only = f" Only port {port} was read." if port else ""
+        yield Caveat("no_connections", capture.contents() + only)
+    if has_too_many:
+        yield _TOO_MANY
 
 
 def analyze_tcp(
@@ -156,7 +157,7 @@ def analyze_tcp(
         note=note,
         masked=masked,
         metrics=[metric for at, each in enumerate(outcomes) for metric in _metrics(at, each)],
-        warnings=[*_warnings(capture, connections, port), *[_TOO_MANY] * survey.has_too_many],
+        warnings=list(_warnings(capture, connections, port, survey.has_too_many)),
         connections=connections,
     )
     if capture.error:

@@ -199,7 +199,7 @@ def observe(report: CapacityReport) -> Observed:
     return Observed(
         f"Capacity to {', '.join(sorted(report.hosts)) or 'an unnamed server'}",
         list(_capacity_figures(report)),
-        warnings + [_MISSED] * (report.threshold_met is False),
+        [*warnings, _MISSED] if report.threshold_met is False else warnings,
         next((flow.client for result in report.results for flow in result.flows), None),
         words.line_name(asked.interface, asked.source_address),
     )

@@ -109,7 +109,7 @@ def summary_lines(report: CapacityReport, verbose: bool = False) -> list[str]:
     ):
         lines += [*words.table([heading, *map(row, searches(report))]), ""]
     for label, text, command in remarks(report):
-        lines += words.paragraph(text + " Run:" * bool(command), f"{label}: ")
+        lines += words.paragraph(f"{text} Run:" if command else text, f"{label}: ")
         if command:  # on one line, so that it can be pasted
             lines.append(printable(f"  {command}"))
     lines += words.paragraph(

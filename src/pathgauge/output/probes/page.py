@@ -123,7 +123,9 @@ def stream_figures(report: ProbeReport, index: int) -> dict[str, Figure]:
 
 
 def warnings_of(report: Any) -> list[Caveat]:
-    return [*report.warnings, *[_UNRELIABLE] * any(not each.reliable for each in report.metrics)]
+    if all(each.reliable for each in report.metrics):
+        return list(report.warnings)
+    return [*report.warnings, _UNRELIABLE]
 
 
 def observe(report: ProbeReport) -> Observed:
