@@ -142,6 +142,7 @@ def compare(case, ours, theirs):
     "name",
     [pytest.param(name, marks=() if name in QUICK else pytest.mark.exhaustive) for name in CASES],
 )
+@pytest.mark.timed
 def test_a_script_changes_one_word(lab, need, tmp_path, name):
     need("udpst")
     case = CASES[name]
@@ -156,6 +157,7 @@ def test_a_script_changes_one_word(lab, need, tmp_path, name):
 @pytest.mark.parametrize(
     "name", ["key_file", "dual_phase", "coerced", "mtu_differs", "key_not_wanted"]
 )
+@pytest.mark.timed
 def test_either_end_can_change_alone(lab, need, tmp_path, name):
     need("udpst")
     lab.shape(MBPS)

@@ -99,9 +99,11 @@ def test_default_packets_pass_the_smallest_ipv6_tunnel_unfragmented(lab):
 def test_a_small_mtu_that_the_path_announces_is_kept_to(lab):
     lab.router.shell("ip route replace 198.18.2.0/24 dev up mtu 900")
     lab.server.serve()
-    results = lab.client.measure(SERVER, "--up", *BRIEF)
-    assert_carried(results, 1)
-    assert "cut to 900 bytes" in results[0]["warnings"][0]["message"]
+    [result] = lab.client.measure(SERVER, "--up", *BRIEF)
+    # The first sub-interval loses the packet to which the router announces the MTU.
+    last = result["sub_intervals"][-1]
+    assert (result["valid"], last["lost"]) == (True, 0) and last["datagrams"] > 50
+    assert "cut to 900 bytes" in result["warnings"][0]["message"]
 
 
 def test_where_an_uploads_large_packets_vanish_the_message_names_the_option(lab):
