@@ -97,6 +97,12 @@ def test_a_mistyped_command_gets_a_suggestion(local):
     assert (done.code, "Did you mean 'serve'?" in done.stderr) == (2, True)
 
 
+def test_a_port_range_is_shown_as_it_is_typed_and_may_not_be_reversed(local):
+    assert "18760-19960" in local.pathgauge("reflect", "--help").stdout
+    done = local.pathgauge("serve", "--bind", "127.0.0.1", "--ports", "9-3")
+    assert (done.code, "ends before it begins" in done.stderr) == (2, True)
+
+
 def test_units():
     assert [RATE.convert(text, None, None) for text in ("100", "2.5G", "500k", "1 Gbit/s")] == [
         100,

@@ -45,7 +45,7 @@ def _default_text(option: click.Option, value: Any) -> str | None:
     if option.is_flag or value in (None, inspect.Parameter.empty):
         return None
     show = getattr(option.type, "show", str)
-    return ", ".join(map(show, value)) if isinstance(value, tuple) else show(value)
+    return ", ".join(map(show, value)) if option.multiple else show(value)
 
 
 def _sections(

@@ -44,11 +44,18 @@ class _PortRange(click.ParamType):  # type: ignore[type-arg]
         match = re.fullmatch(r"\s*([0-9]{1,5})(?:\s*-\s*([0-9]{1,5}))?\s*", value)
         if not match:
             self.fail(f"{value[:_MAX_CHARACTERS]!r} is not like 25000-25099.", param, ctx)
-        return int(match[1]), int(match[2] or match[1])
+        first, last = int(match[1]), int(match[2] or match[1])
+        if first > last:
+            self.fail(f"{value!r} ends before it begins. Give the lower port first.", param, ctx)
+        return first, last
+
+    def show(self, value: tuple[int, int]) -> str:
+        return "{}-{}".format(*value)
 
 
 _TIMES = "10, 2.5s, 500ms or 2m (a bare number is seconds)"
 RATE = _Quantity("rate", MBPS_BY_UNIT, "100, 500k or 2.5G (a bare number is Mbit/s)")
+WHOLE_RATE = _Quantity("rate", MBPS_BY_UNIT, "100 or 2.5G (a bare number is Mbit/s)")
 SECONDS = _Quantity(
     "time",
     {"ms": "0.001", "s": "1", "min": "60", "m": "60", "h": "3600", "d": "86400", "": "1"},

@@ -13,7 +13,7 @@ from pathgauge.cli import options as flags
 from pathgauge.cli.failing import FAILED, print_failure
 from pathgauge.cli.options import PATH, Flag, declare
 from pathgauge.cli.streams import on_exit_signals
-from pathgauge.cli.values import RATE, SECONDS, VOLUME, split_listen
+from pathgauge.cli.values import SECONDS, VOLUME, WHOLE_RATE, split_listen
 from pathgauge.metrics.evidence.contract import read_contract
 from pathgauge.output.document import to_json
 from pathgauge.output.evidence.log import event_text
@@ -40,7 +40,7 @@ _TESTS = {
         "--duration", SECONDS, "duration_s"
     ): "Run each direction of a capacity test for this long.",
     Flag("--connections N", int): "Use this many connections in a capacity test.",
-    Flag("--max-bandwidth", RATE, "max_bandwidth_mbps"): "Never send faster than this rate.",
+    Flag("--max-bandwidth", WHOLE_RATE, "max_bandwidth_mbps"): "Never send faster than this rate.",
     Flag("--note TEXT", str): "Keep this text in each result.",
 }
 _LISTEN = {Flag("--listen ADDR:PORT", str): "Serve the page here, such as on 127.0.0.1:8080."}

@@ -6,7 +6,7 @@ from pathgauge import measure_quality
 from pathgauge.cli import options as flags
 from pathgauge.cli.options import PATH, Flag, declare
 from pathgauge.cli.presenting import Presenter, say_waiting
-from pathgauge.cli.values import RATE, SECONDS
+from pathgauge.cli.values import SECONDS, WHOLE_RATE
 from pathgauge.metrics.quality.scores import GRADES
 
 _TEST = {
@@ -17,7 +17,7 @@ _TEST = {
     "built-in ones.",
 }
 _LOAD = {
-    Flag("--max-bandwidth", RATE, "max_bandwidth_mbps"): "Never send faster than this rate. "
+    Flag("--max-bandwidth", WHOLE_RATE, "max_bandwidth_mbps"): "Never send faster than this rate. "
     "It must be above the line's own rate.",
 }
 _OPTIONS = {

@@ -145,6 +145,8 @@ def _print_csv(reports: list[Report]) -> None:
         message = f"The results are of kinds with different columns: {', '.join(sorted(kinds))}."
         raise UsageError("mixed_kinds", message, "Choose one with --kind.")
     write_csv(reports, sys.stdout)
+    if not reports:
+        _warn("The files hold no result that was asked for, so there are no rows.")
     if failed := sum(not report.ok for report in reports):
         _warn(f"{failed} of the runs failed. The rows hold only what was measured until then.")
     if bare := sum(map(_lacks_singletons, reports)):

@@ -11,7 +11,7 @@ from pathgauge.cli import common
 from pathgauge.cli import options as flags
 from pathgauge.cli.options import Flag, declare
 from pathgauge.cli.serving import Log, announce_reflector, serve_until_signalled
-from pathgauge.cli.values import PORT_RANGE, RATE, SECONDS
+from pathgauge.cli.values import PORT_RANGE, SECONDS, WHOLE_RATE
 from pathgauge.metrics.capacity.analysis.caveats import PORTABLE_ENGINE
 from pathgauge.protocols.stamp.packets import STAMP_PORT
 
@@ -43,7 +43,9 @@ _METRICS = {
 _LIMITS = {
     Flag("--allow-fixed-rate"): "Let clients set a fixed rate in place of the search. "
     "Allow this only for clients that you trust.",
-    Flag("--max-bandwidth", RATE, "max_bandwidth_mbps"): "Share out at most this rate in each "
+    Flag(
+        "--max-bandwidth", WHOLE_RATE, "max_bandwidth_mbps"
+    ): "Share out at most this rate in each "
     "direction. Each client must then give its own --max-bandwidth.",
     Flag("--max-tests N", int): "Run at most this many tests at one time.",
     Flag("--max-tests-per-source N", int): "Run at most this many tests for one address.",

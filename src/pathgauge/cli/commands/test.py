@@ -8,7 +8,7 @@ from pathgauge.cli import common
 from pathgauge.cli import options as flags
 from pathgauge.cli.options import Flag, declare
 from pathgauge.cli.presenting import Presenter, say_waiting
-from pathgauge.cli.values import MILLISECONDS, PERCENT, RATE, SECONDS
+from pathgauge.cli.values import MILLISECONDS, PERCENT, RATE, SECONDS, WHOLE_RATE
 
 _TEST = {
     Flag("--down"): "Measure only the download, from the server to this host.",
@@ -21,7 +21,7 @@ _TEST = {
     ): "Use this many connections in all, in place of one for each host.",
     Flag("--min-connections N", int): "Let the test succeed if this many connections run to the "
     "end. By default, all of them must.",
-    Flag("--max-bandwidth", RATE, "max_bandwidth_mbps"): "Never send faster than this rate.",
+    Flag("--max-bandwidth", WHOLE_RATE, "max_bandwidth_mbps"): "Never send faster than this rate.",
     Flag("--preamble", SECONDS, "preamble_s"): "First send a light load for this long, to wake a "
     "link that sleeps.",
     Flag("--wait/--no-wait", argument="wait_for_turn"): "Wait while another test from this host "
