@@ -36,6 +36,11 @@ if TYPE_CHECKING:  # "as" marks a name as public for type checkers
     from pathgauge.metrics.quality.results import QualityPhase as QualityPhase
     from pathgauge.metrics.quality.results import QualityProgress as QualityProgress
     from pathgauge.metrics.quality.results import QualityReport as QualityReport
+    from pathgauge.metrics.trace.places import Place as Place
+    from pathgauge.metrics.trace.results import Finding as Finding
+    from pathgauge.metrics.trace.results import Hop as Hop
+    from pathgauge.metrics.trace.results import TraceProgress as TraceProgress
+    from pathgauge.metrics.trace.results import TraceReport as TraceReport
     from pathgauge.net.capacity.measure import measure_capacity as measure_capacity
     from pathgauge.net.capacity.measure import measure_capacity_async as measure_capacity_async
     from pathgauge.net.capacity.server import Server as Server
@@ -46,6 +51,8 @@ if TYPE_CHECKING:  # "as" marks a name as public for type checkers
     from pathgauge.net.probes.reflector import Reflector as Reflector
     from pathgauge.net.quality.measure import measure_quality as measure_quality
     from pathgauge.net.quality.measure import measure_quality_async as measure_quality_async
+    from pathgauge.net.trace.measure import measure_trace as measure_trace
+    from pathgauge.net.trace.measure import measure_trace_async as measure_trace_async
 
 # The public names by module. Each is imported on first use, to keep start-up fast.
 _NAMES_BY_MODULE = {
@@ -71,6 +78,9 @@ _NAMES_BY_MODULE = {
     "metrics.capacity.conditions": "Conditions",
     "metrics.quality.results": "QualityPhase QualityProgress QualityReport",
     "net.quality.measure": "measure_quality measure_quality_async",
+    "metrics.trace.places": "Place",
+    "metrics.trace.results": "Finding Hop TraceProgress TraceReport",
+    "net.trace.measure": "measure_trace measure_trace_async",
 }
 
 if not TYPE_CHECKING:

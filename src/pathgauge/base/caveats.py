@@ -14,7 +14,7 @@ Effect = Literal[
     "doubtful",  # the figure may be wrong, or may not be the path's
     "remark",  # the figure stands
 ]
-Family = Literal["load", "probes", "capture"]
+Family = Literal["load", "probes", "trace", "capture"]
 
 # Of the tests that load the path.
 _LoadLowerBound = Literal["not_filled", "shared", "underfilled"]
@@ -65,6 +65,10 @@ _ProbesRemark = Literal[
     "unequal_sizes",
 ]
 
+# Of a trace.
+_TraceDoubtful = Literal["route_changed"]
+_TraceRemark = Literal["no_route", "not_reached"]
+
 # Of capture files, and of the RTP streams and TCP connections in them.
 _CaptureDoubtful = Literal[
     "buffer_off_centre",
@@ -109,6 +113,8 @@ if TYPE_CHECKING:
         _LoadRemark,
         _ProbesDoubtful,
         _ProbesRemark,
+        _TraceDoubtful,
+        _TraceRemark,
         _CaptureDoubtful,
         _CaptureRemark,
         _OfPages,
@@ -119,6 +125,7 @@ else:
 _GROUPS: dict[Family, dict[Effect, object]] = {
     "load": {"lower bound": _LoadLowerBound, "doubtful": _LoadDoubtful, "remark": _LoadRemark},
     "probes": {"doubtful": _ProbesDoubtful, "remark": _ProbesRemark},
+    "trace": {"doubtful": _TraceDoubtful, "remark": _TraceRemark},
     "capture": {"doubtful": _CaptureDoubtful, "remark": _CaptureRemark},
 }
 EFFECTS: dict[Family, dict[WarningCode, Effect]] = {

@@ -56,7 +56,7 @@ def open_socket(
         sock.setblocking(False)
         if family == socket.AF_INET6:
             sock.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 1)
-        sock.setsockopt(*_ip_option(sock, (socket.IP_TTL, socket.IPV6_UNICAST_HOPS)), hop_limit)
+        set_hop_limit(sock, hop_limit)
         if LINUX:
             try_option(sock, *_ip_option(sock, _MTU_DISCOVER), _DONT_FRAGMENT)
         elif WINDOWS or MACOS:
@@ -71,9 +71,17 @@ def open_socket(
 
 def set_probe_headers(sock: socket.socket, hop_limit: int) -> None:
     """RFC 8912 §4.2.2 fixes the hop limit, and a flow label of 0. A large probe may be fragmented."""
-    sock.setsockopt(*_ip_option(sock, (socket.IP_TTL, socket.IPV6_UNICAST_HOPS)), hop_limit)
+    set_hop_limit(sock, hop_limit)
     if LINUX:
         try_option(sock, *_ip_option(sock, _MTU_DISCOVER), _FRAGMENT_IF_NEEDED)
+    fix_flow_label(sock)
+
+
+def set_hop_limit(sock: socket.socket, hop_limit: int) -> None:
+    sock.setsockopt(*_ip_option(sock, (socket.IP_TTL, socket.IPV6_UNICAST_HOPS)), hop_limit)
+
+
+def fix_flow_label(sock: socket.socket) -> None:
     if LINUX and sock.family == socket.AF_INET6:
         try_option(sock, socket.IPPROTO_IPV6, _IPV6_AUTOFLOWLABEL, 0)
 

@@ -9,6 +9,7 @@ from pathgauge.base.caveats import Caveat, codes_with
 from pathgauge.base.report import Report
 from pathgauge.metrics.capacity.conditions import Conditions
 from pathgauge.metrics.capacity.settings import Direction, Settings
+from pathgauge.metrics.trace.places import Place
 
 Phase = Literal["search", "verify"]
 Limit = Literal["path", "ramp", "loss", "sender", "receiver", "cap"]
@@ -106,6 +107,7 @@ class CapacityResult(Struct, frozen=True, kw_only=True):
     lowest_mbps: float | None = None
     conditions: Conditions | None = None  # None in a server's log
     advised_command: str | None = None  # repeats the test as the advice says
+    bottleneck: Place | None = None  # only if it was asked for, and found
 
 
 def is_lower_bound(result: CapacityResult) -> bool:

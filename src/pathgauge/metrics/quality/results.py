@@ -7,6 +7,7 @@ from msgspec import Struct, field
 from pathgauge.base.caveats import Caveat
 from pathgauge.base.report import Report
 from pathgauge.metrics.capacity.conditions import Conditions
+from pathgauge.metrics.trace.places import Place
 
 PhaseName = Literal["idle", "down", "up", "both"]
 Grade = Literal["A+", "A", "B", "C", "D", "F"]
@@ -42,6 +43,7 @@ class QualityPhase(Struct, frozen=True, kw_only=True):
     samples: int
     from_s: float
     duration_s: float
+    bottleneck: Place | None = None  # in the phases down and up, if it was found
 
 
 class Score(Struct, frozen=True, kw_only=True):

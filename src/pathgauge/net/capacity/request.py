@@ -13,6 +13,7 @@ from pathgauge.metrics.capacity.analysis.quick import MAX_DURATION_S, quick_sett
 from pathgauge.metrics.capacity.load import DEFAULT_PACKET_BYTES
 from pathgauge.metrics.capacity.results import CapacityProgress
 from pathgauge.metrics.capacity.settings import RANGES, Algorithm, Settings
+from pathgauge.metrics.trace.places import check_home_hops
 from pathgauge.net.capacity.hooks import Hooks
 from pathgauge.net.sync_and_async import StopEvent
 from pathgauge.protocols.udpstp.messages import MAX_BANDWIDTH_FIELD_MBPS
@@ -31,6 +32,8 @@ class _Options(Settings, frozen=True, kw_only=True):
     ip_version: Literal[4, 6] | None = None
     engine: EngineChoice = "auto"
     verify: bool = False
+    locate: bool = False  # probe the hops during the load, to find the bottleneck
+    home_hops: int = 1  # the routers in the user's own network
     min_capacity_mbps: float | None = None
     note: str | None = None
     masked: bool = False
@@ -104,6 +107,7 @@ class CapacityRequest(_Options, frozen=True):
         for name in ("rate_mbps", "start_rate_mbps"):
             check_range(name, getattr(self, name), 0.5 * count, top_mbps, "Mbit/s")
         check_range("min_capacity_mbps", self.min_capacity_mbps, 0.0, 1e6, "Mbit/s")
+        check_home_hops(self.home_hops)
         self._check_together()
         check_can_mark(self.dscp)
         check_note(self.note)

@@ -14,6 +14,7 @@ from pathgauge.metrics.capacity.filling import BOUND_MS
 from pathgauge.metrics.capacity.settings import Settings
 from pathgauge.metrics.quality.results import Grade, QualityProgress
 from pathgauge.metrics.quality.scores import GRADES
+from pathgauge.metrics.trace.places import check_home_hops
 from pathgauge.net.capacity.request import CapacityRequest
 from pathgauge.net.sync_and_async import StopEvent
 from pathgauge.protocols.udpstp.client.probe_connection import FEEDBACK_INTERVAL_MS
@@ -28,6 +29,7 @@ class _Options(Struct, frozen=True, kw_only=True):
     duration_s: int = 30  # the whole run takes no longer
     requirements: str | PathLike[str] | None = None  # a file, in place of the built-in ones
     min_grade: Grade | None = None
+    home_hops: int = 1  # the routers in the user's own network
     key: str | Key | None = None
     key_file: str | PathLike[str] | None = None
     key_id: int | None = None
@@ -55,6 +57,7 @@ class QualityRequest(_Options, frozen=True):
     def __post_init__(self) -> None:
         check_range("duration_s", self.duration_s, *DURATION_RANGE_S, "s")
         check_choice("min_grade", self.min_grade, (None, *GRADES))
+        check_home_hops(self.home_hops)
         check_note(self.note)
         self._test(_USUAL.duration_s, self.max_bandwidth_mbps)  # checks the other options
 

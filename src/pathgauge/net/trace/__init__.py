@@ -1,0 +1,1 @@
+"""The drivers that probe the hops of a path."""

@@ -1,0 +1,159 @@
+"""`measure_trace`: from a request to a report."""
+
+from contextlib import closing
+from math import inf
+from random import SystemRandom
+
+from msgspec.structs import replace
+
+from pathgauge.base.errors import Failure, as_error
+from pathgauge.base.report import MeasurementError
+from pathgauge.base.units import to_datetime
+from pathgauge.host.addresses import Address, resolve, split_target, with_port
+from pathgauge.host.clock import wall_ns
+from pathgauge.metrics.trace.findings import Conclusions, conclude
+from pathgauge.metrics.trace.results import TraceProgress, TraceReport
+from pathgauge.metrics.trace.tracer import Tracer
+from pathgauge.net.client_key import client_key
+from pathgauge.net.sync_and_async import outcome, sync_and_async
+from pathgauge.net.trace.hop_socket import HopSocket, now_s
+from pathgauge.net.trace.names import Names
+from pathgauge.net.trace.request import WATCH_DURATION_S, TraceRequest
+from pathgauge.net.trace.tracing import Tracing
+from pathgauge.protocols.icmp import TRACE_PORT
+from pathgauge.protocols.stamp.packets import STAMP_PORT
+
+_NAMES_WAIT_S = 0.3  # after the last answer; the look-ups have had the whole run
+_QUICK_LOOK_S = 1.5  # about how long it takes, for the progress bar
+
+
+def _unreachable(address: Address, error: OSError) -> Failure:
+    message = f"Cannot send to {address.sockaddr[0]}: {error.strerror}."
+    return Failure("unreachable", message, "Check this host's link, routes and firewall.")
+
+
+def _no_answer(address: Address, protocol: str) -> Failure:
+    message = f"No hop on the way to {address.sockaddr[0]} answered, not even the first router."
+    other = "with --icmp" if protocol == "udp" else "without --icmp"
+    hint = f"Check this host's link, and that its firewall lets ICMP in. Or try {other}."
+    return Failure("no_answer", message, hint)
+
+
+class _Measurement:
+    def __init__(self, request: TraceRequest) -> None:
+        self._request = request
+        self._host, self._reflector_port = split_target(request.host, STAMP_PORT)
+        self._key = client_key(request.key, request.key_file, request.key_id)
+        self._planned_s = request.duration_s or (WATCH_DURATION_S if request.watch else 0)
+        self._address: Address | None = None
+        self._tracing = Tracing(Tracer(now_s(), None, SystemRandom()))
+        self._names = Names()
+        self._shown_rounds = 0
+        self._begin_summary()
+
+    def _begin_summary(self) -> None:
+        self._started_at, self._began_s = to_datetime(wall_ns()), now_s()
+
+    async def run(self) -> None:
+        request = self._request
+        route = request.ip_version, request.interface, request.source_address
+        with closing(self._open(await resolve(self._host, self._reflector_port, *route))) as sock:
+            rounds_s = inf if request.watch else self._planned_s
+            self._tracing.tracer, self._began_s = Tracer(now_s(), rounds_s, SystemRandom()), now_s()
+            await self._tracing.run(sock, self._on_step)
+        await self._names.wait(_NAMES_WAIT_S)
+
+    def _open(self, addresses: list[Address]) -> HopSocket:
+        """To the first address to which this host has a route."""
+        request, failures = self._request, []
+        for self._address in addresses:
+            sockaddr = with_port(self._address.sockaddr, request.port or TRACE_PORT)
+            try:
+                return HopSocket.open(
+                    Address(self._address.family, sockaddr),
+                    self._tracing.on_answer,
+                    request.interface,
+                    request.source_address,
+                    is_echo=request.protocol == "icmp",
+                )
+            except OSError as error:
+                failures.append(_unreachable(self._address, error))
+        raise as_error(failures[0])
+
+    def _on_step(self) -> None:
+        request, tracer = self._request, self._tracing.tracer
+        if request.names:
+            for address in tracer.ledger.addresses.values():
+                self._names.ask(address)
+        # Between rounds, the work below cannot delay a probe.
+        if not tracer.is_between_rounds or (rounds := tracer.settled_rounds) == self._shown_rounds:
+            return
+        self._shown_rounds, elapsed_s = rounds, now_s() - self._began_s
+        if request.on_progress:
+            found = self._conclude()
+            request.on_progress(
+                TraceProgress(
+                    number=rounds,
+                    elapsed_s=round(elapsed_s, 2),
+                    planned_s=self._planned_s or _QUICK_LOOK_S,
+                    hops=found.hops,
+                    findings=found.findings,
+                )
+            )
+        if request.watch and elapsed_s >= self._planned_s:
+            request.watch(self.report(None))
+            tracer.ledger.forget()
+            self._begin_summary()
+
+    def _conclude(self) -> Conclusions:
+        tracer, names = self._tracing.tracer, self._names.found
+        found = conclude(
+            tracer.hops(), tracer.has_reached, self._request.home_hops, tracer.ledger.refusal
+        )
+        return found._replace(
+            hops=[replace(each, name=names.get(each.address or "")) for each in found.hops]
+        )
+
+    def report(self, failure: Failure | None) -> TraceReport:
+        request, tracer, found = self._request, self._tracing.tracer, self._conclude()
+        if not failure and self._address and not any(each.answered for each in found.hops):
+            failure = _no_answer(self._address, request.protocol)
+            if error := self._tracing.error:
+                failure = _unreachable(self._address, error)
+        return TraceReport(
+            ok=failure is None,
+            error=failure,
+            started_at=self._started_at,
+            note=request.note,
+            masked=request.masked,
+            host=request.host,
+            address=self._address.sockaddr[0] if self._address else None,
+            protocol=request.protocol,
+            reached=bool(tracer.has_reached and found.hops[-1].answered),
+            duration_s=round(now_s() - self._began_s, 2),
+            home_hops=request.home_hops,
+            hops=found.hops,
+            findings=found.findings,
+            detectable_loss_ratio=found.detectable_loss_ratio,
+            ignored=tracer.ledger.ignored,
+            warnings=found.warnings,
+            interface=request.interface,
+            source_address=request.source_address,
+        )
+
+
+async def _measure(request: TraceRequest) -> TraceReport:
+    """Trace the path to any host, and find the links that lose packets or add delay.
+
+    `host` is HOST, or HOST:PORT with the port of its STAMP reflector if it has one. Raises UsageError
+    for wrong arguments, and MeasurementError, whose `report` holds what was measured, if no hop
+    answers or `stop` is set.
+    """
+    measurement = _Measurement(request)
+    report = measurement.report(await outcome(measurement.run(), request.stop))
+    if report.error:
+        raise MeasurementError(report)
+    return report
+
+
+measure_trace, measure_trace_async = sync_and_async("measure_trace", TraceRequest, _measure)
