@@ -35,6 +35,7 @@ class Reply(Struct, frozen=True, gc=False):
     rcode: int | None = None
     reflection: Reflection | None = None
     truncated: bool = False  # a DNS answer with the TC bit
+    public_address: str | None = None  # the probe's source as a reflector saw it, if that was asked
 
 
 class Codec(Protocol):

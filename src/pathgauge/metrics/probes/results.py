@@ -140,6 +140,7 @@ class ProbeReport(Report, frozen=True, kw_only=True):
 
 class LatencyReport(ProbeReport, frozen=True, kw_only=True, tag="latency"):
     is_calibration: bool = False
+    public_address: str | None = None  # this host's, as the reflector saw it
 
 
 class DnsReport(ProbeReport, frozen=True, kw_only=True, tag="dns"):

@@ -55,6 +55,33 @@ class Ignored(Struct, kw_only=True):
     late: int = 0  # after the probe's timeout
 
 
+class MarkCheck(Struct, frozen=True, kw_only=True):
+    """What became of one mark in one direction."""
+
+    what: Literal["dscp", "ecn"]
+    mark: str  # "DSCP 46", "ECT(0)", "ECT(1)" or "CE"
+    direction: Literal["up", "down"]
+    outcome: Literal["survived", "changed", "dropped", "not_checked"]
+    changed_to: str | None = None  # such as "DSCP 0" or "Not-ECT"
+    reason: str | None = None  # a sentence: why it was not checked, or what else there is to know
+    samples: int = 0
+
+
+class PathMtu(Struct, frozen=True, kw_only=True):
+    """The largest IP packet that passes whole in one direction."""
+
+    direction: Literal["up", "down"]
+    mtu_bytes: int | None = None  # None if it was not checked
+    at_least: bool = False  # larger packets could not be tried
+    black_hole: bool = False  # larger packets vanish, and no router says so
+    reason: str | None = None  # a sentence: why it was not checked, or is only a lower bound
+
+
+class Marks(Struct, frozen=True, kw_only=True):
+    checks: list[MarkCheck]
+    mtus: list[PathMtu]  # up, and then down
+
+
 class TraceReport(Report, frozen=True, kw_only=True, tag="trace"):
     host: str = ""
     address: str | None = None
@@ -67,6 +94,7 @@ class TraceReport(Report, frozen=True, kw_only=True, tag="trace"):
     # The least loss that this many probes would most likely have shown. None if too few were answered.
     detectable_loss_ratio: float | None = None
     public_address: str | None = None  # as the target's reflector saw it
+    marks: Marks | None = None  # if they were asked for
     ignored: Ignored = field(default_factory=Ignored)
     warnings: list[Caveat] = field(default_factory=list)
     # The line that was asked for, if any.

@@ -1,6 +1,6 @@
 """The arguments of `measure_trace`, checked before anything is sent."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from os import PathLike
 from typing import Literal, get_args
 
@@ -23,6 +23,8 @@ class _Options(Struct, frozen=True, kw_only=True):
     port: int | None = None  # to which UDP probes go; by default 33434
     home_hops: int = 1  # the routers in the user's own network
     names: bool = True  # look up the hops' names
+    marks: bool = False  # also check DSCP, ECN and the MTU
+    dscp: int | Sequence[int] | None = None  # check these in place of 46 and 45; implies `marks`
     # For the target's reflector, which tells the public address.
     key: str | Key | None = None
     key_file: str | PathLike[str] | None = None
