@@ -17,6 +17,7 @@ COMMANDS_BY_TASK = {
     "Measure a path": {
         "test": "Measure the capacity of the path to a server.",
         "quality": "Find out why a fast line feels slow: the delay under load.",
+        "trace": "Find the link that loses packets or adds delay, on the way to any host.",
         "monitor": "Test on a schedule and record outages, as evidence.",
         "latency": "Measure delay, loss and jitter to a reflector.",
         "dns": "Measure a resolver's response time and loss.",

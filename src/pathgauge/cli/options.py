@@ -89,6 +89,9 @@ ROUTE = {
     Flag("--source ADDR", str, "source_address"): "Send from this address of this host.",
     **INTERFACE,
 }
+HOME_HOPS = {
+    Flag("--home-hops N", int): "Count this many routers as your own, when naming a place.",
+}
 BIND = {Flag("--bind ADDR", str): "Listen on this address only, in place of all addresses."}
 ENGINE = {
     Flag("--engine", click.Choice(["auto", "native", "portable"])): "Choose the packet engine. "
@@ -99,7 +102,7 @@ JSON_LOG = {Flag("--json", argument="as_json"): "Write the log to standard outpu
 CSV = {
     Flag(
         "--csv", argument="as_csv"
-    ): "Print CSV, with a row for each interval, phase, probe, stream or connection."
+    ): "Print CSV, with a row for each interval, phase, probe, hop, stream or connection."
 }
 VERBOSE = {Flag("-v --verbose"): "Add the full tables to the summary."}
 OUTPUT = {

@@ -39,13 +39,22 @@ class Presenter:
         self._inbox: queue.Queue[object] = queue.Queue(_MAX_UNWRITTEN)
         self._display = ProgressDisplay()
         self._watching = self._has_rows = self._unsaved = False
+        self._logs_progress = not self._format  # where there is no terminal
 
     def take_probe_options(self, options: dict[str, Any]) -> None:
-        """CSV needs each probe. With --watch there are many reports, and as JSON each is a line."""
+        """CSV needs each probe."""
         if self._format == "as_csv":
             options["raw"] = True
+        self.take_watch(options)
+
+    def take_watch(self, options: dict[str, Any], with_progress: bool = False) -> None:
+        """With --watch there are many reports, and as JSON each is a line.
+
+        `with_progress` keeps the lines of progress, for summaries that are far apart.
+        """
         if options.pop("watch", False):
             self._watching, options["watch"] = True, self._inbox.put
+            self._logs_progress &= with_progress
 
     def run(self, measure: Callable[..., Report], *arguments: Any, **options: Any) -> int:
         stop, outcome = stop_on_signals(), Future[Report]()
@@ -89,7 +98,7 @@ class Presenter:
             self._present(item)
         elif self._format == "as_jsonl":
             click.echo(to_json(item))
-        elif self._display.is_live or not (self._format or self._watching):
+        elif self._display.is_live or self._logs_progress:
             self._display.show(item)
 
     def _save(self, report: Report) -> None:

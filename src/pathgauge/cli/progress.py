@@ -7,10 +7,11 @@ from contextlib import suppress
 import click
 
 from pathgauge.output import kinds
-from pathgauge.output.live import LiveView
+from pathgauge.output.live import LiveView, fit
 from pathgauge.output.words import WIDTH
 
 _NO_WRAP, _WRAP, _ERASE_BELOW = "\x1b[?7l", "\x1b[?7h", "\x1b[J"
+_USUAL_ROWS = 24  # for a terminal that does not tell its size
 
 
 def _obeys_escapes() -> bool:
@@ -33,10 +34,14 @@ class ProgressDisplay:
         if not self.is_live:
             click.echo(view.progress_line(progress), err=True)
             return
-        columns = 0
+        columns = rows = 0
         with suppress(OSError):
-            columns = os.get_terminal_size(sys.stderr.fileno()).columns
-        lines = self._view.lines(view.live_frame(progress), min(columns or WIDTH, WIDTH))
+            columns, rows = os.get_terminal_size(sys.stderr.fileno())
+        width = min(columns or WIDTH, WIDTH)
+        if hasattr(view, "live_lines"):
+            lines = fit(view.live_lines(progress, width), width, rows or _USUAL_ROWS)
+        else:
+            lines = self._view.lines(view.live_frame(progress), width)
         # Without wrapping, each line takes one row however narrow the window is.
         self._draw(_NO_WRAP + "".join(f"{line}\n" for line in lines) + _WRAP)
         self._drawn_lines = len(lines)

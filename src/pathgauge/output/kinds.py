@@ -51,7 +51,8 @@ class Kind(NamedTuple):
     report: str  # "module:Class"
     views: str  # a package with the modules `text`, `rows`, `metrics` and `page`
     figures_field: str = "metrics"  # the list that even a refused command's document has
-    # The tag of its progress events. The text view then also has `progress_line` and `live_frame`.
+    # The tag of its progress events. The text view then also has `progress_line`, and either
+    # `live_frame` for a graph or `live_lines` for a table.
     event: str | None = None
     rows_need_raw: bool = False  # a run without --raw keeps nothing for the CSV
 
@@ -80,6 +81,7 @@ KINDS = {
     "quality": Kind(
         "pathgauge:QualityReport", "pathgauge.output.quality", "phases", "quality_point"
     ),
+    "trace": Kind("pathgauge:TraceReport", "pathgauge.output.trace", "hops", "trace_round"),
     "latency": Kind("pathgauge:LatencyReport", *_PROBES),
     "dns": Kind("pathgauge:DnsReport", *_PROBES),
     "rtp": Kind("pathgauge:RtpReport", "pathgauge.output.rtp"),

@@ -30,6 +30,14 @@ class Frame(NamedTuple):
     rates_mbps: tuple[float, float] = (0, 0)  # down and up
 
 
+def fit(lines: list[str], columns: int, rows: int) -> list[str]:
+    """Cut a table to the window. A line that has scrolled out of it cannot be redrawn."""
+    room = max(rows - 1, 1)  # the cursor takes a row
+    if len(lines) > room:
+        lines = [*lines[: room - 1], f"({len(lines) - room + 1} more lines)"]
+    return [each if len(each) <= columns else each[: columns - 1] + ">" for each in lines]
+
+
 class LiveView:
     def __init__(self, coloured: bool, unicode: bool) -> None:
         self._coloured = coloured

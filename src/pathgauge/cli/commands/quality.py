@@ -15,6 +15,7 @@ _TEST = {
     "the grade is worse than this one: A+, A, B, C or D.",
     Flag("--requirements FILE", PATH): "Score the applications in this TOML file, in place of the "
     "built-in ones.",
+    **flags.HOME_HOPS,
 }
 _LOAD = {
     Flag("--max-bandwidth", WHOLE_RATE, "max_bandwidth_mbps"): "Never send faster than this rate. "

@@ -16,6 +16,8 @@ _TEST = {
     Flag("--duration", SECONDS, "duration_s"): "Run each direction for this long.",
     Flag("--quick"): "Stop as soon as the rate is steady, after about 1 s.",
     Flag("--verify"): "Afterwards, confirm the result at a steady rate just under it.",
+    Flag("--locate"): "Probe the hops while the load runs, and say where the bottleneck is.",
+    **flags.HOME_HOPS,
     Flag(
         "--connections N", int
     ): "Use this many connections in all, in place of one for each host.",

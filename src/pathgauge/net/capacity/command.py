@@ -15,6 +15,7 @@ _VALUES = {
     "interface": ("--interface", ""),
     "source_address": ("--source", ""),
     "duration_s": ("--duration", ""),
+    "home_hops": ("--home-hops", ""),
     "min_connections": ("--min-connections", ""),
     "max_bandwidth_mbps": ("--max-bandwidth", ""),
     "preamble_s": ("--preamble", ""),
@@ -44,6 +45,7 @@ _VALUES = {
 _SWITCHES = {
     "quick": "--quick",
     "verify": "--verify",
+    "locate": "--locate",
     "wait_for_turn": "--no-wait",
     "one_way_delay": "--round-trip-delay",
     "count_reordering": "--count-reordering",
