@@ -9,6 +9,7 @@ from hypothesis import HealthCheck, settings
 
 from tests.rigs.lab import Lab, why_no_lab
 from tests.rigs.processes import Host
+from tests.rigs.router_row import RouterRow
 
 pytest_plugins = ["tests.rigs.suites", "tests.rigs.pauses"]
 
@@ -30,12 +31,30 @@ def pytest_collection_finish():
     gc.freeze()
 
 
-@pytest.fixture
-def lab():
+def _require_lab():
     if reason := why_no_lab():
         (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
+@pytest.fixture
+def lab():
+    _require_lab()
     with Lab() as built:
         yield built
+
+
+@pytest.fixture
+def new_row():
+    """Builds rows of routers, for a test that needs several or another length."""
+    _require_lab()
+    with ExitStack() as stack:
+        yield lambda **options: stack.enter_context(RouterRow(**options))
+
+
+@pytest.fixture
+def row(new_row):
+    """Five routers, so six links, with a NAT at hop 1."""
+    return new_row()
 
 
 @pytest.fixture
