@@ -26,8 +26,13 @@ _STAGGER_S, _STAGGER_ROUND_TRIPS = 0.05, 2
 class Tracer:
     """Call `due` at `deadline_s` and after each answer, and send what it returns."""
 
-    def __init__(self, now_s: float, rounds_s: float | None, rng: Random) -> None:
-        """Rounds begin for `rounds_s`, and at least twice. With None, it only finds the hops."""
+    def __init__(
+        self, now_s: float, rounds_s: float | None, rng: Random, map_probes: int = 0
+    ) -> None:
+        """Rounds begin for `rounds_s`, and at least twice.
+
+        With None, it only maps the hops: it finds them, and sends each `map_probes` more.
+        """
         self.ledger = Ledger(rng.randrange(SERIALS))
         self.rounds = 0
         self.deadline_s = now_s
@@ -35,7 +40,8 @@ class Tracer:
         self._target_hop: int | None = None
         self._rng = rng
         self._last_round_s = -inf if rounds_s is None else now_s + rounds_s
-        self._least_rounds = 0 if rounds_s is None else QUICK_ROUNDS
+        self._least_rounds = QUICK_ROUNDS if rounds_s is not None else int(map_probes > 0)
+        self._train_probes = TRAIN_PROBES if rounds_s is not None else map_probes
         self._round_due_s = now_s
         self._unsent: deque[int] = deque()  # the hops of this round's probes
         self._scout: Sample | None = None  # the latest single probe
@@ -96,7 +102,7 @@ class Tracer:
         is_quick = self.rounds < QUICK_ROUNDS
         gap_s = _FIRST_GAP_S if is_quick else ROUND_GAP_S + _JITTER_S * self._rng.random()
         self._round_due_s = now_s + gap_s
-        self._unsent.extend(sorted(self.ledger.addresses) * TRAIN_PROBES)
+        self._unsent.extend(sorted(self.ledger.addresses) * self._train_probes)
         if not self._is_scouting:
             self._is_scouting, self._scout = True, None
         return self.due(now_s)

@@ -69,6 +69,11 @@ class Link:
     def is_ticked(self) -> bool:
         return self._ticker is not None
 
+    @property
+    def load_socket(self) -> socket.socket:
+        """For probes that must share the load's flow."""
+        return self._socket
+
     def join(self, ticker: Ticker) -> None:
         """For a running connection: from now on the ticker wakes it, in place of the loop."""
         ticker.add(self, self._socket, reads=self._sender is not None)

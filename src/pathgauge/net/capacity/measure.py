@@ -1,5 +1,8 @@
 """`measure_capacity`: from a request to a report."""
 
+from collections.abc import Callable
+from contextlib import AsyncExitStack
+
 from msgspec.structs import replace
 
 from pathgauge.base.errors import PathgaugeError, as_error
@@ -25,12 +28,14 @@ from pathgauge.metrics.capacity.results import (
     Phase,
 )
 from pathgauge.metrics.capacity.settings import Direction, Settings
+from pathgauge.metrics.trace.places import Place
 from pathgauge.net.capacity.client_setup import Client, Peer
 from pathgauge.net.capacity.client_test import ClientTest
 from pathgauge.net.capacity.command import command_for
 from pathgauge.net.capacity.request import CapacityRequest
 from pathgauge.net.client_key import client_key
 from pathgauge.net.sync_and_async import outcome, sync_and_async
+from pathgauge.net.trace.locating import Locating
 from pathgauge.protocols.udpstp.client.failures import unusable_result
 from pathgauge.protocols.udpstp.messages import CONTROL_PORT
 from pathgauge.protocols.udpstp.wires import CHANNELS
@@ -47,6 +52,7 @@ class _Measurement:
         self._peers: list[Peer] = []
         self._may_fix_rate = True  # until a server refuses
         self._fitting_bytes: int | None = None  # the packet size that the server reduced to
+        self._locating = Locating(request.interface, request.source_address, request.home_hops)
         self.results: list[CapacityResult] = []
         self.ip_bytes = 0
 
@@ -138,8 +144,16 @@ class _Measurement:
                     )
             return settings.quick and finished > before and can_stop(records, finished)
 
+        # Several servers have several paths, whose hops cannot be told apart.
+        locates = self._request.locate and reported and not target and len(self._peers) == 1
+        bottleneck: Callable[[], Place | None] | None = None
         try:
-            await test.run(direction, settings, watch)
+            async with AsyncExitStack() as stack:
+                if locates:
+                    await self._locating.map(self._peers[0].address)
+                    probing = self._locating.beside(direction == "up", test.load)
+                    bottleneck = await stack.enter_async_context(probing)
+                await test.run(direction, settings, watch)
         finally:
             if test.records and test.meter:
                 run = PhaseRecord(
@@ -153,7 +167,7 @@ class _Measurement:
                     conditions=test.meter.conditions(test.records),
                     other_traffic_mbps=test.meter.other_mbps(test.records, direction),
                 )
-                result = summarize(run)
+                result = replace(summarize(run), bottleneck=bottleneck() if bottleneck else None)
                 self._fitting_bytes = self._fitting_bytes or lowered_packet_bytes(test.records)
                 self.ip_bytes += result.ip_bytes
                 self.results += [result] if reported else []

@@ -5,6 +5,8 @@ from contextlib import suppress
 from os import fsencode
 from statistics import median
 
+from msgspec.structs import replace
+
 from pathgauge.base.caveats import Caveat
 from pathgauge.base.errors import Failure, as_error
 from pathgauge.base.units import NS_PER_S, to_mbps, to_ns
@@ -30,6 +32,7 @@ from pathgauge.net.capacity.meter import Meter
 from pathgauge.net.quality.flows import Flows
 from pathgauge.net.quality.request import QualityRequest
 from pathgauge.net.tasks import task_group
+from pathgauge.net.trace.locating import Locating, RunningLoad
 from pathgauge.protocols.udpstp.client.probe_connection import PROBES_PER_S
 from pathgauge.protocols.udpstp.messages import CONTROL_PORT
 
@@ -61,6 +64,7 @@ class QualityRun:
         self._target = split_target(request.host, CONTROL_PORT)
         self._phase: PhaseName | None = None
         self._idle: list[DelaySample] = []
+        self._locating = Locating(request.interface, request.source_address, request.home_hops)
         self.flows = Flows(request)
         self.meter: Meter | None = None  # once the first probe is answered
         self.warnings: list[Caveat] = []
@@ -102,7 +106,8 @@ class QualityRun:
         while not (self.flows.probe and self.flows.samples()):
             await asyncio.sleep(_POLL_S)
         self.meter, self._phase = self.flows.probe.meter, "idle"
-        await asyncio.sleep(_IDLE_S)
+        address = self.flows.probe.client.peers[0].address
+        await asyncio.gather(asyncio.sleep(_IDLE_S), self._locating.map(address))
         self._idle = self.flows.samples()
         self._keep("idle", self._idle, {})
         for done, (name, directions) in enumerate(_LOADED.items()):
@@ -120,7 +125,17 @@ class QualityRun:
         self, name: PhaseName, directions: tuple[Direction, ...], length_s: int
     ) -> None:
         self._phase = name
-        async with task_group() as group:
+        first = len(self.flows.loads)
+
+        def read_load() -> RunningLoad | None:
+            # With both directions loaded, a hop's delay does not say which queue it is behind.
+            begun = self.flows.loads[first:] if len(directions) == 1 else []
+            return begun[0].test.load() if begun else None
+
+        async with (
+            self._locating.beside(name == "up", read_load) as bottleneck,
+            task_group() as group,
+        ):
             tasks = [group.create_task(self.flows.run_load(way, length_s)) for way in directions]
         records = [task.result() for task in tasks]
         self._phase, ramp_s = None, phases.ramp_s(self._idle, length_s)
@@ -131,6 +146,7 @@ class QualityRun:
         samples = [each for each in samples if each.arrival_ns <= min(started_ns) + to_ns(length_s)]
         loads = {way: Load(each, ramp_s) for way, each in zip(directions, records, strict=True)}
         self._keep(name, samples, loads)
+        self.phases[-1] = replace(self.phases[-1], bottleneck=bottleneck())
         for way, load in loads.items():
             if cause := load.why_not_full():
                 message = (

@@ -1,0 +1,76 @@
+"""Places a standing queue: the hops before it keep their idle delay, and those behind it gain its."""
+
+from collections.abc import Mapping, Sequence
+from statistics import median
+from typing import NamedTuple
+
+from pathgauge.metrics.trace.findings import tunnel_hops
+from pathgauge.metrics.trace.places import Place, place
+from pathgauge.metrics.trace.samples import HopSamples
+
+LEAST_QUEUE_MS = 4.0  # a shorter queue is lost in the hops' own jitter
+_LEAST_ROUNDS = 2  # one can meet a stall
+# Shares of the queue's delay. A hop between the two may be behind a second, smaller queue.
+_CLEAN_SHARE, _SHOWING_SHARE = 0.25, 0.65
+_MOST_SHARE = 1.6  # a hop that gains more has a delay of its own
+_MAX_JITTER_SHARE = 0.3  # a hop whose idle delay varies more can look like either
+_AGREEING_SHARE = 0.7  # of a hop's rounds
+
+
+class IdleHop(NamedTuple):
+    address: str
+    least_ms: float
+    jitter_ms: float
+    is_in_tunnel: bool
+
+
+class LoadedRound(NamedTuple):
+    queue_ms: float  # from end to end
+    round_trips_ms: Mapping[int, float]  # by hop
+
+
+def idle_hops(hops: Sequence[HopSamples]) -> dict[int, IdleHop]:
+    tunnel = tunnel_hops(hops)
+    return {
+        each.hop: IdleHop(each.addresses[0], min(ms), median(ms) - min(ms), each.hop in tunnel)
+        for each in hops
+        if (ms := each.round_trips_ms) and len(each.addresses) == 1
+    }
+
+
+def _mostly(shares: Sequence[float], least: float, most: float) -> bool:
+    return sum(least <= each <= most for each in shares) >= _AGREEING_SHARE * len(shares)
+
+
+def place_queue(
+    idle: Mapping[int, IdleHop],
+    rounds: Sequence[LoadedRound],
+    home_hops: int,
+    unprobed_end: int | None = None,
+) -> Place | None:
+    """`unprobed_end` is the target's hop, if the probes took the load's own flow and stopped short.
+
+    Otherwise a hop must show the queue, since probes in another flow may pass it by.
+    """
+    rounds = [each for each in rounds if each.queue_ms >= LEAST_QUEUE_MS]
+    if len(rounds) < _LEAST_ROUNDS:
+        return None
+    most_jitter_ms = _MAX_JITTER_SHARE * median(each.queue_ms for each in rounds)
+    clean, showing = [0], [unprobed_end] if unprobed_end else []
+    for hop, base in idle.items():
+        shares = [
+            (each.round_trips_ms[hop] - base.least_ms) / each.queue_ms
+            for each in rounds
+            if hop in each.round_trips_ms
+        ]
+        if len(shares) < _LEAST_ROUNDS or base.jitter_ms > most_jitter_ms:
+            continue
+        if _mostly(shares, -_CLEAN_SHARE, _CLEAN_SHARE):
+            clean.append(hop)
+        elif _mostly(shares, _SHOWING_SHARE, _MOST_SHARE) and not base.is_in_tunnel:
+            showing.append(hop)
+    by_hop = min((each for each in showing if each > max(clean)), default=None)
+    # The whole of a longer path is no place.
+    if by_hop is None or (by_hop > 1 and max(clean) == 0 and by_hop >= max(idle)):
+        return None
+    return place(max(clean), by_hop, home_hops)
