@@ -15,5 +15,5 @@ def rows(report: TraceReport) -> Iterator[Iterable[object]]:
     context, last = attrgetter(*_CONTEXT)(report), len(report.hops)
     for hop in report.hops:
         findings = [each.message for each in report.findings if (each.by_hop or last) == hop.hop]
-        lists = map(" ".join, (hop.remarks, hop.other_addresses, findings))
+        lists = " ".join(hop.remarks), " ".join(hop.other_addresses), " ".join(findings)
         yield report.started_at, report.host, *attrgetter(*_HOP, *_FIGURES)(hop), *lists, *context
