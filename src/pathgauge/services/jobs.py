@@ -10,6 +10,7 @@ from pathgauge.net.capacity.request import CapacityRequest
 from pathgauge.net.probes.latency import plan_latency
 from pathgauge.net.probes.request import LatencyRequest
 from pathgauge.net.quality.request import QualityRequest
+from pathgauge.net.trace.request import TraceRequest
 
 
 def _check_latency(**arguments: Any) -> None:
@@ -44,6 +45,7 @@ JOB_KINDS = {
     "quality": JobKind(_check_quality, fills_path=True),
     "latency": JobKind(_check_latency),
     "dns": JobKind(_check_dns),
+    "trace": JobKind(TraceRequest),
 }
 
 

@@ -8,7 +8,7 @@ from contextlib import asynccontextmanager
 class Turns:
     """A capacity test runs alone, since anything beside it would measure its load.
 
-    Latency and DNS runs may overlap, and any that are waiting go before the next capacity test.
+    Other runs may overlap, and any that are waiting go before the next capacity test.
     """
 
     def __init__(self) -> None:

@@ -92,8 +92,8 @@ _OPTIONS = {
 def command(config: str, listen: str = _LISTEN, check: bool = False) -> None:
     """Measure named targets for Prometheus.
 
-    It answers /probe?target=NAME&module=capacity|quality|latency|dns, and /metrics. A target without a
-    key_file uses PATHGAUGE_KEY.
+    It answers /probe?target=NAME&module=capacity|quality|latency|dns|trace, and /metrics. A target
+    without a key_file uses PATHGAUGE_KEY.
 
     \b
     Example, with [targets.office] and host = "192.0.2.1" in the file:

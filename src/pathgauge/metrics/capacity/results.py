@@ -125,6 +125,7 @@ class CapacityReport(Report, frozen=True, kw_only=True, tag="capacity"):
     interface: str | None = None
     source_address: str | None = None
     conditions: Conditions | None = None  # over all the results
+    locate: bool = False  # the bottleneck was sought
 
 
 class CapacityProgress(Struct, frozen=True, kw_only=True, tag_field="event", tag="sub_interval"):

@@ -211,6 +211,7 @@ async def measure(request: CapacityRequest) -> CapacityReport:
         note=request.note,
         masked=request.masked,
         hosts=request.hosts,
+        locate=request.locate,
         interface=request.interface,
         source_address=request.source_address,
         ip_bytes=measurement.ip_bytes,

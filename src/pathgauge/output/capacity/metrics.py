@@ -4,6 +4,7 @@ from pathgauge.base.errors import Failure
 from pathgauge.metrics.capacity.results import CapacityReport, CapacityResult, is_lower_bound
 from pathgauge.output.capacity.text import searches
 from pathgauge.output.prometheus.exposition import Page, bytes_per_s
+from pathgauge.output.trace import bottleneck
 
 MEANINGS = {
     "pathgauge_capacity_bytes_per_second": "Maximum IP-layer capacity, where the path set it.",
@@ -22,6 +23,7 @@ MEANINGS = {
     "pathgauge_capacity_loss_ratio": "Loss at the maximum. The search causes some on purpose.",
     "pathgauge_capacity_idle_round_trip_seconds": "The least round trip of a capacity test.",
     "pathgauge_capacity_loaded_round_trip_seconds": "The median round trip at the maximum.",
+    "pathgauge_capacity_bottleneck_info": bottleneck.MEANING,
 }
 
 
@@ -68,5 +70,8 @@ def _add_capacity(page: Page, result: CapacityResult) -> None:
     page.add("pathgauge_capacity_limit_info", 1, direction=direction, limited_by=limit)
     algorithm = result.granted.algorithm
     page.add("pathgauge_capacity_algorithm_info", 1, direction=direction, algorithm=algorithm)
+    if result.bottleneck:
+        place = bottleneck.labels(result.bottleneck)
+        page.add("pathgauge_capacity_bottleneck_info", 1, direction=direction, **place)
     for warning in result.warnings:
         page.add("pathgauge_warning_info", 1, code=warning.code, direction=direction)

@@ -15,6 +15,7 @@ from pathgauge.metrics.capacity.results import (
 from pathgauge.output import words
 from pathgauge.output.capacity.tables import table_lines
 from pathgauge.output.live import Frame
+from pathgauge.output.trace import bottleneck
 
 
 def headline(result: CapacityResult) -> str:
@@ -87,6 +88,11 @@ def remarks(report: CapacityReport) -> Iterator[LabelledRemark]:
     for result in report.results:
         for finding in _findings(result, result.direction in verified):
             yield LabelledRemark(result.direction, finding, result.advised_command)
+    if report.locate:
+        places = ((each.direction, each.bottleneck) for each in searches(report) if each.valid)
+        yield from (
+            LabelledRemark("bottleneck", each) for each in bottleneck.sentences(dict(places))
+        )
     # Only the warnings of searches are shown. A failed verify phase gives its own reason.
     every = [(each, result.direction) for result in searches(report) for each in result.warnings]
     for warning in dict.fromkeys(each for each, _ in every):

@@ -3,6 +3,7 @@
 from pathgauge.base.errors import Failure
 from pathgauge.metrics.quality.results import QualityPhase, QualityReport
 from pathgauge.output.prometheus.exposition import Page, bytes_per_s
+from pathgauge.output.trace import bottleneck
 
 MEANINGS = {
     "pathgauge_quality_grade_info": "The grade, from A+ to F.",
@@ -13,6 +14,7 @@ MEANINGS = {
     "pathgauge_quality_round_trip_seconds": "The round trip of the probes in a phase.",
     "pathgauge_quality_loss_ratio": "The loss of the probes in a phase.",
     "pathgauge_quality_rate_bytes_per_second": "What the line carried in a phase.",
+    "pathgauge_quality_bottleneck_info": bottleneck.MEANING,
 }
 
 
@@ -40,6 +42,8 @@ def _add_phase(page: Page, phase: QualityPhase) -> None:
     for name in ("p50", "p95", "p99"):
         delay_s = round(getattr(phase.round_trip_ms, name) / 1000, 6)
         add("round_trip_seconds", delay_s, statistic=name)
+    if phase.bottleneck:
+        add("bottleneck_info", 1, **bottleneck.labels(phase.bottleneck))
     add("lower_bound", phase.at_least)
     add("loss_ratio", phase.loss_ratio)
     add("rate_bytes_per_second", bytes_per_s(phase.down_mbps), direction="down")

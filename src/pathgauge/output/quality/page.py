@@ -36,7 +36,7 @@ def observe(report: QualityReport) -> Observed:
 def describe(report: QualityReport) -> Part:
     part = Part(plots=_plots(report))
     for label, sentence in text.remarks(report):
-        level = "plain" if label == "advice" else "warning"
+        level = "plain" if label in ("advice", "bottleneck") else "warning"
         part.remarks.append(Remark(label.capitalize(), sentence, level))  # type: ignore[arg-type]
     if report.grade and report.phases:
         added = text.added(text.worst_phase(report))

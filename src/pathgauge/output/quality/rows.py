@@ -5,16 +5,19 @@ from datetime import timedelta
 from operator import attrgetter
 
 from pathgauge.metrics.quality.results import QualityReport
+from pathgauge.output.trace import bottleneck
 
 _RATES = ("down_mbps", "up_mbps", "loss_ratio")
 _DELAYS = ("added_ms", "added_down_ms", "added_up_ms", "at_least", "samples")
 _PERCENTILES = ("p50", "p95", "p99")
 _CONTEXT = ("host", "grade", "masked", "note", "interface", "source_address")
 COLUMNS = ("time", "phase", *_RATES, *(f"{e}_ms" for e in _PERCENTILES), *_DELAYS, *_CONTEXT)
+COLUMNS += bottleneck.COLUMNS
 
 
 def rows(report: QualityReport) -> Iterator[Iterable[object]]:
     for each in report.phases:
         time = report.started_at + timedelta(seconds=each.from_s)
         figures = *attrgetter(*_RATES)(each), *attrgetter(*_PERCENTILES)(each.round_trip_ms)
-        yield time, each.name, *figures, *attrgetter(*_DELAYS)(each), *attrgetter(*_CONTEXT)(report)
+        rest = *attrgetter(*_CONTEXT)(report), *bottleneck.cells(each.bottleneck)
+        yield time, each.name, *figures, *attrgetter(*_DELAYS)(each), *rest

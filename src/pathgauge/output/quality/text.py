@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from pathgauge.metrics.quality.results import QualityPhase, QualityProgress, QualityReport, Score
 from pathgauge.output import words
 from pathgauge.output.live import Frame
+from pathgauge.output.trace import bottleneck
 
 _LIMITS = {"latency": "delay", "loss": "loss", "throughput": "the rate"}
 
@@ -63,6 +64,9 @@ def scores_caption(report: QualityReport) -> str:
 def remarks(report: QualityReport) -> Iterator[tuple[str, str]]:
     if report.advice:
         yield "advice", report.advice
+    # A line that adds no delay has no queue to place, so "not located" would only puzzle.
+    places = ((each.name, each.bottleneck) for each in report.phases if each.bottleneck)
+    yield from (("bottleneck", each) for each in bottleneck.sentences(dict(places)))
     yield from (("warning", each.message) for each in report.warnings)
     if report.threshold_met is False:
         yield "missed", f"The grade is under the minimum, {report.min_grade}."

@@ -14,6 +14,9 @@ MEANINGS = {
     "pathgauge_trace_finding_info": "A finding, and its place if it was located.",
     "pathgauge_trace_finding_loss_ratio": "The loss that a finding's links cause.",
     "pathgauge_trace_finding_added_delay_seconds": "The delay that a finding's links add.",
+    "pathgauge_trace_mark_info": "What became of a DSCP or an ECN mark in one direction.",
+    "pathgauge_trace_mtu_bytes": "The largest IP packet that passes whole.",
+    "pathgauge_trace_mtu_lower_bound_bytes": "The largest that passed, if none larger was tried.",
 }
 
 
@@ -44,6 +47,11 @@ def add_metrics(page: Page, report: TraceReport) -> Failure | None:
         add("finding_info", 1, **_labels(finding))
         add("finding_loss_ratio", finding.loss_ratio, **_labels(finding))
         add("finding_added_delay_seconds", _seconds(finding.added_ms), **_labels(finding))
+    for each in report.marks.checks if report.marks else ():
+        add("mark_info", 1, mark=each.mark, direction=each.direction, outcome=each.outcome)
+    for mtu in report.marks.mtus if report.marks else ():
+        name = "mtu_lower_bound_bytes" if mtu.at_least else "mtu_bytes"
+        add(name, mtu.mtu_bytes, direction=mtu.direction)
     for warning in report.warnings:
         page.add("pathgauge_warning_info", 1, code=warning.code)
     return None

@@ -8,7 +8,7 @@ from pathgauge.output.page import figures
 from pathgauge.output.page.figures import Figure, counted
 from pathgauge.output.page.parts import Key, Observed, Part, Remark, Table, Tile
 from pathgauge.output.page.trend import Line, Trend
-from pathgauge.output.trace import text
+from pathgauge.output.trace import marks, text
 
 TERMS = {
     "A hop": "is a router on the path, or the target. A link is blamed for loss or delay only if "
@@ -73,6 +73,8 @@ def describe(report: TraceReport) -> Part:
     if report.public_address:
         caption += f" The target saw this host as {report.public_address}."
     part.tables.append(Table("Hops", heading, [_row(each) for each in report.hops], caption))
+    if report.marks:
+        part.tables.append(Table("Marks", ["", "Up", "Down"], marks.rows(report.marks)))
     return part
 
 

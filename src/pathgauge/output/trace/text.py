@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from pathgauge.base.text import printable
 from pathgauge.metrics.trace.results import Finding, Hop, Remark, TraceProgress, TraceReport
 from pathgauge.output import words
+from pathgauge.output.trace import marks
 
 REMARKS: dict[Remark, tuple[str, str]] = {
     "silent": ("silent", "The hop does not answer probes. That is not loss."),
@@ -40,7 +41,7 @@ def has_answers(report: TraceReport) -> bool:
 
 def finding_text(finding: Finding) -> str:
     probes = "1 probe" if finding.samples == 1 else f"{finding.samples} probes"
-    return f"{finding.message} This rests on {probes}."
+    return f"{finding.message} This rests on {probes}." if finding.samples else finding.message
 
 
 def verdict(report: TraceReport) -> list[str]:
@@ -63,6 +64,7 @@ def verdict(report: TraceReport) -> list[str]:
 def remarks(report: TraceReport, verbose: bool = False) -> Iterator[tuple[str, str]]:
     present = {remark for hop in report.hops for remark in hop.remarks}
     yield from (pair for remark, pair in REMARKS.items() if remark in present)
+    yield from marks.notes(report.marks) if report.marks else ()
     yield from (("warning", each.message) for each in report.warnings)
     counts = report.ignored
     if verbose or counts.cut_short or counts.foreign or counts.late:
@@ -132,6 +134,9 @@ def summary_lines(report: TraceReport, verbose: bool = False) -> list[str]:
         return []
     lines = [line for sentence in verdict(report) for line in words.paragraph(sentence)]
     lines += ["", *hop_lines(report.hops), ""]
+    if report.marks:
+        table = words.table([["mark", "up", "down"], *marks.rows(report.marks)], 3)
+        lines += [*map(printable, table), ""]
     for label, sentence in remarks(report, verbose):
         lines += words.paragraph(sentence, f"{label}: ")
     address = f" ({report.address})" if report.address not in (None, report.host) else ""

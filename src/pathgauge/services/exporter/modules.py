@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from pathgauge.metrics.capacity.settings import RANGES
 from pathgauge.metrics.quality.scores import GRADES
+from pathgauge.metrics.trace.places import MAX_HOME_HOPS
 from pathgauge.net.quality.request import DURATION_RANGE_S
 
 
@@ -27,6 +28,7 @@ def _switches(*names: str) -> dict[str, Option]:
 
 
 _PORT = Option(int, (1, 65_535))
+_HOME_HOPS = Option(int, (0, MAX_HOME_HOPS))
 _PROBE_OPTIONS = {"port": _PORT, "timeout_s": Option(float, (0.001, 60))} | _ranged(
     "dscp", "hop_limit"
 )
@@ -64,7 +66,8 @@ _CAPACITY_OPTIONS = {
     **_ranged("fast_step_rows", "max_loss_ratio", "max_delay_ms", "preamble_s"),
     **_ranged("packet_bytes", "dscp", "hop_limit", "timeout_s", "setup_timeout_s"),
     **_switches("verify", "wait_for_turn", "one_way_delay", "count_reordering"),
-    **_switches("random_payload", "jumbo", "traditional_mtu", "checksums"),
+    **_switches("random_payload", "jumbo", "traditional_mtu", "checksums", "locate"),
+    "home_hops": _HOME_HOPS,
 }
 _QUALITY_OPTIONS = {
     "port": _PORT,
@@ -72,6 +75,7 @@ _QUALITY_OPTIONS = {
     "duration_s": Option(int, DURATION_RANGE_S, default=30),
     "min_grade": Option(str, choices=tuple(GRADES)),
     "requirements": Option(str, is_path=True),
+    "home_hops": _HOME_HOPS,
     **{name: _CAPACITY_OPTIONS[name] for name in ("auth_mode", "max_bandwidth_mbps", "engine")},
     **_ranged("packet_bytes", "timeout_s"),
 }
@@ -97,6 +101,14 @@ _DNS_OPTIONS = {
     "type": Option(str, default="A"),
     "duration_s": Option(float, (1, 60), default=4),
 }
+_TRACE_OPTIONS = {
+    "port": _PORT,  # of the reflector, as in the other modules
+    # Three rounds, and at most 3 s for the last answers, fit a scrape of 10 s.
+    "duration_s": Option(float, (1, 280), default=5),
+    "protocol": Option(str, choices=("udp", "icmp"), default="udp"),
+    "home_hops": _HOME_HOPS,
+    "names": Option(bool, default=False),  # no metric has them
+}
 
 
 @dataclass(frozen=True)
@@ -116,4 +128,5 @@ MODULES = {
     "quality": Module(_QUALITY_OPTIONS, _SPACED, is_usual=False),
     "latency": Module(_LATENCY_OPTIONS),
     "dns": Module(_DNS_OPTIONS, "{name} {type}", "server", uses_key=False, is_usual=False),
+    "trace": Module(_TRACE_OPTIONS, is_usual=False),
 }
