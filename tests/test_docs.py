@@ -57,6 +57,7 @@ def test_the_page_of_entries_lists_each_one():
 WARNING_PAGES = {
     "load": ["results", "quality"],
     "probes": ["latency"],
+    "trace": ["trace"],
     "capture": ["captures", "rtp", "tcp"],
 }
 

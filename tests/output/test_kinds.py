@@ -53,7 +53,9 @@ def missing_views(kind):
     missing = []
     for name, protocol in VIEWS.items():
         wanted = {*protocol.__annotations__, *(each for each in vars(protocol) if each[0] != "_")}
-        wanted |= {"progress_line", "live_frame"} if name == "text" and kind.event else set()
+        if name == "text" and kind.event:
+            live = "live_lines" if hasattr(kind.text, "live_lines") else "live_frame"
+            wanted |= {"progress_line", live}
         try:
             missing += [f"{name}.{each}" for each in wanted - set(dir(getattr(kind, name)))]
         except ModuleNotFoundError:

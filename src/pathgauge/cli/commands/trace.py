@@ -13,6 +13,9 @@ _TRACE = {
     "is a quick look, which is too short to rule out loss.",
     Flag("--watch"): "Run until interrupted, and print a summary after each --duration.",
     **flags.HOME_HOPS,
+    Flag("--marks"): "Also check whether DSCP and ECN survive the path, and find its MTU.",
+    Flag("--dscp 0-63...", int): "Check this DSCP, in place of 46 and 45. Repeat the option for "
+    "more. It implies --marks.",
     Flag("-n --no-names"): "Do not look up the names of the hops.",
 }
 _PROBES = {
@@ -27,7 +30,7 @@ _OPTIONS = {
     "Output": flags.OUTPUT,
     "Route": flags.ROUTE,
 }
-_COMMON = "--duration --watch --icmp --home-hops --no-names --json --output"
+_COMMON = "--duration --watch --marks --icmp --home-hops --no-names --json --output"
 
 
 @declare("trace", _OPTIONS, measure_trace, _COMMON)

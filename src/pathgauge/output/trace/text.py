@@ -53,6 +53,7 @@ def verdict(report: TraceReport) -> list[str]:
         sentences.append(f"No link {where} was found to lose packets or to add much delay.")
     if not report.reached:
         sentences.append("The target did not answer, so the rest of the path is unchecked.")
+        sentences += [] if "loss" in found else ["Without its answers, loss cannot be ruled out."]
     elif "loss" not in found and (least := report.detectable_loss_ratio):
         sentences.append(f"Loss under about {whole_percent(least)} may have gone unseen.")
     elif "loss" not in found:

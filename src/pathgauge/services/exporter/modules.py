@@ -107,6 +107,8 @@ _TRACE_OPTIONS = {
     "duration_s": Option(float, (1, 280), default=5),
     "protocol": Option(str, choices=("udp", "icmp"), default="udp"),
     "home_hops": _HOME_HOPS,
+    "marks": Option(bool, default=False),
+    **_ranged("dscp"),
     "names": Option(bool, default=False),  # no metric has them
 }
 
