@@ -34,6 +34,14 @@ def test_the_quality_module(local, export, get, lint):
     assert page("pathgauge_warning_info", code="not_filled") == [1]
 
 
+def test_the_trace_module(export, get, lint):
+    exporter = export('[targets.a]\nhost = "127.0.0.1"\ntrace = {duration_s = 1}')
+    page = get(exporter.address, "/probe?target=a&module=trace")
+    assert page("probe_success") == page("pathgauge_trace_reached") == [1]
+    assert len(page("pathgauge_trace_hop_round_trip_seconds", hop="1")) == 1
+    assert lint(page.text) == (0, "")
+
+
 def metrics_address(server):
     return server.events("metrics")[0]["address"]
 
