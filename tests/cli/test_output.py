@@ -40,7 +40,7 @@ def on_a_terminal(*arguments, columns, env):
 @pytest.mark.parametrize(("columns", "env"), [(120, {}), (40, {"NO_COLOR": "1"})])
 def test_the_live_display_fits_and_gives_way_to_the_summary(local, columns, env, timed):
     output = on_a_terminal("test", local.serve().address, *BRIEF, columns=columns, env=env)
-    *frames, summary = output.split("\x1b[J")
+    *frames, summary = output.split("\x1b[K\x1b[C\x1b[J\r")
     assert (len(frames), bool(re.search(r"\x1b\[\d+m", output))) == (4, not env)
     last = re.sub(r"\x1b\[[?\d]*[a-zA-Z]", "", frames[-1]).splitlines()
     assert all(words in frames[-1] for words in ("Mbit/s", "█", "4/4", "loss", "round trip"))

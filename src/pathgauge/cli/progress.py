@@ -10,7 +10,9 @@ from pathgauge.output import kinds
 from pathgauge.output.live import LiveView, fit
 from pathgauge.output.words import WIDTH
 
-_NO_WRAP, _WRAP, _ERASE_BELOW = "\x1b[?7l", "\x1b[?7h", "\x1b[J"
+_NO_WRAP, _WRAP = "\x1b[?7l", "\x1b[?7h"
+# From the second column: tmux copies the screen to its history if it is erased from the corner.
+_ERASE_BELOW = "\x1b[K\x1b[C\x1b[J\r"
 _USUAL_ROWS = 24  # for a terminal that does not tell its size
 
 

@@ -11,15 +11,15 @@ from pathgauge.output import words
 from pathgauge.output.trace import marks
 
 REMARKS: dict[Remark, tuple[str, str]] = {
-    "silent": ("silent", "The hop does not answer probes. That is not loss."),
-    "limits_answers": ("limits answers", "The hop answers only some probes. That is not loss."),
+    "silent": ("silent", "Such a hop does not answer probes. That is not loss."),
+    "limits_answers": ("limits answers", "Such a hop answers only some probes. That is not loss."),
     "answers_slowly": (
         "answers slowly",
-        "Later hops answer sooner, so the hop's delay is not that of the path.",
+        "Later hops answer sooner, so such a hop's delay is not that of the path.",
     ),
     "in_tunnel": (
         "in a tunnel",
-        "The hop's answers first travel to the tunnel's end, so its delay includes later links.",
+        "Such a hop's answers first travel to the tunnel's end, so its delay includes later links.",
     ),
 }
 _LEAST_ROOM = 15  # for the last column: an IPv4 address
@@ -170,6 +170,6 @@ def progress_line(progress: TraceProgress) -> str:
 
 def live_lines(progress: TraceProgress, width: int) -> list[str]:
     """What matters most comes first, since a short window shows only the top."""
-    title = f"round {progress.number}   {progress.elapsed_s:.0f} of {progress.planned_s:.0f} s"
+    title = f"round {progress.number}   {progress.elapsed_s:.0f} s"
     found = [short_finding(each) for each in progress.findings] or ["no finding so far"]
     return [title, *found, *hop_lines(progress.hops, width)]
