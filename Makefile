@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILD_INPUTS := pyproject.toml setup.py $(wildcard $(patsubst %,src/pathgauge/%/c/*,engine host captures/reader))
 
-.PHONY: demo test test-lab test-all test-windows test-musl test-wheels test-deploy wheels lint accuracy method survey quality bench server pool captures fuzz fuzz-captures report monitor soak clean
+.PHONY: demo test test-lab test-all test-windows test-musl test-wheels test-deploy wheels lint accuracy method survey quality trace bench server pool captures fuzz fuzz-captures report monitor soak clean
 
 demo: .venv/installed
 	$(BIN)/pathgauge selftest
@@ -75,6 +75,9 @@ survey: .venv/installed
 
 quality: .venv/installed
 	$(BIN)/python -m benchmarks.quality $(ARGS)
+
+trace: .venv/installed
+	$(BIN)/python -m benchmarks.trace $(ARGS)
 
 bench: .venv/installed
 	$(BIN)/python -m benchmarks.speed $(ARGS)
