@@ -14,7 +14,7 @@ def mtr_hops(mtr):
 
 
 def scamper_addresses(host, target):
-    command = f"trace -P udp-paris -q 1 -w 1 {target}"
+    command = f"trace -P icmp-paris -q 1 -w 1 {target}"
     lines = host.run("scamper", "-O", "json", "-I", command).stdout.splitlines()
     [trace] = (each for each in map(json.loads, lines) if each["type"] == "trace")
     by_hop = {each["probe_ttl"]: each["addr"] for each in trace["hops"]}

@@ -36,7 +36,9 @@ class ClientTest:
         latest = [trials[-1] for each in running if (trials := each.machine.record.trials)]
         mbps = sum(to_mbps(each.ip_bytes, each.duration_ns) for each in latest)
         queue_ms = (latest[0].least_delay_ms or 0) if latest else 0
-        return RunningLoad(self.client.peers[0].address, running[0].load_socket, queue_ms, mbps)
+        packet_bytes = latest[0].ip_bytes // max(latest[0].datagrams, 1) if latest else 0
+        address, sock = self.client.peers[0].address, running[0].load_socket
+        return RunningLoad(address, sock, queue_ms, mbps, packet_bytes)
 
     async def run(
         self, direction: Direction, settings: Settings, watch: Callable[[], bool]

@@ -30,6 +30,7 @@ class RunningLoad(NamedTuple):
     socket: socket.socket
     queue_ms: float
     mbps: float
+    packet_bytes: int  # the mean
 
 
 class Locating:
@@ -87,7 +88,7 @@ class Locating:
         with suppress(OSError, PathgaugeError), ExitStack() as stack:
             sock = None
             while (load := read_load()) and load.address == self._address:
-                for sample in locator.due(now_s(), load.queue_ms, load.mbps):
+                for sample in locator.due(now_s(), load.queue_ms, load.mbps, load.packet_bytes):
                     if sock is None:
                         sock = self._open_for(load, is_shared, on_answer)
                         stack.callback(sock.close)
