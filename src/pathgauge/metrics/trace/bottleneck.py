@@ -11,7 +11,7 @@ from pathgauge.metrics.trace.samples import HopSamples
 LEAST_QUEUE_MS = 4.0  # a shorter queue is lost in the hops' own jitter
 _LEAST_ROUNDS = 2  # one can meet a stall
 # Shares of the queue's delay. A hop between the two may be behind a second, smaller queue.
-_CLEAN_SHARE, SHOWING_SHARE = 0.25, 0.65
+_CLEAN_SHARE, _SHOWING_SHARE = 0.25, 0.65
 _MOST_SHARE = 1.6  # a hop that gains more has a delay of its own
 _MAX_JITTER_SHARE = 0.3  # a hop whose idle delay varies more can look like either
 _AGREEING_SHARE = 0.7  # of a hop's rounds
@@ -67,7 +67,7 @@ def place_queue(
             continue
         if _mostly(shares, -_CLEAN_SHARE, _CLEAN_SHARE):
             clean.append(hop)
-        elif _mostly(shares, SHOWING_SHARE, _MOST_SHARE) and not base.is_in_tunnel:
+        elif _mostly(shares, _SHOWING_SHARE, _MOST_SHARE) and not base.is_in_tunnel:
             showing.append(hop)
     by_hop = min((each for each in showing if each > max(clean)), default=None)
     # The whole of a longer path is no place.

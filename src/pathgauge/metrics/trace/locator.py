@@ -7,7 +7,6 @@ from pathgauge.base.throttle import Throttle
 from pathgauge.base.units import to_ns
 from pathgauge.metrics.trace.bottleneck import (
     LEAST_QUEUE_MS,
-    SHOWING_SHARE,
     IdleHop,
     LoadedRound,
     place_queue,
@@ -27,6 +26,7 @@ _GAP_S = 1.3  # leaves whole sub-intervals without a probe, so the maximum is un
 _MAX_LOAD_SHARE = 0.003
 _LAG_S = 0.05  # from a packet's arrival to the feedback that covers it
 _NEAR_READINGS = 3  # of the feedback, which span that lag
+_MET_SHARE = 0.65  # of the queue; a probe that gains less may have been let past it
 _MAX_REPEATS = 2  # of a round's lost probes; an overflowing queue drops about half of them
 _LEAST_QUEUE_ON_SIBLING_MS = 20.0  # parallel routes differ by far less than this
 
@@ -126,7 +126,7 @@ class Locator:
 
     def _has_met_queue(self) -> bool:
         return any(
-            self._last_gain_ms(each.round_trips_ms) >= SHOWING_SHARE * each.queue_ms > 0
+            self._last_gain_ms(each.round_trips_ms) >= _MET_SHARE * each.queue_ms > 0
             for each in self._loaded_rounds()
         )
 
