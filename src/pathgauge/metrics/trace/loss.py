@@ -36,9 +36,11 @@ _LIMITS = (
 )
 _ANY_LIMIT = (0.25, 0.25, 0.25, 0.25)
 _SPENT_CHANCE = 0.5  # that other probes have used up a router's burst before the first rounds
-_SURE = 0.999  # that there is loss at all
-_PLACED = 0.985  # that a span holds the lossy link; most spans then do better than 99.5 %
-_LEAST_HOLES = 3  # answers that follow a missing one within a train, which no limiter causes
+_SURE = 0.995  # that there is loss at all
+# That a span holds the lossy link. One link is worth more risk, since only it has a sure segment.
+_PLACED_ON_LINK, _PLACED_IN_SPAN = 0.985, 0.995
+_LEAST_CUTS = 2  # to locate them: a cut may begin or end within one round
+_LEAST_HOLES = 2  # answers that follow a missing one within a train, which no limiter causes
 _LEAST_WITNESSES = 3  # routers that show it, if the target does not answer
 _RELIABLE_SHARE = 0.9  # of its probes that a hop answers otherwise, for its silence to show a cut
 
@@ -168,7 +170,7 @@ def _spans(levels: _Levels, after_hop: int, by_hop: int) -> Iterator[tuple[int, 
     for links in range(1, by_hop - after_hop + 1):
         starts = range(after_hop, by_hop - links + 1)
         chance, start = max((levels.rise_chance(each, each + links), each) for each in starts)
-        if chance >= _PLACED:
+        if chance >= (_PLACED_ON_LINK if links == 1 else _PLACED_IN_SPAN):
             yield from _spans(levels, after_hop, start)
             yield start, start + links
             yield from _spans(levels, start + links, by_hop)
@@ -189,13 +191,13 @@ def _cuts(hops: Sequence[HopSamples], has_reached: bool) -> tuple[Rise, set[int]
         return len(marks) > TRAIN_PROBES and sum(marks) >= _RELIABLE_SHARE * len(marks)
 
     reliable = [at for at, own in enumerate(trains, 1) if is_reliable(own)]
-    least = min(len(hops), 2) if has_reached else _LEAST_WITNESSES
+    least = 2 if has_reached else _LEAST_WITNESSES
     cut = {n: last for n, last in cut.items() if sum(at > last for at in reliable) >= least}
-    if not cut or len(hops) not in reliable or len(hops) == 1:
+    if not cut:
         return None
-    by_hop = next(at for at in reliable if at > max(cut.values()))
-    rounds = len(trains[-1])
-    return Rise(min(cut.values()), by_hop, len(cut) / rounds, rounds * TRAIN_PROBES, True), set(cut)
+    span = min(cut.values()), next(at for at in reliable if at > max(cut.values()))
+    span, rounds = span if len(cut) >= _LEAST_CUTS else (0, len(hops)), len(trains[-1])
+    return Rise(*span, len(cut) / rounds, rounds * TRAIN_PROBES, is_intermittent=True), set(cut)
 
 
 def find_loss(hops: Sequence[HopSamples], has_reached: bool) -> list[Rise]:
