@@ -5,11 +5,11 @@ unless the router limits or withholds its answers. A hidden Markov model weighs 
 explanations, and a finding names the shortest span that almost surely holds a rise.
 """
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import cache
 from itertools import permutations
 from math import prod
+from statistics import fmean
 from typing import NamedTuple
 
 from pathgauge.metrics.trace.samples import TRAIN_PROBES, HopSamples
@@ -21,7 +21,8 @@ Train = tuple[bool, ...]
 _LEVELS = (0.002, 0.04, 0.08, 0.13, 0.19, 0.26, 0.34, 0.43, 0.53, 0.64, 0.76, 0.88)
 # How likely each thing is before any probe is sent. They err towards blaming a router's habits.
 _LOSSY_LINK_CHANCE = 0.02
-_LIMITER_CHANCE = 0.3
+_LIMITER_CHANCE, _MOST_LIMITER_CHANCE = 0.3, 0.9
+_TARGET_LIMITER_CHANCE = 0.003  # of a host, unless another tracer uses up its answers
 _WITHHOLDER_CHANCE = 0.03  # of a router that leaves out answers at random. A host does not.
 # The habits of limiters: the chances that one has 0, 1, 2 or 3 answers left when a train comes.
 _LIMITS = (
@@ -35,12 +36,14 @@ _LIMITS = (
     (0.40, 0.05, 0.05, 0.50),
 )
 _ANY_LIMIT = (0.25, 0.25, 0.25, 0.25)
+_REFILL_CHANCE = 0.05  # that a limiter which has run dry gains an answer within a train
 _SPENT_CHANCE = 0.5  # that other probes have used up a router's burst before the first rounds
 _SURE = 0.995  # that there is loss at all
 # That a span holds the lossy link. One link is worth more risk, since only it has a sure segment.
 _PLACED_ON_LINK, _PLACED_IN_SPAN = 0.985, 0.995
 _LEAST_CUTS = 2  # to locate them: a cut may begin or end within one round
 _LEAST_HOLES = 2  # answers that follow a missing one within a train, which no limiter causes
+_LEAST_HOLE_SHARE = 0.3  # of the trains that are partly answered. Random loss gives two thirds.
 _LEAST_WITNESSES = 3  # routers that show it, if the target does not answer
 _RELIABLE_SHARE = 0.9  # of its probes that a hop answers otherwise, for its silence to show a cut
 
@@ -70,7 +73,7 @@ def _limited_chance(train: Train, loss: float, limit: tuple[float, ...], is_out:
             chance *= 1 - loss if is_answered else loss
             tokens -= is_answered or not is_out
         total += chance
-    return total
+    return (1 - _REFILL_CHANCE) * total + _REFILL_CHANCE * sum(limit[:2]) / (1 << TRAIN_PROBES)
 
 
 @cache
@@ -90,8 +93,13 @@ def _chances(train: Train, is_quick: bool, is_terse: bool) -> list[list[float]]:
     return rows
 
 
-def _evidence(hop: HopSamples, skipped_rounds: set[int], is_target: bool) -> list[float]:
-    """How well each level of loss explains the hop's trains, up to a common factor."""
+def _evidence(
+    hop: HopSamples, skipped_rounds: set[int], limits: float, withholds: float
+) -> list[float]:
+    """How well each level of loss explains the hop's trains, up to a common factor.
+
+    `limits` and `withholds` are the chances that the hop has those habits.
+    """
     table = [[1.0] * (1 + 2 * len(_LIMITS)) for _ in _LEVELS]
     is_terse = hop.is_terse
     for number, train in hop.trains():
@@ -100,10 +108,9 @@ def _evidence(hop: HopSamples, skipped_rounds: set[int], is_target: bool) -> lis
             table = [[a * b for a, b in zip(old, new, strict=True)] for old, new in rows]
             most = max(map(max, table))  # which keeps a long run's product within a float
             table = [[each / most for each in row] for row in table]
-    withholds = 0 if is_target else _WITHHOLDER_CHANCE
     return [
-        (1 - _LIMITER_CHANCE - withholds) * plain
-        + _LIMITER_CHANCE * sum(limited) / len(limited)
+        (1 - limits - withholds) * plain
+        + limits * sum(limited) / len(limited)
         + withholds * sum(row[0] for row in table[level + 1 :]) / (len(_LEVELS) - 1)
         for level, (plain, *limited) in enumerate(table)
     ]
@@ -159,18 +166,24 @@ class _Levels:
         return with_rise / (with_rise + without or 1)
 
 
+def _is_limited(hop: HopSamples) -> bool:
+    """Whether its trains mostly lack their ends, where loss would leave holes."""
+    partial = [train for _, train in hop.trains() if any(train) and not all(train)]
+    return _holes(hop) < _LEAST_HOLE_SHARE * len(partial)
+
+
 def _holes(hop: HopSamples) -> int:
     return sum(list(train) != sorted(train, reverse=True) for _, train in hop.trains())
 
 
 def _spans(levels: _Levels, after_hop: int, by_hop: int) -> Iterator[tuple[int, int]]:
     """The shortest spans within this one that each almost surely hold a rise, in the path's order."""
-    if by_hop == after_hop or levels.rise_chance(after_hop, by_hop) < _SURE:
+    if by_hop == after_hop or (anywhere := levels.rise_chance(after_hop, by_hop)) < _SURE:
         return
     for links in range(1, by_hop - after_hop + 1):
         starts = range(after_hop, by_hop - links + 1)
         chance, start = max((levels.rise_chance(each, each + links), each) for each in starts)
-        if chance >= (_PLACED_ON_LINK if links == 1 else _PLACED_IN_SPAN):
+        if chance / anywhere >= (_PLACED_ON_LINK if links == 1 else _PLACED_IN_SPAN):
             yield from _spans(levels, after_hop, start)
             yield start, start + links
             yield from _spans(levels, start + links, by_hop)
@@ -200,19 +213,28 @@ def _cuts(hops: Sequence[HopSamples], has_reached: bool) -> tuple[Rise, set[int]
     return Rise(*span, len(cut) / rounds, rounds * TRAIN_PROBES, is_intermittent=True), set(cut)
 
 
+def _contention_chance(hops: Sequence[HopSamples]) -> float:
+    """That another tracer uses up the answers. Most hops then lack the ends of their trains."""
+    is_limited = [_is_limited(each) for each in hops if each.answers]
+    return float(_MOST_LIMITER_CHANCE * fmean(is_limited or [0]) ** 3)
+
+
 def find_loss(hops: Sequence[HopSamples], has_reached: bool) -> list[Rise]:
     """`hops` has no samples for a hop that is no witness. The last one has answered."""
     if not hops:
         return []
     cuts, skipped_rounds = _cuts(hops, has_reached) or (None, set())
-    last = len(hops)
-    levels = _Levels([_evidence(e, skipped_rounds, has_reached and e.hop == last) for e in hops])
+    last, contention = len(hops), _contention_chance(hops)
+    habits = [(max(_LIMITER_CHANCE, contention), _WITHHOLDER_CHANCE)] * last
+    if has_reached:
+        habits[-1] = max(_TARGET_LIMITER_CHANCE, contention), 0
+    levels = _Levels([_evidence(each, skipped_rounds, *habits[each.hop - 1]) for each in hops])
     rises = []
     for after_hop, by_hop in _spans(levels, 0, last):
         later = hops[after_hop:]
-        # Without the order of the answers, a limiter looks like loss.
-        holes = Counter({each.hop: _holes(each) for each in later if not each.is_terse})
-        if holes.total() < _LEAST_HOLES or not (has_reached or len(+holes) >= _LEAST_WITNESSES):
+        # Limiters that refill in step have holes in the same round, but only in few.
+        holes = [count for each in later if not _is_limited(each) and (count := _holes(each))]
+        if sum(holes) < _LEAST_HOLES or not (has_reached or len(holes) >= _LEAST_WITNESSES):
             continue
         passed = (1 - levels.loss_ratio(by_hop)) / (1 - levels.loss_ratio(after_hop))
         rises.append(Rise(after_hop, by_hop, 1 - passed, sum(len(e.samples) for e in later)))

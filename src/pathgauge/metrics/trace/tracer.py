@@ -105,6 +105,9 @@ class Tracer:
         self._unsent.extend(sorted(self.ledger.addresses) * self._train_probes)
         if not self._is_scouting:
             self._is_scouting, self._scout = True, None
+        # A lost probe makes the target seem further off. It has answers left only before a train.
+        if self.has_reached and self.length > 1 and self.length - 1 not in self.ledger.addresses:
+            return self.ledger.add(self.length - 1, 0, now_s)
         return self.due(now_s)
 
     def _next_of_round(self, now_s: float) -> Sample | None:
