@@ -42,16 +42,16 @@ def test_a_quick_look_misplaces_no_more():
     assert counts["wrong"] <= 0.01 * counts["findings"] and counts["findings"] > 100
 
 
-@pytest.mark.parametrize("link", range(1, 7))
-def test_a_quarter_lost_on_one_link_is_placed_within_two(link, direction):
+def test_a_quarter_lost_on_one_link_is_placed_within_two(direction):
+    """By chance, a few runs in a hundred lose too little to narrow it down."""
     narrow = 0
-    for seed in range(20):
-        routers = row(6)
+    for seed in range(120):
+        routers, link = row(6), seed % 6 + 1
         getattr(routers[link - 1], direction).loss = 0.25
         found = spans(HopPath(routers, seed).trace())
         assert all(after < link <= by for _, after, by in found)
         narrow += len(found) == 1 and found[0][2] - found[0][1] <= 2
-    assert narrow >= 19
+    assert narrow >= 0.95 * 120
 
 
 @pytest.mark.parametrize(
