@@ -97,8 +97,9 @@ NATIVE = Engine("native", NativeSender, NativeReceiver, NativeInbox)
 
 
 # From a probe, its sender's address, and the wall and monotonic times, to the secret that signed
-# it. And from that secret and a reply, to the reply's HMAC.
-Signer = tuple[Callable[[bytes, bytes, int, int], bytes | None], Callable[[bytes, bytes], bytes]]
+# it. And from that secret and a reply, to the reply's HMAC, and to that of its TLVs.
+_Digest = Callable[[bytes, bytes], bytes]
+Signer = tuple[Callable[[bytes, bytes, int, int], bytes | None], _Digest, _Digest]
 
 
 class NativeReflection:
@@ -109,11 +110,11 @@ class NativeReflection:
     )
 
     def __init__(
-        self, max_per_s: float, is_open: bool = True, signer: Signer | None = None
+        self, max_per_s: float, port: int, max_dscp: int, is_open: bool, signer: Signer | None
     ) -> None:
         seed = int.from_bytes(os.urandom(8))
         self._state, self._signer = (
-            _native.open_reflection(max_per_s, seed, not is_open),
+            _native.open_reflection(max_per_s, seed, not is_open, port, max_dscp),
             signer or (),
         )
 

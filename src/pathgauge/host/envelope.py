@@ -12,6 +12,8 @@ from pathgauge.host.system import LINUX, SO, timestamp_ns, try_option
 MAX_DATAGRAM_BYTES = 65_536
 _CONTROL_BYTES = 256  # room for all the ancillary data that we ask for
 
+_FRAGMENT_SIZES = (socket.IPPROTO_IP, 25), (41, 77)  # IP_RECVFRAGSIZE and IPV6_RECVFRAGSIZE
+
 
 class Envelope(Struct):
     datagram: bytes
@@ -19,6 +21,7 @@ class Envelope(Struct):
     wall_ns: int  # the kernel's timestamp, else the time of reading
     traffic_class: int | None = None
     kernel_drops: int = 0  # since the socket was opened
+    is_fragmented: bool = False  # known only after `ask_for_fragments`
 
 
 def ask_for_envelopes(sock: socket.socket) -> None:
@@ -32,6 +35,11 @@ def ask_for_envelopes(sock: socket.socket) -> None:
         try_option(sock, socket.IPPROTO_IP, socket.IP_RECVTOS, 1)
 
 
+def ask_for_fragments(sock: socket.socket) -> bool:
+    """Returns whether the system will tell which datagrams it has put together."""
+    return LINUX and try_option(sock, *_FRAGMENT_SIZES[sock.family == socket.AF_INET6], 1)
+
+
 def receive(sock: socket.socket) -> Envelope:
     """One datagram. Raises BlockingIOError when there is none, OSError for an ICMP error."""
     if not LINUX:
@@ -39,7 +47,9 @@ def receive(sock: socket.socket) -> Envelope:
     datagram, items, _, source = sock.recvmsg(MAX_DATAGRAM_BYTES, _CONTROL_BYTES)
     envelope = Envelope(datagram, source, 0)
     for level, kind, value in items:
-        if level != socket.SOL_SOCKET:
+        if (level, kind) in _FRAGMENT_SIZES:
+            envelope.is_fragmented = True
+        elif level != socket.SOL_SOCKET:
             envelope.traffic_class = int.from_bytes(value, sys.byteorder)
         elif kind == SO.timestampns:
             envelope.wall_ns = timestamp_ns(value)

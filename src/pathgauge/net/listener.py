@@ -144,16 +144,22 @@ def prepare_reflector(sock: socket.socket) -> None:
         sock.setsockopt(socket.IPPROTO_IP, _IP_RECVTTL, 1)
 
 
-def stamps_of(arrival: Arrival) -> tuple[int, int, list[Item]]:
-    """A probe's arrival time and hop limit, and the ancillary data that gives a reply its DSCP."""
-    arrival_ns, hop_limit, marking = 0, HOP_LIMIT, []
+def marking_items(family: int, traffic_class: int) -> list[Item]:
+    """The ancillary data that gives one packet its DSCP and ECN."""
+    value = traffic_class.to_bytes(4, sys.byteorder)
+    return [(*_MARKINGS[family == socket.AF_INET6], value)] if traffic_class else []
+
+
+def stamps_of(arrival: Arrival) -> tuple[int, int, int | None]:
+    """A probe's arrival time, its hop limit, and its traffic class if the system tells it."""
+    arrival_ns, hop_limit, marking = 0, HOP_LIMIT, None
     for level, kind, value in arrival.items:
         if (level, kind) == _STAMP:
             arrival_ns = timestamp_ns(value)
         elif (level, kind) in _HOP_LIMITS:
             hop_limit = int.from_bytes(value, sys.byteorder)
-        elif (level, kind) in _MARKINGS and (dscp := int.from_bytes(value, sys.byteorder) >> 2):
-            marking = [(level, kind, (dscp << 2).to_bytes(4, sys.byteorder))]
+        elif (level, kind) in _MARKINGS:
+            marking = int.from_bytes(value, sys.byteorder)
     return arrival_ns or wall_ns(), hop_limit, marking
 
 

@@ -10,6 +10,8 @@ import pytest
 
 from pathgauge import Reflector
 from pathgauge.host.clock import read_clocks
+from pathgauge.host.envelope import ask_for_envelopes, receive
+from pathgauge.host.sockets import mark
 from pathgauge.metrics.probes.ntp import to_ntp
 from tests.rigs.processes import wait_for
 
@@ -26,7 +28,7 @@ def probes(chance):
             [bytes(28)] * 3 + [chance.randbytes(28), ours + bytes(20), bytes(12) + ours + bytes(8)]
         )
         tlvs = b"".join(
-            bytes([128, chance.randrange(3), 0, size]) + chance.randbytes(size)
+            bytes([128, chance.choice([0, 1, 3]), 0, size]) + chance.randbytes(size)
             for size in (0, 3, 9)
         )
         yield (head + middle + tlvs)[
@@ -113,3 +115,59 @@ def test_each_source_has_its_own_rate(engine, timed):
     assert 0 < drops["rate_limit"] <= 58  # two sources get one each
     if timed:
         assert drops["rate_limit"] >= 50  # and one more each second
+
+
+def random_tlvs(chance):
+    def tlv(kind, value):
+        length = len(value) + chance.choice([0] * 20 + [1, 300])
+        return bytes([chance.choice([0, 128]), kind]) + length.to_bytes(2) + value
+
+    def one():
+        inner = [(1, 8), (4, 16), (7, 16), (7, 16), (7, 4), (9, 2)]
+        location = b"".join(tlv(kind, bytes(size)) for kind, size in chance.choices(inner, k=2))
+        return chance.choice(
+            [
+                tlv(1, bytes(3)),
+                tlv(2, (bytes(4) + location)[: chance.choice([3, 99, 99, 99])]),
+                tlv(4, chance.randbytes(chance.choice([4, 4, 4, 2]))),
+                tlv(245, chance.choice([b"ECN", b"ECN", b"own"]) + chance.randbytes(1)),
+                tlv(chance.choice([3, 3, 8]), bytes(16)),
+            ]
+        )
+
+    return b"".join(one() for _ in range(chance.choice([1, 2, 3, 18])))
+
+
+@pytest.mark.parametrize("key", [None, "secret"])
+@pytest.mark.parametrize("host", ["127.0.0.1", "::1"])
+def test_both_engines_answer_tlvs_alike_and_never_with_more_bytes(host, key):
+    pytest.importorskip("pathgauge.engine._native", reason="the native engine was not built")
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    answers, port = {"native": [], "portable": []}, 0
+    with socket.socket(family, socket.SOCK_DGRAM) as sock:
+        try:
+            sock.bind((host, 0))
+        except OSError:
+            pytest.skip("this host has no IPv6")
+        sock.settimeout(10)
+        ask_for_envelopes(sock)
+        for engine, found in answers.items():
+            chance = Random(4)
+            with Reflector(bind=host, port=port, engine=engine, key=key, max_dscp=40) as reflector:
+                port = reflector.port
+                for sequence in range(1, 300):
+                    probe, tail = (
+                        sequence.to_bytes(4).ljust(96 if key else 44, b"\0"),
+                        random_tlvs(chance),
+                    )
+                    if key:
+                        probe += hmac.digest(b"secret", probe, "sha256")[:16]
+                        signed = hmac.digest(b"secret", probe[:4] + tail, "sha256")[:16]
+                        tail += b"\x80\x08\x00\x10" + chance.choice([signed] * 5 + [bytes(16)])
+                    mark(sock, chance.randrange(1, 256))
+                    sock.sendto(probe + tail, (host, port))
+                    reply = receive(sock)
+                    assert len(reply.datagram) == len(probe + tail)
+                    found.append((reply.datagram[len(probe) :], reply.traffic_class))
+    assert answers["native"] == answers["portable"]
+    assert {traffic_class & 3 for _, traffic_class in answers["native"]} == {0, 1, 2, 3}

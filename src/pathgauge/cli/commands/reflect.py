@@ -11,6 +11,7 @@ _ANSWERING = {
     Flag("--echo"): "Return 16-byte probes unchanged, as the entry draft-4 needs.",
     Flag("--max-rate N", int, "max_probes_per_s"): "Answer at most this many probes a second "
     "from one source.",
+    Flag("--max-dscp 0-63", int): "Refuse a probe's request for a higher DSCP on its reply.",
 }
 _OPTIONS = {
     "Listening": _LISTENING,

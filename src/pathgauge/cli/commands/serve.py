@@ -53,7 +53,9 @@ _LIMITS = {
     "that are set up but have not started.",
     Flag("--max-connections N", int): "Allow at most this many connections in one test.",
     Flag("--max-duration", SECONDS, "max_duration_s"): "Shorten a longer test to this time.",
-    Flag("--max-dscp 0-63", int): "Lower a higher DSCP to this one.",
+    Flag(
+        "--max-dscp 0-63", int
+    ): "Lower a higher DSCP to this one. The reflector refuses a request for a higher one.",
 }
 _PROTOCOL = {
     Flag("--algorithm", click.Choice(["tracking"], case_sensitive=False)): "Run the tracking "
@@ -123,7 +125,8 @@ def _take_reflector(
             raise UsageError("usage", "The reflector has options, but is off.", "Add --reflect.")
         return None
     shared = {
-        name: options[name] for name in {"bind", "interface", "key", "key_file"} & set(options)
+        name: options[name]
+        for name in {"bind", "interface", "key", "key_file", "max_dscp"} & set(options)
     }
     return pathgauge.Reflector(**own | shared, on_event=on_event)
 

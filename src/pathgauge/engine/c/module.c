@@ -255,12 +255,15 @@ static PyObject *open_reflection(PyObject *Py_UNUSED(module), PyObject *argument
     double max_per_s;
     unsigned long long hash_seed;
     int needs_key;
-    if (!PyArg_ParseTuple(arguments, "dKp", &max_per_s, &hash_seed, &needs_key))
+    unsigned short port;
+    unsigned char max_dscp;
+    if (!PyArg_ParseTuple(arguments, "dKpHb", &max_per_s, &hash_seed, &needs_key, &port, &max_dscp))
         return NULL;
     struct reflection *reflection = calloc(1, sizeof *reflection);
     if (!reflection)
         return PyErr_NoMemory();
     reflection->max_per_s = max_per_s, reflection->hash_seed = hash_seed, reflection->needs_key = needs_key;
+    reflection->port = port, reflection->max_dscp = max_dscp;
     PyObject *capsule = PyCapsule_New(reflection, REFLECTION, destroy_reflection);
     if (!capsule)
         free(reflection);
@@ -269,7 +272,7 @@ static PyObject *open_reflection(PyObject *Py_UNUSED(module), PyObject *argument
 
 struct python_signer {
     struct signer signer; /* first, so that a pointer to it is one to the whole */
-    PyObject *find_secret, *signature, *secret;
+    PyObject *find_secret, *signature, *tlv_signature, *secret;
 };
 
 static PyObject *new_bytes(const uint8_t *data, size_t size) {
@@ -286,27 +289,36 @@ static bool verify(struct signer *signer, const uint8_t *packet, const struct se
     return own->secret && PyBytes_Check(own->secret);
 }
 
-static bool sign(struct signer *signer, uint8_t *packet) {
-    struct python_signer *own = (struct python_signer *)signer;
-    PyObject *digest = PyObject_CallFunction(own->signature, "ON", own->secret, new_bytes(packet, SIGNED_BYTES));
-    bool is_good = digest && PyBytes_Size(digest) == KEYED_BYTES - SIGNED_BYTES;
+static bool put_digest(PyObject *function, PyObject *secret, const uint8_t *text, size_t size, uint8_t *out) {
+    PyObject *digest = PyErr_Occurred() ? NULL : PyObject_CallFunction(function, "ON", secret, new_bytes(text, size));
+    bool is_good = digest && PyBytes_Size(digest) == HMAC_BYTES;
     if (is_good)
-        memcpy(packet + SIGNED_BYTES, PyBytes_AsString(digest), KEYED_BYTES - SIGNED_BYTES);
+        memcpy(out, PyBytes_AsString(digest), HMAC_BYTES);
     Py_XDECREF(digest);
     return is_good;
 }
 
+static bool sign(struct signer *signer, uint8_t *packet) {
+    struct python_signer *own = (struct python_signer *)signer;
+    return put_digest(own->signature, own->secret, packet, SIGNED_BYTES, packet + SIGNED_BYTES);
+}
+
+static bool digest_tlvs(struct signer *signer, const uint8_t *packet, size_t hmac_at, uint8_t *digest) {
+    struct python_signer *own = (struct python_signer *)signer;
+    return put_digest(own->tlv_signature, own->secret, packet, hmac_at, digest);
+}
+
 static PyObject *reflect_waiting(PyObject *Py_UNUSED(module), PyObject *arguments) {
     struct reflection *reflection;
-    struct python_signer keys = {.signer = {verify, sign}};
+    struct python_signer keys = {.signer = {verify, sign, digest_tlvs}};
     int fd;
     unsigned short error_estimate;
-    if (!PyArg_ParseTuple(arguments, "O&iH|OO", as_reflection, &reflection, &fd, &error_estimate,
-                          &keys.find_secret, &keys.signature))
+    if (!PyArg_ParseTuple(arguments, "O&iH|OOO", as_reflection, &reflection, &fd, &error_estimate,
+                          &keys.find_secret, &keys.signature, &keys.tlv_signature))
         return NULL;
     reflection->error_estimate = error_estimate;
     struct reflector_turn turn;
-    if (keys.signature) {
+    if (keys.tlv_signature) {
         reflector_serve(reflection, fd, &keys.signer, &turn);
         Py_XDECREF(keys.secret);
         if (PyErr_Occurred())

@@ -1,12 +1,12 @@
 #include "reflection.h"
 
 #include "load_header.h"
+#include "tlvs.h"
 
 #define UNIX_EPOCH_S INT64_C(2208988800)
 
-enum { SHORTEST_BYTES = 14, STAMP_PORT = 862, LOOP_WINDOW_S = 120, MOST_TLVS = 16 };
+enum { SHORTEST_BYTES = 14, STAMP_PORT = 862, LOOP_WINDOW_S = 120 };
 enum { FIRST_USER_PORT = 1024, MOST_REPEATS = 4 };
-enum { UNRECOGNISED = 0x80, MALFORMED = 0x40, EXTRA_PADDING = 1, TLV_BYTES = 4 };
 
 /* RFC 8762 §4.3.1 and §4.3.2. A timestamp is followed by its error estimate, and then the SSID. */
 struct layout { size_t base_bytes, at_timestamp, at_arrival, at_echo, at_echo_timestamp, at_hop_limit; };
@@ -66,14 +66,6 @@ static bool is_our_time(const uint8_t *field, const uint8_t *arrival) {
     return get32(field) && (uint32_t)(get32(arrival) - get32(field) + 1) <= LOOP_WINDOW_S;
 }
 
-static void mark_tlvs(uint8_t *packet, size_t at, size_t length) {
-    for (int seen = 0; seen < MOST_TLVS && at + TLV_BYTES <= length && packet[at + 1]; seen++) {
-        size_t end = at + TLV_BYTES + get16(packet + at + 2);
-        packet[at] = (packet[at + 1] == EXTRA_PADDING ? 0 : UNRECOGNISED) | (end > length ? MALFORMED : 0);
-        at = end;
-    }
-}
-
 /* Negative if the sender is a service that repeats itself. */
 static int64_t next_number(struct reflection *reflection, const uint8_t *packet, const uint8_t *stamp,
                            const struct sender_address *sender, int64_t now_ns) {
@@ -94,7 +86,7 @@ static int64_t next_number(struct reflection *reflection, const uint8_t *packet,
 }
 
 enum verdict reflect(struct reflection *reflection, uint8_t *packet, size_t *length, bool is_keyed,
-                     const struct sender_address *sender, int hop_limit, int64_t wall_ns,
+                     const struct sender_address *sender, struct headers *headers, int64_t wall_ns,
                      int64_t now_ns) {
     if (!is_fit(sender))
         return BAD_SOURCE;
@@ -113,8 +105,10 @@ enum verdict reflect(struct reflection *reflection, uint8_t *packet, size_t *len
     put_ntp(arrival, wall_ns);
     if (is_our_time(packet + at->at_arrival, arrival) || is_our_time(packet + at->at_echo_timestamp, arrival))
         return LOOP;
+    size_t hmac_at = 0;
+    headers->reply_class = headers->arrived_class & (uint8_t)~ECN_BITS;
     if (is_keyed || !memcmp(packet + at->at_arrival, zeros, BASE_BYTES - at->at_arrival))
-        mark_tlvs(packet, at->base_bytes, *length);
+        hmac_at = answer_tlvs(reflection, packet, *length, is_keyed, sender, headers);
     else
         put16(stamp + TO_SESSION, 0);
     int64_t number = next_number(reflection, packet, stamp, sender, now_ns);
@@ -125,7 +119,9 @@ enum verdict reflect(struct reflection *reflection, uint8_t *packet, size_t *len
     memcpy(reply + at->at_timestamp + TO_SESSION, stamp + TO_SESSION, 2);
     memcpy(reply + at->at_echo, packet, 4);
     memcpy(reply + at->at_echo_timestamp, stamp, TO_SESSION);
-    reply[at->at_hop_limit] = (uint8_t)hop_limit;
+    reply[at->at_hop_limit] = (uint8_t)headers->hop_limit;
     memcpy(packet, reply, at->base_bytes);
+    if (hmac_at)
+        sign_tlvs(packet, hmac_at, headers->signer);
     return ANSWER;
 }

@@ -5,7 +5,7 @@
 
 #include "pool.h"
 
-enum { READS_PER_TURN = 32, CONTROL_BYTES = 256, DSCP_MASK = 0xFC };
+enum { READS_PER_TURN = 32, CONTROL_BYTES = 256 };
 
 union control {
     struct cmsghdr header;
@@ -14,19 +14,18 @@ union control {
 
 struct probe_envelope {
     int64_t wall_ns;
-    int hop_limit;
+    struct headers headers;
     bool to_many;
     size_t back_bytes;
-    union control back; /* so that the reply leaves from the address asked for, with the same DSCP */
+    union control back; /* so that the reply leaves from the address asked for, and with its marks */
 };
 
-static void send_back(struct probe_envelope *envelope, const struct cmsghdr *like, const void *value,
-                      size_t size) {
+static void send_back(struct probe_envelope *envelope, int level, int type, const void *value, size_t size) {
     if (envelope->back_bytes + CMSG_SPACE(size) > CONTROL_BYTES)
         return;
     struct cmsghdr *item = (struct cmsghdr *)(envelope->back.bytes + envelope->back_bytes);
-    item->cmsg_len = CMSG_LEN(size), item->cmsg_level = like->cmsg_level;
-    item->cmsg_type = like->cmsg_type;
+    item->cmsg_len = CMSG_LEN(size), item->cmsg_level = level;
+    item->cmsg_type = type;
     memcpy(CMSG_DATA(item), value, size);
     envelope->back_bytes += CMSG_SPACE(size);
 }
@@ -37,32 +36,33 @@ static bool is(const struct cmsghdr *item, int level, int type) {
 
 /* Packet info goes back without its interface, so that routing picks the way. */
 static void read_item(struct probe_envelope *envelope, struct cmsghdr *item) {
-    int marking = 0;
     if (is(item, SOL_SOCKET, SCM_TIMESTAMPNS)) {
         struct timespec stamp;
         memcpy(&stamp, CMSG_DATA(item), sizeof stamp);
         envelope->wall_ns = stamp.tv_sec * NS_PER_S + stamp.tv_nsec;
     } else if (is(item, IPPROTO_IP, IP_TTL) || is(item, IPPROTO_IPV6, IPV6_HOPLIMIT)) {
-        memcpy(&envelope->hop_limit, CMSG_DATA(item), sizeof(int));
+        memcpy(&envelope->headers.hop_limit, CMSG_DATA(item), sizeof(int));
     } else if (is(item, IPPROTO_IP, IP_TOS)) {
-        marking = *CMSG_DATA(item);
+        envelope->headers.arrived_class = *CMSG_DATA(item);
     } else if (is(item, IPPROTO_IPV6, IPV6_TCLASS)) {
+        int marking;
         memcpy(&marking, CMSG_DATA(item), sizeof marking);
+        envelope->headers.arrived_class = (uint8_t)marking;
     } else if (is(item, IPPROTO_IP, IP_PKTINFO)) {
         struct in_pktinfo info;
         memcpy(&info, CMSG_DATA(item), sizeof info);
         envelope->to_many = info.ipi_addr.s_addr != info.ipi_spec_dst.s_addr;
         info.ipi_ifindex = 0;
-        send_back(envelope, item, &info, sizeof info);
+        memcpy(envelope->headers.destination, &info.ipi_addr, sizeof info.ipi_addr);
+        send_back(envelope, IPPROTO_IP, IP_PKTINFO, &info, sizeof info);
     } else if (is(item, IPPROTO_IPV6, IPV6_PKTINFO)) {
         struct in6_pktinfo info;
         memcpy(&info, CMSG_DATA(item), sizeof info);
         envelope->to_many = IN6_IS_ADDR_MULTICAST(&info.ipi6_addr);
         info.ipi6_ifindex = 0;
-        send_back(envelope, item, &info, sizeof info);
+        memcpy(envelope->headers.destination, &info.ipi6_addr, sizeof info.ipi6_addr);
+        send_back(envelope, IPPROTO_IPV6, IPV6_PKTINFO, &info, sizeof info);
     }
-    if (marking &= DSCP_MASK)
-        send_back(envelope, item, &marking, sizeof marking);
 }
 
 union address {
@@ -82,7 +82,7 @@ static struct sender_address sender_of(const union address *from) {
 static void answer(struct reflection *reflection, int fd, struct signer *signer, struct mmsghdr *probe,
                    struct reflector_turn *turn) {
     struct msghdr *message = &probe->msg_hdr;
-    struct probe_envelope envelope = {.hop_limit = 255};
+    struct probe_envelope envelope = {.headers = {.hop_limit = 255, .signer = signer}};
     for (struct cmsghdr *item = CMSG_FIRSTHDR(message); item; item = CMSG_NXTHDR(message, item))
         read_item(&envelope, item);
     int64_t wall_ns = envelope.wall_ns ? envelope.wall_ns : clock_ns(CLOCK_REALTIME), now_ns = clock_ns(CLOCK_MONOTONIC);
@@ -92,11 +92,16 @@ static void answer(struct reflection *reflection, int fd, struct signer *signer,
     bool is_keyed = signer && probe->msg_len >= KEYED_BYTES && signer->verify(signer, packet, &sender, wall_ns, now_ns);
     enum verdict verdict = BAD_DESTINATION;
     if (!envelope.to_many)
-        verdict = reflect(reflection, packet, &message->msg_iov->iov_len, is_keyed, &sender, envelope.hop_limit,
+        verdict = reflect(reflection, packet, &message->msg_iov->iov_len, is_keyed, &sender, &envelope.headers,
                           wall_ns, now_ns);
     turn->counts[verdict]++, turn->latest[verdict] = sender;
     if (verdict != ANSWER)
         return;
+    int marking = envelope.headers.reply_class;
+    if (marking && sender.host_bytes == 4)
+        send_back(&envelope, IPPROTO_IP, IP_TOS, &marking, sizeof marking);
+    else if (marking)
+        send_back(&envelope, IPPROTO_IPV6, IPV6_TCLASS, &marking, sizeof marking);
     struct msghdr reply = *message;
     reply.msg_control = &envelope.back, reply.msg_controllen = envelope.back_bytes;
     put_ntp(packet + (is_keyed ? AT_KEYED_DEPARTURE : AT_DEPARTURE), clock_ns(CLOCK_REALTIME));

@@ -89,7 +89,7 @@ class _Measurement:
             self._codec,
             count=request.count,
             stateful=request.stateful,
-            is_authenticated=self._key is not None,
+            secret=self._key.secret.encode() if self._key else None,
             is_calibration=self._target is None,
         )
         identity = identity_of(self._key, request.twamp_mode, request.twamp_user)
@@ -167,7 +167,10 @@ async def _measure(request: LatencyRequest) -> LatencyReport:
 
     def new_report(fields: SharedFields) -> LatencyReport:
         return LatencyReport(
-            host=request.host or "loopback", is_calibration=not request.host, **fields
+            host=request.host or "loopback",
+            is_calibration=not request.host,
+            public_address=measurement.run.public_address,
+            **fields,
         )
 
     return await report_on(measurement.run, measurement.work, request, new_report, request.watch)

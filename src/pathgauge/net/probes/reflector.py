@@ -23,9 +23,11 @@ from pathgauge.net.listener import (
     Arrival,
     Listener,
     bind_port,
+    marking_items,
     prepare_reflector,
     stamps_of,
 )
+from pathgauge.protocols.stamp import tlvs
 from pathgauge.protocols.stamp.packets import STAMP_PORT, signature
 from pathgauge.protocols.stamp.reflector import Responder
 
@@ -49,6 +51,7 @@ class Reflector(Hosted):
     allow_open: bool = False
     echo: bool = False  # also return 16-byte datagrams unchanged, each once only
     max_probes_per_s: int = 25_000  # from one source
+    max_dscp: int = tlvs.MAX_DSCP  # the highest that a probe may ask for its reply
     engine: EngineChoice = "auto"  # with `echo`, it is always the portable one
     on_event: Callable[[ServerEvent], object] | None = None
     twamp: bool = False  # also serve TWAMP-Control, on the TCP port of the same number
@@ -58,6 +61,7 @@ class Reflector(Hosted):
     def __post_init__(self) -> None:
         check_range("port", self.port, 0, 65_535)
         check_range("max_probes_per_s", self.max_probes_per_s, 1, MAX_PROBES_PER_S)
+        check_range("max_dscp", self.max_dscp, 0, tlvs.MAX_DSCP)
         for port in self.twamp_ports:
             check_range("twamp_ports", port, 1, 65_535)
         if self.twamp_ports[0] > self.twamp_ports[1]:
@@ -65,7 +69,7 @@ class Reflector(Hosted):
         if self.twamp_ports != _TWAMP_PORTS and not self.twamp:
             raise OptionError("twamp_ports", "has no use without TWAMP", "Add --twamp.")
         is_open = self._is_open = self.allow_open or (self.key is None and self.key_file is None)
-        self._responder = Responder(self.max_probes_per_s, self.echo, is_open)
+        self._responder = Responder(self.max_probes_per_s, self.echo, is_open, self.max_dscp)
         self._clock_read_ns = -NS_PER_S
         self.reload_keys()
 
@@ -86,10 +90,10 @@ class Reflector(Hosted):
             prepare_reflector(sock)
         if self.twamp:
             self._serve_twamp(stack, bound)
+        self.port = bound[0].getsockname()[1]
         self.engine = choose_engine("portable" if self.echo else self.engine).name
         if self.engine == "native":
             self._answer_natively(bound)
-        self.port = bound[0].getsockname()[1]
         self.addresses = [show(sock.getsockname()) for sock in bound]
 
     def _serve_twamp(self, stack: AsyncExitStack, bound: list[socket.socket]) -> None:
@@ -113,8 +117,10 @@ class Reflector(Hosted):
         from pathgauge.engine.native import NativeReflection
 
         has_keys = self.key is not None or self.key_file is not None
-        signer = (self._responder.find_secret, signature) if has_keys else None
-        reflection = NativeReflection(self.max_probes_per_s, self._is_open, signer)
+        signer = (self._responder.find_secret, signature, tlvs.signature) if has_keys else None
+        reflection = NativeReflection(
+            self.max_probes_per_s, self.port, self.max_dscp, self._is_open, signer
+        )
 
         def answer(sock: socket.socket) -> None:
             for sender, cause, count in reflection.answer(sock, self._estimate()):
@@ -137,9 +143,16 @@ class Reflector(Hosted):
             return
         wall_ns, hop_limit, marking = stamps_of(arrival)
         answer = self._responder.on_datagram(
-            arrival.datagram, arrival.source, hop_limit, wall_ns, clock.monotonic_ns()
+            arrival.datagram,
+            arrival.source,
+            hop_limit,
+            wall_ns,
+            clock.monotonic_ns(),
+            listener.destination(arrival),
+            marking,
         )
         if isinstance(answer, str):
             self._journal.dropped(arrival.source, answer)
         else:
-            listener.send(answer.stamped(clock.wall_ns()), items + marking, arrival.source)
+            items = items + marking_items(listener.socket.family, answer.traffic_class)
+            listener.send(answer.stamped(clock.wall_ns()), items, arrival.source)

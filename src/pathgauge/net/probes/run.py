@@ -3,7 +3,7 @@
 import asyncio
 import socket
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 from functools import partial
 from random import SystemRandom
 
@@ -25,6 +25,7 @@ from pathgauge.metrics.probes.streams import Context, optional_s, resolved
 from pathgauge.net.probes.path import AddressFinder, CodecMaker, ProbePath
 from pathgauge.net.probes.probe_socket import open_probe_socket
 from pathgauge.net.probes.prober import Prober, is_silent
+from pathgauge.net.probes.questions import Questioner
 from pathgauge.net.probes.request import ProbeOptions
 from pathgauge.net.probes.sessions import SessionKeeper, session_ends
 from pathgauge.net.probes.stateful import settle_direction
@@ -33,6 +34,8 @@ from pathgauge.protocols.stamp.sender import StampCodec
 from pathgauge.protocols.twamp.packets import TwampCodec
 
 OnSample = Callable[[Findings], object] | None
+
+_ADDRESS_MARGIN_S = 0.2  # added to twice the round trip, to allow for scheduling delay
 
 
 class ProbeRun:
@@ -44,7 +47,7 @@ class ProbeRun:
         *,
         count: int | None = None,  # of send-on-receive probes, in place of the duration
         stateful: bool | None = None,
-        is_authenticated: bool = False,
+        secret: bytes | None = None,  # of the STAMP streams
         is_calibration: bool = False,
     ) -> None:
         self._options = options
@@ -52,7 +55,9 @@ class ProbeRun:
         self._new_codec = new_codec
         self._count = count
         self._stateful = stateful
-        self._is_authenticated = is_authenticated
+        self._secret = secret
+        self.public_address: str | None = None
+        self._may_tell_address = not is_calibration
         self._is_calibration = is_calibration
         self._probers: list[Prober] = []
         self._contexts: list[Context] = []
@@ -144,7 +149,7 @@ class ProbeRun:
 
     def _open(self, probes: Probes, sock: socket.socket, codec: Codec, endless: bool) -> None:
         mode = self._keeper.sessions.mode if self._keeper and probes.protocol == "twamp" else None
-        is_keyed = self._is_authenticated and probes.protocol == "stamp"
+        is_keyed = self._secret is not None and probes.protocol == "stamp"
         count = self._count if probes.schedule == "send_on_receive" else None
         duration_s = self._options.duration_s
         stream = StreamSampler(
@@ -205,6 +210,7 @@ class ProbeRun:
                 for prober, context in zip(self._probers, self._contexts, strict=True):
                     sent = prober.samples[0].probes
                     await settle_direction(context, sent, self._socket, self._new_codec)
+                await self._ask_for_address()
                 if on_sample is None:
                     return
                 on_sample(self.take_findings())
@@ -216,6 +222,23 @@ class ProbeRun:
             with suppress(TimeoutError):
                 async with asyncio.timeout(ticks + 1 - elapsed_s):
                     await self._changed.wait()
+
+    async def _ask_for_address(self) -> None:
+        """By a side probe after each sample, since the registry fixes the measured probes."""
+        self.public_address = None
+        streams = [each.stream for each in self._probers if each.stream.probes.protocol == "stamp"]
+        latest = next((each.latest for each in streams if each.latest), None)
+        if latest is None or not self._may_tell_address:
+            return
+        route = self._options.interface, self._options.source_address
+        with (
+            suppress(OSError, PathgaugeError),
+            closing(Questioner(self._path.address, self._secret, *route)) as questioner,
+        ):
+            questioner.ask_for_address()
+            await questioner.wait(_ADDRESS_MARGIN_S + 2 * (latest.round_trip_ns or 0) / NS_PER_S)
+            self.public_address = questioner.public_address
+            self._may_tell_address = bool(self.public_address) or not questioner.answered.is_set()
 
     def _fail_if_unreachable(self) -> None:
         """An ICMP error before any reply means a wrong address, not a lossy path."""

@@ -110,6 +110,8 @@ def summary_lines(report: ProbeReport, verbose: bool = False) -> list[str]:
             *words.paragraph(first),
             *(line for each in rest for line in words.paragraph(each, "  ")),
         ]
+    if isinstance(report, LatencyReport) and report.public_address:
+        lines += words.paragraph(f"The reflector saw this host as {report.public_address}.")
     lines.append("")
     for name, sentence in remarks(report):
         lines += words.paragraph(sentence, f"{name}: ")

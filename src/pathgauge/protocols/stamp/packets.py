@@ -59,11 +59,15 @@ def _keyed_hmac(secret: bytes) -> hmac.HMAC:
     return hmac.new(secret, digestmod="sha256")
 
 
-def signature(secret: bytes, packet: bytes | bytearray) -> bytes:
+def digest(secret: bytes, text: bytes | bytearray) -> bytes:
     """§4.4: HMAC-SHA-256, cut to 128 bits."""
     context = _keyed_hmac(secret).copy()
-    context.update(packet[:SIGNED_BYTES])
+    context.update(text)
     return context.digest()[:16]
+
+
+def signature(secret: bytes, packet: bytes | bytearray) -> bytes:
+    return digest(secret, packet[:SIGNED_BYTES])
 
 
 def prepare_key(secret: bytes) -> None:

@@ -15,15 +15,15 @@ from pathgauge.base.units import NS_PER_S, ClockState
 from pathgauge.keys.table import Key
 from pathgauge.metrics.probes.codecs import ECHO
 from pathgauge.metrics.probes.ntp import to_ntp
-from pathgauge.protocols.stamp import packets
-from pathgauge.protocols.stamp.packets import AUTHENTICATED, OPEN, STAMP_PORT, TLV, Layout
+from pathgauge.protocols.stamp import packets, tlvs
+from pathgauge.protocols.stamp.packets import AUTHENTICATED, OPEN, STAMP_PORT, Layout
 
 MAX_REMEMBERED = 16_384  # entries in each table, so that forged sources cannot fill memory
 _SHORTEST_BYTES = 14  # TWAMP-Light's header
+_DSCP_MASK = 0xFC  # a reply has the DSCP of its probe, unless a TLV asks for another
 _MUST_BE_ZERO = bytes(28)
 # Any other service on a system port is caught when it sends the same "timestamp" this often.
 _MAX_REPEATS = 4
-_MAX_TLVS = 16  # bounds the work that one packet can cause
 _KEY_SEARCHES_PER_S = 100  # each costs an HMAC for every key, and a real sender needs only one
 _FIRST_USER_PORT = 1024  # RFC 6335 §6
 
@@ -34,6 +34,7 @@ class Answer(Struct, gc=False):
     packet: bytearray
     timestamp_at: int | None = None
     secret: bytes | None = None
+    traffic_class: int = 0
 
     def stamped(self, wall_ns: int) -> bytearray:
         packet, at = self.packet, self.timestamp_at
@@ -59,20 +60,11 @@ def _remember(table: "OrderedDict[Any, Any]", key: object, value: object) -> Non
         table.popitem(last=False)
 
 
-def _mark_tlvs(packet: bytearray, at: int) -> None:
-    """RFC 8972 §4: flag each TLV as recognised or not. Only Extra Padding is recognised."""
-    for _ in range(_MAX_TLVS):
-        if at + TLV.size > len(packet) or not packet[at + 1]:  # type 0 is plain zero padding
-            return
-        _, kind, length = TLV.unpack_from(packet, at)
-        packet[at] = 0 if kind == packets.EXTRA_PADDING else packets.UNRECOGNISED
-        if at + TLV.size + length > len(packet):
-            packet[at] |= packets.MALFORMED
-        at += TLV.size + length
-
-
 class Responder:
-    def __init__(self, max_per_s: float, echo: bool, is_open: bool) -> None:
+    def __init__(
+        self, max_per_s: float, echo: bool, is_open: bool, max_dscp: int = tlvs.MAX_DSCP
+    ) -> None:
+        self._max_dscp = max_dscp
         self._max_per_s = max_per_s
         self._echo = echo
         self._is_open = is_open
@@ -94,7 +86,14 @@ class Responder:
         self.estimate = packets.error_estimate(clock)
 
     def on_datagram(
-        self, datagram: bytes, source: tuple[Any, ...], hop_limit: int, wall_ns: int, now_ns: int
+        self,
+        datagram: bytes,
+        source: tuple[Any, ...],
+        hop_limit: int,
+        wall_ns: int,
+        now_ns: int,
+        destination: tuple[Any, ...] | None = None,
+        traffic_class: int | None = None,
     ) -> Answer | str:
         """The answer, or why there is none. `wall_ns` is the arrival; `now_ns` is monotonic."""
         host, port = source[:2]
@@ -112,11 +111,12 @@ class Responder:
         if not throttle.allows(now_ns):
             return "rate_limit"
         if not is_echo:
-            return self._reflect(datagram, source, hop_limit, wall_ns, secret)
+            seen = tlvs.Seen((host, port), destination[:2] if destination else None, traffic_class)
+            return self._reflect(datagram, seen, hop_limit, wall_ns, secret)
         if datagram in self._echoed:
             return "echoed_before"
         _remember(self._echoed, datagram, None)
-        return Answer(bytearray(datagram))
+        return Answer(bytearray(datagram), traffic_class=(traffic_class or 0) & _DSCP_MASK)
 
     def _group(self, host: str) -> bytes:
         """An IPv4 address or an IPv6 /64. Empty for one that no reply may go to."""
@@ -157,7 +157,7 @@ class Responder:
     def _reflect(
         self,
         datagram: bytes,
-        source: tuple[Any, ...],
+        seen: tlvs.Seen,
         hop_limit: int,
         wall_ns: int,
         secret: bytes | None,
@@ -169,16 +169,21 @@ class Responder:
         if packets.is_own_reply(layout, packet, wall_ns):
             return "loop"
         sequence, timestamp, estimate, session_id = layout.request.unpack_from(packet)
+        reply_class, hmac_at = (seen.traffic_class or 0) & _DSCP_MASK, None
         if secret or packet[16:44] == _MUST_BE_ZERO:
-            _mark_tlvs(packet, layout.base_bytes)
+            reply_class, hmac_at = tlvs.answer(
+                packet, layout.base_bytes, seen, self._max_dscp, secret
+            )
         else:
             session_id = 0  # TWAMP-Light's padding starts there
-        number = self._next_number((source[0], source[1], session_id), sequence, timestamp)
+        number = self._next_number((*seen.source, session_id), sequence, timestamp)
         if number is None:
             return "loop"
         own = number, 0, self.estimate, session_id, received
         layout.reply.pack_into(packet, 0, *own, sequence, timestamp, estimate, hop_limit)
-        return Answer(packet, layout.timestamp_at, secret)
+        if secret and hmac_at:
+            tlvs.sign(secret, packet, hmac_at)
+        return Answer(packet, layout.timestamp_at, secret, reply_class)
 
     def _next_number(
         self, identity: tuple[str, int, int], sequence: int, timestamp: int

@@ -2,10 +2,12 @@
 
 from random import Random
 
+from msgspec.structs import replace
+
 from pathgauge.base.units import ClockState
 from pathgauge.metrics.probes.ntp import to_ntp
 from pathgauge.metrics.probes.probing import Reflection, Reply
-from pathgauge.protocols.stamp import packets
+from pathgauge.protocols.stamp import packets, tlvs
 from pathgauge.protocols.stamp.packets import AUTHENTICATED, EXTRA_PADDING, OPEN, TLV, UNRECOGNISED
 
 _SHORTEST_REPLY_BYTES = 38  # some reflectors leave out the hop limit
@@ -45,9 +47,9 @@ class StampCodec:
             packets.prepare_key(secret)
         self._layout = AUTHENTICATED if secret else OPEN
         self._payload_bytes = payload_bytes
-        self._session_id = rng.randrange(1, 0x10000)  # RFC 8972 §3
-        # An older reflector returns 0.
-        self._accepted_ids = (self._session_id,) if require_session_id else (self._session_id, 0)
+        self._asking_bytes = 0  # of the latest probe with a question
+        self.session_id = rng.randrange(1, 0x10000)  # RFC 8972 §3
+        self._require_session_id = require_session_id  # an older reflector returns 0
         self._estimate = packets.error_estimate(clock)
         room = payload_bytes - self._layout.base_bytes
         self._padding = bytes(room)
@@ -58,19 +60,39 @@ class StampCodec:
     def set_clock(self, clock: ClockState) -> None:
         self._estimate = packets.error_estimate(clock)
 
-    def request(self, sequence: int, wall_ns: int) -> tuple[int, bytes]:
+    def request(
+        self,
+        sequence: int,
+        wall_ns: int,
+        question: tlvs.Question | None = None,
+        payload_bytes: int = 0,
+    ) -> tuple[int, bytes]:
+        """A question takes the place of padding. The probe grows only if that is too short."""
         fields = sequence & 0xFFFFFFFF, to_ntp(wall_ns)
-        packet = self._layout.request.pack(*fields, self._estimate, self._session_id)
+        packet = self._layout.request.pack(*fields, self._estimate, self.session_id)
         if self._secret:
             packet += packets.signature(self._secret, packet)
+        if question:
+            packet = tlvs.ask(packet, question, self._secret, payload_bytes or self._payload_bytes)
+            self._asking_bytes = len(packet)
+            return probe_key(*fields), packet
         return probe_key(*fields), packet + self._padding
 
-    def reply(self, datagram: bytes, wall_ns: int) -> Reply | None:
+    def reply(self, datagram: bytes, wall_ns: int, is_any_session: bool = False) -> Reply | None:
         if self._secret and not packets.is_authentic(self._secret, datagram):
             return None
         if len(datagram) < _SHORTEST_REPLY_BYTES:
             return None
         fields = self._layout.reply.unpack_from(datagram.ljust(OPEN.base_bytes, b"\0"))
-        if fields[3] not in self._accepted_ids:
+        is_ours = fields[3] == self.session_id or not (fields[3] or self._require_session_id)
+        if not (is_ours or is_any_session):
             return None
-        return reply_of(fields[:3] + fields[4:], len(datagram) == self._payload_bytes, wall_ns)
+        is_same_size = len(datagram) in (self._payload_bytes, self._asking_bytes)
+        reply = reply_of(fields[:3] + fields[4:], is_same_size, wall_ns)
+        if self._asking_bytes and (address := self.told(datagram).public_address):
+            return replace(reply, public_address=address)
+        return reply
+
+    def told(self, datagram: bytes) -> tlvs.Told:
+        """The answers in a datagram that `reply` has accepted."""
+        return tlvs.read(datagram, self._layout.base_bytes, self._secret)
