@@ -3,6 +3,7 @@
 import errno
 import random
 import socket
+from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -18,7 +19,7 @@ from pathgauge.metrics.capacity.load import IPV4_HEADER_BYTES, IPV6_HEADER_BYTES
 _MTU_DISCOVER = (10, 23)
 _RECEIVE_ERRORS = (11, 25)
 _PATH_MTU = (14, 24)
-_FRAGMENT_IF_NEEDED, _DONT_FRAGMENT = 1, 2
+_FRAGMENT_IF_NEEDED, _DONT_FRAGMENT, _IGNORE_PATH_MTU = 1, 2, 3
 _IPV6_AUTOFLOWLABEL = 70
 _WINDOWS_DONT_FRAGMENT = (14, 14)  # from ws2ipdef.h
 _MACOS_DONT_FRAGMENT = (28, 62)  # from netinet/in.h and netinet6/in6.h
@@ -172,7 +173,11 @@ def buffer_bytes(sock: socket.socket, receiving: bool) -> int:
 
 def mark(sock: socket.socket, traffic_class: int) -> None:
     if traffic_class and not WINDOWS:
-        sock.setsockopt(*_ip_option(sock, (socket.IP_TOS, socket.IPV6_TCLASS)), traffic_class)
+        set_traffic_class(sock, traffic_class)
+
+
+def set_traffic_class(sock: socket.socket, traffic_class: int) -> None:
+    sock.setsockopt(*_ip_option(sock, (socket.IP_TOS, socket.IPV6_TCLASS)), traffic_class)
 
 
 def check_can_mark(dscp: int | None) -> None:
@@ -186,6 +191,30 @@ def report_icmp_errors(sock: socket.socket, wanted: bool) -> None:
     """Lets an unconnected socket learn of a closed port. Switching it off clears those queued."""
     if LINUX:
         try_option(sock, *_ip_option(sock, _RECEIVE_ERRORS), wanted)
+
+
+def ignore_path_mtu(sock: socket.socket) -> None:
+    """On Linux: never fragment, and send whatever the link carries, despite what ICMP has said."""
+    sock.setsockopt(*_ip_option(sock, _MTU_DISCOVER), _IGNORE_PATH_MTU)
+
+
+def link_mtu_bytes(sock: socket.socket, most_bytes: int) -> int:
+    """On Linux: the MTU of the link by which a connected socket sends, up to `most_bytes`."""
+    device = sock.getsockopt(socket.SOL_SOCKET, socket.SO_BINDTODEVICE, 16).rstrip(b"\0")
+
+    def is_too_large(packet_bytes: int) -> bool:
+        with socket.socket(sock.family, socket.SOCK_DGRAM) as trial:
+            bind_interface(trial, device.decode() or None)
+            trial.bind(with_port(sock.getsockname(), 0))
+            trial.connect(sock.getpeername())
+            ignore_path_mtu(trial)
+            try:  # the kernel checks the size and waits for more, so nothing is sent
+                trial.send(bytes(max(0, packet_bytes - header_bytes(sock.family))), socket.MSG_MORE)
+            except OSError as error:
+                return error.errno == errno.EMSGSIZE
+        return False
+
+    return bisect_left(range(most_bytes + 1), True, key=is_too_large) - 1
 
 
 def path_mtu_bytes(sock: socket.socket) -> int | None:

@@ -1,6 +1,6 @@
 """`measure_trace`: from a request to a report."""
 
-from contextlib import closing
+from contextlib import ExitStack, closing
 from math import inf
 from random import SystemRandom
 
@@ -13,10 +13,12 @@ from pathgauge.host.addresses import Address, resolve, split_target, with_port
 from pathgauge.host.clock import wall_ns
 from pathgauge.metrics.trace.findings import Conclusions, conclude
 from pathgauge.metrics.trace.results import TraceProgress, TraceReport
-from pathgauge.metrics.trace.tracer import Tracer
+from pathgauge.metrics.trace.tracer import QUICK_ROUNDS, Tracer
 from pathgauge.net.client_key import client_key
+from pathgauge.net.probes.questions import Questioner
 from pathgauge.net.sync_and_async import outcome, sync_and_async
-from pathgauge.net.trace.hop_socket import HopSocket, now_s
+from pathgauge.net.trace.hop_socket import HopSocket, OnAnswer, now_s
+from pathgauge.net.trace.marks import MarksCheck
 from pathgauge.net.trace.names import Names
 from pathgauge.net.trace.request import WATCH_DURATION_S, TraceRequest
 from pathgauge.net.trace.tracing import Tracing
@@ -24,6 +26,10 @@ from pathgauge.protocols.icmp import TRACE_PORT
 from pathgauge.protocols.stamp.packets import STAMP_PORT
 
 _NAMES_WAIT_S = 0.3  # after the last answer; the look-ups have had the whole run
+_ADDRESS_WAIT_S = 0.15  # after the last answer; the question left with the last probes
+# The rounds after which the reflector is asked for the public address. Not before a target has
+# spent its burst of ICMP on the trace, since a closed port would take from that.
+_ADDRESS_ROUNDS = (QUICK_ROUNDS, QUICK_ROUNDS + 2, QUICK_ROUNDS + 5)
 _QUICK_LOOK_S = 1.5  # about how long it takes, for the progress bar
 
 
@@ -49,6 +55,9 @@ class _Measurement:
         self._tracing = Tracing(Tracer(now_s(), None, SystemRandom()))
         self._names = Names()
         self._shown_rounds = 0
+        self._questioner: Questioner | None = None
+        self._asked_round = 0
+        self._marks = MarksCheck(request.dscps, request.home_hops) if request.dscps else None
         self._begin_summary()
 
     def _begin_summary(self) -> None:
@@ -57,31 +66,63 @@ class _Measurement:
     async def run(self) -> None:
         request = self._request
         route = request.ip_version, request.interface, request.source_address
-        with closing(self._open(await resolve(self._host, self._reflector_port, *route))) as sock:
+        addresses = await resolve(self._host, self._reflector_port, *route)
+        with ExitStack() as stack:
+            sock = stack.enter_context(closing(self._open(addresses)))
+            assert self._address
+            secret = self._key.secret.encode() if self._key else None
+            self._questioner = Questioner(self._address, secret, *route[1:])
+            stack.callback(self._questioner.close)
+            if self._marks and request.watch:  # once, since a watch has no end
+                await self._tracing.run(sock)
+                await self._check_marks()
             rounds_s = inf if request.watch else self._planned_s
             self._tracing.tracer, self._began_s = Tracer(now_s(), rounds_s, SystemRandom()), now_s()
             await self._tracing.run(sock, self._on_step)
+            await self._questioner.wait(_ADDRESS_WAIT_S)
+            await self._check_marks()
         await self._names.wait(_NAMES_WAIT_S)
+
+    async def _check_marks(self) -> None:
+        if self._marks and self._questioner and self._tracing.tracer.length:
+            await self._marks.run(self._questioner, self._open_socket, self._tracing.tracer)
+
+    def _open_socket(self, on_answer: OnAnswer, sees_headers: bool = False) -> HopSocket:
+        request = self._request
+        assert self._address
+        sockaddr = with_port(self._address.sockaddr, request.port or TRACE_PORT)
+        return HopSocket.open(
+            Address(self._address.family, sockaddr),
+            on_answer,
+            request.interface,
+            request.source_address,
+            is_echo=request.protocol == "icmp" and not sees_headers,  # an echo reply quotes nothing
+            sees_headers=sees_headers,
+        )
+
+    def _ask_for_address(self) -> None:
+        questioner, tracer = self._questioner, self._tracing.tracer
+        if not questioner or not tracer.is_between_rounds or tracer.rounds == self._asked_round:
+            return
+        # While it watches, it follows the address of a host whose reflector tells it.
+        is_due = tracer.rounds in _ADDRESS_ROUNDS and not questioner.answered.is_set()
+        if is_due or (self._request.watch and questioner.public_address):
+            self._asked_round = tracer.rounds
+            questioner.ask_for_address()
 
     def _open(self, addresses: list[Address]) -> HopSocket:
         """To the first address to which this host has a route."""
-        request, failures = self._request, []
+        failures = []
         for self._address in addresses:
-            sockaddr = with_port(self._address.sockaddr, request.port or TRACE_PORT)
             try:
-                return HopSocket.open(
-                    Address(self._address.family, sockaddr),
-                    self._tracing.on_answer,
-                    request.interface,
-                    request.source_address,
-                    is_echo=request.protocol == "icmp",
-                )
+                return self._open_socket(self._tracing.on_answer)
             except OSError as error:
                 failures.append(_unreachable(self._address, error))
         raise as_error(failures[0])
 
     def _on_step(self) -> None:
         request, tracer = self._request, self._tracing.tracer
+        self._ask_for_address()
         if request.names:
             for address in tracer.ledger.addresses.values():
                 self._names.ask(address)
@@ -120,6 +161,7 @@ class _Measurement:
             failure = _no_answer(self._address, request.protocol)
             if error := self._tracing.error:
                 failure = _unreachable(self._address, error)
+        told = (each.public_address for each in (self._questioner, self._marks) if each)
         return TraceReport(
             ok=failure is None,
             error=failure,
@@ -133,7 +175,9 @@ class _Measurement:
             duration_s=round(now_s() - self._began_s, 2),
             home_hops=request.home_hops,
             hops=found.hops,
-            findings=found.findings,
+            findings=found.findings + (self._marks.findings() if self._marks else []),
+            marks=self._marks.result() if self._marks else None,
+            public_address=next(filter(None, told), None),
             detectable_loss_ratio=found.detectable_loss_ratio,
             ignored=tracer.ledger.ignored,
             warnings=found.warnings,
