@@ -79,14 +79,14 @@ class Questioner:
                 self.socket.send(probe)
                 return
 
-    def ask_for_address(self) -> None:
+    def ask_for_address(self, payload_bytes: int = 0) -> None:
         def take(heard: Heard) -> None:
             self.public_address = heard.told.public_address
             self.answered.set()
 
         self.answered.clear()
         for _ in range(_COPIES):
-            self.ask(Question(location=True), take)
+            self.ask(Question(location=True), take, payload_bytes)
 
     async def wait(self, seconds: float) -> None:
         with suppress(TimeoutError):

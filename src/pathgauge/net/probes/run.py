@@ -235,7 +235,8 @@ class ProbeRun:
             suppress(OSError, PathgaugeError),
             closing(Questioner(self._path.address, self._secret, *route)) as questioner,
         ):
-            questioner.ask_for_address()
+            # As large as a measured probe, so that a filter by size treats both alike.
+            questioner.ask_for_address(min(each.probes.payload_bytes or 0 for each in streams))
             await questioner.wait(_ADDRESS_MARGIN_S + 2 * (latest.round_trip_ns or 0) / NS_PER_S)
             self.public_address = questioner.public_address
             self._may_tell_address = bool(self.public_address) or not questioner.answered.is_set()
