@@ -51,7 +51,12 @@ def test_a_shaper_is_placed_on_its_link(row, link, direction):
 
 
 @pytest.mark.parametrize(
-    "flags", ["--quick", "--engine=portable", *exhaustive("--connections=3", "--algorithm=b")]
+    "flags",
+    [
+        pytest.param("--quick", marks=pytest.mark.load),  # it has two rounds, and none to spare
+        "--engine=portable",
+        *exhaustive("--connections=3", "--algorithm=b"),
+    ],
 )
 def test_other_kinds_of_test_place_it_too(row, direction, flags):
     row.shape(2, MBPS)
@@ -134,6 +139,7 @@ def test_against_udpst(row, need, direction):
     assert finish(start(row, direction, "--locate"))["bottleneck"] == on_link(2)
 
 
+@pytest.mark.load  # a sender that waits for a core sends less, and so loses less
 @pytest.mark.parametrize("case", [(1, "up"), *exhaustive((3, "up"), (3, "down"))], ids=str)
 @pytest.mark.parametrize("queue_ms", [50, *exhaustive(10)])
 def test_locating_changes_neither_rate_nor_loss(new_row, case, queue_ms):
