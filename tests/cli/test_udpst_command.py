@@ -11,7 +11,7 @@ import pytest
 from click.testing import CliRunner
 
 from pathgauge import SubInterval
-from pathgauge.cli.commands.udpst import command
+from pathgauge.cli.commands.run.udpst import command
 from pathgauge.cli.compat import flags, usage
 from pathgauge.cli.compat.console import Console
 from pathgauge.cli.compat.export import Export

@@ -5,7 +5,7 @@ import shlex
 import click
 import pytest
 
-from pathgauge.cli.commands import test as test_command
+from pathgauge.cli.commands.measure import test as test_command
 from pathgauge.cli.presenting import Presenter
 from pathgauge.net.capacity.command import command_for
 from pathgauge.net.capacity.request import CapacityRequest

@@ -46,9 +46,13 @@ COMMANDS = [name for commands in COMMANDS_BY_TASK.values() for name in commands]
 
 
 def load(name: str) -> click.Command:
-    """Imported only when it runs. The small commands share one module, and others have their own."""
-    is_shared = name in COMMANDS_BY_TASK["Look something up"]
-    place = f"reference:{name}" if is_shared else f"{name}:command"
+    """Imported only when it runs. The small commands share one module, and others have their own.
+
+    A task's folder is named after its first word.
+    """
+    task = next(task for task, commands in COMMANDS_BY_TASK.items() if name in commands)
+    folder = task.split()[0].lower()
+    place = f"reference:{name}" if folder == "look" else f"{folder}.{name}:command"
     command: click.Command = resolve_name(f"pathgauge.cli.commands.{place}")
     return command
 

@@ -59,3 +59,17 @@ def test_every_mark_survives_loopback(engine):
 def test_a_dscp_out_of_range_is_refused():
     with pytest.raises(UsageError, match="dscp"):
         measure_trace("127.0.0.1", dscp=[46, 64])
+
+
+@pytest.mark.parametrize(
+    ("mtu_bytes", "is_told", "is_found"),
+    [(1492, True, False), (1492, False, True), (1400, True, True)],
+)
+def test_pppoe_is_a_finding_only_as_a_black_hole(mtu_bytes, is_told, is_found):
+    search = MtuSearch("up", 1500)
+    if is_told:
+        search.reporters[mtu_bytes] = "192.0.2.1"
+    while not search.is_done:
+        for trial in search.next_round():
+            trial.passed = trial.packet_bytes <= mtu_bytes
+    assert (search.finding({}, 1) is not None) == is_found

@@ -8,6 +8,7 @@ from pathgauge.metrics.trace.results import Finding, PathMtu
 
 LEAST_BYTES = 256  # holds a signed probe, and is below the MTU of any link in use
 ETHERNET_BYTES = 1500  # a path that carries this much is as wide as the internet
+_PPPOE_BYTES = 1492  # RFC 2516 §7: normal on a DSL line, and harmless if the sender is told
 _SIZES_PER_ROUND = 12  # three rounds then narrow Ethernet's range to one byte
 
 
@@ -85,6 +86,8 @@ class MtuSearch:
     def finding(self, addresses: dict[int, str], home_hops: int) -> Finding | None:
         edge = self.passed_bytes
         if not self.is_done or edge >= min(self.most_bytes, ETHERNET_BYTES):
+            return None
+        if edge >= _PPPOE_BYTES and not self.is_black_hole:
             return None
         hops = [hop for hop, each in addresses.items() if each == self.reporters.get(edge)]
         where = place(hops[0], hops[0] + 1, home_hops) if len(hops) == 1 else None
