@@ -27,7 +27,7 @@ def test_watching_without_a_terminal_shows_progress_and_what_there_is_at_the_end
     watching.wait_for_text("hop 1 answers in")
     watching.signal(signal.SIGINT)
     assert watching.wait().code == 130
-    assert "  1  access" in watching.stdout
+    assert "  1  access" in watching.stdout and "error" not in watching.stderr
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import pytest
 from tests.rigs import forged_answers, resolver
 from tests.rigs.lab import DIRECTIONS
 from tests.rigs.matrices import exhaustive
+from tests.rigs.processes import wait_for
 from tests.rigs.router_row import address_of
 from tests.rigs.tracers import mtr_hops, scamper_addresses, start_mtr
 
@@ -65,7 +66,9 @@ def test_a_clean_path(row, way, family):
     assert column(report, "address") == row.addresses(family)
     assert column(report, "answered") == column(report, "sent")
     assert column(report, "segment") == ["home", "access", *["beyond"] * 4]
-    assert not any(report["ignored"].values())
+    # It also hears the refusals of the questions for the public address.
+    ignored = report["ignored"] | ({"foreign": 0} if way == "raw socket" else {})
+    assert not any(ignored.values())
     assert_clean(report)
 
 
@@ -134,7 +137,7 @@ def test_a_quarter_lost_is_placed_within_two_links(new_row, links):
     for link in links:
         for directions in (("up",), ("down",), DIRECTIONS):
             row = new_row()
-            row.lose(link, 0.25, directions)
+            row.lose_seeded(link, 0.25, directions)
             traces[link, directions] = start(row, "--duration", 40)
     found = {case: spans(finish(each)) for case, each in traces.items()}
     print(found)
@@ -195,6 +198,28 @@ def test_a_router_without_a_route_is_named(row, family):
     assert column(report, "address") == row.addresses(family)[:3]
     assert (report["reached"], report["findings"], warnings(report)) == (False, [], ["no_route"])
     assert address_of(3, family) in report["warnings"][0]["message"]
+
+
+@pytest.mark.parametrize("family", [4, 6])
+def test_a_firewall_that_claims_a_closed_port_is_not_the_target(row, family):
+    row.reject(3)
+    report = row.client.report("trace", address_of(6, family), "-n", "--marks")
+    assert column(report, "address") == row.addresses(family)[:3]
+    assert (report["reached"], warnings(report)) == (False, ["no_route"])
+    assert {each["outcome"] for each in report["marks"]["checks"]} == {"not_checked"}
+
+
+def test_a_summary_that_lies_wholly_in_a_cut_places_it(row):
+    watching = row.client.start("trace", row.target, "-n", "--watch", "--duration", 4, "--jsonl")
+    watching.wait_for_text("trace_round")
+    row.cut(2)
+    wait_for(lambda: "cut for the whole time between hop 1 and hop 2" in watching.stdout, 40)
+
+
+def test_icmp_without_a_route_says_so(row):
+    row.client.shell("ip route del default")
+    report = row.client.report("trace", row.target, "--icmp", code=1)
+    assert report["error"]["code"] == "unreachable"
 
 
 def test_a_dead_first_link_is_an_error(row):

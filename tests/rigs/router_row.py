@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from random import Random
 
 from tests.rigs.lab import DIRECTIONS
 from tests.rigs.processes import Host
@@ -189,6 +190,17 @@ class RouterRow:
 
     def lose(self, link, ratio, directions=DIRECTIONS):
         self.filter(link, f"numgen random mod 10000 lt {round(ratio * 10000)} drop", directions)
+
+    def lose_seeded(self, link, ratio, directions=DIRECTIONS):
+        """Random loss that hits the same probes and answers in every run."""
+        for each in directions:
+            lost = ", ".join(
+                map(str, Random(f"{link} {each}").sample(range(400), round(400 * ratio)))
+            )
+            self.filter(link, f"meta nfproto ipv4 numgen inc mod 400 {{ {lost} }} drop", [each])
+
+    def reject(self, hop):
+        self._rules(hop, "firewall", "filter hook forward priority 0", "meta l4proto udp reject")
 
     def cut(self, link, directions=DIRECTIONS):
         """The link loses everything, and no interface goes down."""

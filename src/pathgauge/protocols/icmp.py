@@ -65,8 +65,11 @@ class ProbeCodec:
         if notice.type != unreachable:
             return None
         # A target may also refuse by its firewall. A firewall on the way may claim a closed port.
-        is_target = ip_address(notice.sender.partition("%")[0]) == self._target
-        return "arrived" if is_target or notice.code == closed_port else "unreachable"
+        is_closed = notice.code == closed_port
+        return "arrived" if is_closed or self._is_from_target(notice) else "unreachable"
+
+    def _is_from_target(self, notice: Notice) -> bool:
+        return ip_address(notice.sender.partition("%")[0]) == self._target
 
     def answer(self, notice: Notice) -> Answer | Unusable:
         if (kind := self._kind(notice)) is None:
@@ -94,6 +97,7 @@ class ProbeCodec:
             has_label=_has_label(quote[_LEAST_QUOTE_BYTES - self.header_bytes :]),
             quoted_class=notice.quoted_class,
             mtu_bytes=notice.mtu_bytes if kind == "too_big" else None,
+            is_from_target=self._is_from_target(notice),
         )
 
     def notice(

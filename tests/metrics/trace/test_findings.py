@@ -43,7 +43,7 @@ def test_a_quick_look_misplaces_no_more():
 
 
 def test_a_quarter_lost_on_one_link_is_placed_within_two(direction):
-    """By chance, a few runs in a hundred lose too little to narrow it down."""
+    """By chance, about one run in a hundred loses too little to narrow it down."""
     narrow = 0
     for seed in range(120):
         routers, link = row(6), seed % 6 + 1
@@ -51,7 +51,7 @@ def test_a_quarter_lost_on_one_link_is_placed_within_two(direction):
         found = spans(HopPath(routers, seed).trace())
         assert all(after < link <= by for _, after, by in found)
         narrow += len(found) == 1 and found[0][2] - found[0][1] <= 2
-    assert narrow >= 0.95 * 120
+    assert narrow >= 0.98 * 120
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,8 @@ from pathgauge.metrics.trace.samples import Answer, HopSamples
 _FIRST_HOP_LIMITS = (64, 128, 255)  # with which systems send their packets
 _EXPECTED_LOSSES = 10  # at the target, with which loss is found nine times in ten
 _MOST_DETECTABLE_RATIO = 0.5
+_LEAST_DEAD_TRAINS = 2  # one may have met a router whose answers were used up
+_LEAST_DEAD_ROUTERS = 2  # one may have stopped answering
 _CHANCE_DEVIATIONS = 3  # more missing answers than this are not the path's loss
 
 
@@ -59,6 +61,8 @@ def _finding(span: Rise | Step, where: Place | None, is_at_target: bool) -> Find
             f"The round trip grows by {span.added_ms:.0f} ms {located}. "
             "The cause is a long distance, a slow link or a queue."
         )
+    elif span.loss_ratio == 1:
+        message = f"The path was cut for the whole time {located}."
     elif span.is_intermittent:
         message = f"The path was cut for about {span.loss_ratio:.0%} of the time {located}."
     else:
@@ -99,8 +103,9 @@ def _rows(
     slow = slow_hops(hops) - tunnel
     for at, hop in enumerate(hops, 1):
         delays_ms, addresses = hop.round_trips_ms, hop.addresses
+        lost = round(_lost_by(hop.hop, rises), 3)
         remarks: dict[Remark, bool] = {
-            "silent": not delays_ms,
+            "silent": not delays_ms and lost < 1,
             "limits_answers": bool(delays_ms) and _withholds(hop, hops[at:], rises),
             "answers_slowly": hop.hop in slow,
             "in_tunnel": hop.hop in tunnel,
@@ -114,7 +119,7 @@ def _rows(
             median_ms=round(hop.median_ms or 0, 3) if delays_ms else None,
             max_ms=round(max(delays_ms), 3) if delays_ms else None,
             segment=segment_of(hop.hop, home_hops),
-            loss_ratio=round(_lost_by(hop.hop, rises), 3) or None if delays_ms else None,
+            loss_ratio=lost or None if delays_ms or lost == 1 else None,
             remarks=[name for name, applies in remarks.items() if applies],
             other_addresses=addresses[1:],
         )
@@ -140,13 +145,27 @@ def _warnings(rows: Sequence[Hop], has_reached: bool, refusal: Answer | None) ->
         )
 
 
+def _lasting_cut(hops: Sequence[HopSamples], has_reached: bool) -> Rise | None:
+    """The last hops are known from before, and have answered nothing since the figures began."""
+    after_hop = max((each.hop for each in hops if each.answers), default=0)
+    dead = [each for each in hops[after_hop:] if len(list(each.trains())) >= _LEAST_DEAD_TRAINS]
+    if len(dead) < (1 if has_reached else _LEAST_DEAD_ROUTERS):
+        return None
+    samples = sum(len(each.samples) for each in dead)
+    return Rise(after_hop, dead[0].hop, 1.0, samples, is_intermittent=True)
+
+
 def conclude(
     hops: Sequence[HopSamples], has_reached: bool, home_hops: int, refusal: Answer | None = None
 ) -> Conclusions:
     tunnel = tunnel_hops(hops)
     witnesses = [HopSamples(each.hop) if each.hop in tunnel else each for each in hops]
-    rises = find_loss(witnesses, has_reached)
-    spans: list[Rise | Step] = [*rises, *find_delay(witnesses, has_reached)]
+    cut = _lasting_cut(hops, has_reached)
+    witnesses, ends_at_target = (
+        (witnesses[: cut.after_hop], False) if cut else (witnesses, has_reached)
+    )
+    rises = [*find_loss(witnesses, ends_at_target), *filter(None, [cut])]
+    spans: list[Rise | Step] = [*rises, *find_delay(witnesses, ends_at_target)]
     findings = [
         _finding(span, _place(span, hops, home_hops), has_reached and span.by_hop == len(hops))
         for span in spans
@@ -156,6 +175,6 @@ def conclude(
     return Conclusions(
         rows,
         findings,
-        list(_warnings(rows, has_reached, refusal)),
+        list(_warnings(rows, has_reached and not (cut and refusal), refusal)),
         round(detectable, 3) if detectable <= _MOST_DETECTABLE_RATIO else None,
     )

@@ -1,5 +1,7 @@
 """Matches ICMP answers to the probes that are on their way."""
 
+from msgspec.structs import replace
+
 from pathgauge.metrics.trace.results import Ignored
 from pathgauge.metrics.trace.samples import Answer, HopSamples, Sample
 
@@ -7,6 +9,10 @@ TIMEOUT_S = 3.0  # RFC 8912's Tmax
 SERIALS = 1 << 16  # as many as an ICMP sequence number has
 _REMEMBERED = 1024  # probes that timed out, to tell a late answer from a foreign one
 _PATIENCE_S, _PATIENCE_ROUND_TRIPS = 0.4, 3  # after this, an answer is no longer expected
+
+
+def _may_be_refusal(answer: Answer) -> bool:
+    return answer.kind == "unreachable" or (answer.kind == "arrived" and not answer.is_from_target)
 
 
 class Ledger:
@@ -62,6 +68,10 @@ class Ledger:
             return None
         del self._pending[sample.serial]
         sample.is_pending = False
+        if _may_be_refusal(answer) and self._is_earlier_hop(answer.address, sample.hop):
+            answer = replace(answer, kind="unreachable")
+        if answer.kind == "expired" and sample.hop not in self.addresses:
+            self._retract_refusals(answer.address, sample.hop)
         if answer.kind == "unreachable":
             self.refusal = answer
             # A router that has lost its route answers in place of the hops behind it.
@@ -74,6 +84,14 @@ class Ledger:
 
     def _is_earlier_hop(self, address: str, hop: int) -> bool:
         return any(at < hop and each == address for at, each in self.addresses.items())
+
+    def _retract_refusals(self, address: str, hop: int) -> None:
+        """A router that refused probes for later hops, before its own place was known."""
+        for each in self._samples:
+            answer = each.answer
+            if answer and answer.address == address and each.hop > hop and _may_be_refusal(answer):
+                self.refusal, each.answer = replace(answer, kind="unreachable"), None
+                self.addresses.pop(each.hop, None)
 
     def _guess(self, answer: Answer) -> Sample | None:
         """An answer without a serial number is matched by its sender, or else by exclusion."""

@@ -39,8 +39,9 @@ _ANY_LIMIT = (0.25, 0.25, 0.25, 0.25)
 _REFILL_CHANCE = 0.05  # that a limiter which has run dry gains an answer within a train
 _SPENT_CHANCE = 0.5  # that other probes have used up a router's burst before the first rounds
 _SURE = 0.995  # that there is loss at all
-# That a span holds the lossy link. One link is worth more risk, since only it has a sure segment.
-_PLACED_ON_LINK, _PLACED_IN_SPAN = 0.985, 0.995
+# That a span holds the lossy link. A short one is worth more risk, since a user can act on it. Few
+# findings come near these chances, so far fewer than one in a hundred is wrong.
+_PLACED_BY_LINKS, _PLACED_IN_SPAN = {1: 0.985, 2: 0.96}, 0.995
 _LEAST_CUTS = 2  # to locate them: a cut may begin or end within one round
 _LEAST_HOLES = 2  # answers that follow a missing one within a train, which no limiter causes
 _LEAST_HOLE_SHARE = 0.3  # of the trains that are partly answered. Random loss gives two thirds.
@@ -183,7 +184,7 @@ def _spans(levels: _Levels, after_hop: int, by_hop: int) -> Iterator[tuple[int, 
     for links in range(1, by_hop - after_hop + 1):
         starts = range(after_hop, by_hop - links + 1)
         chance, start = max((levels.rise_chance(each, each + links), each) for each in starts)
-        if chance / anywhere >= (_PLACED_ON_LINK if links == 1 else _PLACED_IN_SPAN):
+        if chance / anywhere >= _PLACED_BY_LINKS.get(links, _PLACED_IN_SPAN):
             yield from _spans(levels, after_hop, start)
             yield start, start + links
             yield from _spans(levels, start + links, by_hop)
@@ -234,6 +235,8 @@ def find_loss(hops: Sequence[HopSamples], has_reached: bool) -> list[Rise]:
         later = hops[after_hop:]
         # Limiters that refill in step have holes in the same round, but only in few.
         holes = [count for each in later if not _is_limited(each) and (count := _holes(each))]
+        if has_reached and after_hop + 1 == last:  # the only witness, and hosts seldom limit
+            holes = [_holes(hops[-1])]
         if sum(holes) < _LEAST_HOLES or not (has_reached or len(holes) >= _LEAST_WITNESSES):
             continue
         passed = (1 - levels.loss_ratio(by_hop)) / (1 - levels.loss_ratio(after_hop))

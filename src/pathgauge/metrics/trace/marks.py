@@ -89,6 +89,14 @@ class MarkTrial(Struct):
         return [each for hop in later for each in self.quoted[hop]] if len(later) > 1 else []
 
 
+def suspicion(trial: MarkTrial, trials: list[MarkTrial]) -> str:
+    """The routers' few answers cannot prove a drop, but they can point to one."""
+    if trial.arrived or not any(each.arrived for each in trials):
+        return ""
+    last = max(trial.quoted, default=0)
+    return f"This mark may be dropped: only other marks were seen beyond hop {last}. "
+
+
 def check_of(trial: MarkTrial) -> MarkCheck:
     mark, seen = trial.mark, trial.seen
     outcome: Literal["survived", "changed", "dropped", "not_checked"] = "survived"

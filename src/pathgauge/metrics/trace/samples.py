@@ -26,6 +26,7 @@ class Answer(Struct, frozen=True, kw_only=True, gc=False):
     has_label: bool = False  # it carries an MPLS label stack (RFC 4950)
     quoted_class: int | None = None  # the probe's DSCP and ECN there; only a raw socket sees it
     mtu_bytes: int | None = None
+    is_from_target: bool = True  # "arrived" from another address may be a firewall's pretence
 
 
 class Sample(Struct, gc=False):

@@ -73,6 +73,8 @@ class Tracer:
     def on_answer(self, answer: Answer) -> None:
         if (sample := self.ledger.on_answer(answer)) is None:
             return
+        if self._target_hop not in self.ledger.addresses:  # it was a firewall on the way
+            self._target_hop = None
         if answer.kind == "arrived":
             self._target_hop = min(self._target_hop or MAX_HOPS, sample.hop)
         elif answer.kind == "expired" and sample.hop >= (self._target_hop or inf):

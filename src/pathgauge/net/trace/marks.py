@@ -6,7 +6,14 @@ from pathgauge.base.errors import PathgaugeError
 from pathgauge.host import sockets
 from pathgauge.host.envelope import ask_for_fragments
 from pathgauge.host.system import LINUX
-from pathgauge.metrics.trace.marks import Direction, MarkTrial, check_of, findings_of, marks_for
+from pathgauge.metrics.trace.marks import (
+    Direction,
+    MarkTrial,
+    check_of,
+    findings_of,
+    marks_for,
+    suspicion,
+)
 from pathgauge.metrics.trace.marks_mtu import MtuSearch
 from pathgauge.metrics.trace.results import Finding, Marks, PathMtu
 from pathgauge.metrics.trace.tracer import Tracer
@@ -59,7 +66,7 @@ class MarksCheck:
             if told.arrived_class is None or (needs_ecn and not told.sets_ecn):
                 trial.obstacle = lack
         await reflector.try_marks(self._trials)
-        hops = HopChecks(open_socket, wait_s)
+        hops = HopChecks(open_socket, wait_s, tracer.has_reached)
         await self._ask_hops(hops, sorted(tracer.ledger.addresses))
 
         sockets.ignore_path_mtu(questioner.socket)
@@ -91,7 +98,7 @@ class MarksCheck:
         except PathgaugeError:
             remedy = " Or run the trace as root, to see the marks in ICMP messages."
         for trial in trials:
-            trial.obstacle = trial.obstacle and trial.obstacle + remedy
+            trial.obstacle = trial.obstacle and suspicion(trial, trials) + trial.obstacle + remedy
 
     def _conclude(self, search: MtuSearch, ceiling: str, tracer: Tracer) -> None:
         self._mtus[search.direction] = search.result(ceiling)

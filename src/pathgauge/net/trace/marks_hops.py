@@ -22,13 +22,16 @@ _ANY_HOP = 64
 
 
 class HopChecks:
-    def __init__(self, open_socket: SocketOpener, wait_s: float) -> None:
+    def __init__(self, open_socket: SocketOpener, wait_s: float, has_reached: bool) -> None:
+        self._has_reached = has_reached
         self._open_socket, self._wait_s = open_socket, wait_s
         self._takers: list[Callable[[Answer], object]] = []  # by serial number
         self._due_s = asyncio.get_running_loop().time() + _ROUND_S
 
     def _on_answer(self, answer: Answer | Unusable) -> None:
-        if not isinstance(answer, str) and answer.serial in range(len(self._takers)):
+        if isinstance(answer, str) or answer.serial not in range(len(self._takers)):
+            return
+        if answer.kind != "arrived" or answer.is_from_target or self._has_reached:
             self._takers[answer.serial or 0](answer)
 
     async def _round(

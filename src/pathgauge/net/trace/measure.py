@@ -71,7 +71,10 @@ class _Measurement:
             sock = stack.enter_context(closing(self._open(addresses)))
             assert self._address
             secret = self._key.secret.encode() if self._key else None
-            self._questioner = Questioner(self._address, secret, *route[1:])
+            try:
+                self._questioner = Questioner(self._address, secret, *route[1:])
+            except OSError as error:  # a raw socket opens without a route
+                raise as_error(_unreachable(self._address, error)) from None
             stack.callback(self._questioner.close)
             if self._marks and request.watch:  # once, since a watch has no end
                 await self._tracing.run(sock)
@@ -85,7 +88,10 @@ class _Measurement:
 
     async def _check_marks(self) -> None:
         if self._marks and self._questioner and self._tracing.tracer.length:
+            ledger = self._tracing.tracer.ledger
+            ignored = replace(ledger.ignored)  # a raw socket also hears the answers to these checks
             await self._marks.run(self._questioner, self._open_socket, self._tracing.tracer)
+            ledger.ignored = ignored
 
     def _open_socket(self, on_answer: OnAnswer, sees_headers: bool = False) -> HopSocket:
         request = self._request
@@ -144,6 +150,7 @@ class _Measurement:
         if request.watch and elapsed_s >= self._planned_s:
             request.watch(self.report(None))
             tracer.ledger.forget()
+            self._marks = None  # only the first summary covers the time of that check
             self._begin_summary()
 
     def _conclude(self) -> Conclusions:
@@ -161,7 +168,9 @@ class _Measurement:
             failure = _no_answer(self._address, request.protocol)
             if error := self._tracing.error:
                 failure = _unreachable(self._address, error)
-        told = (each.public_address for each in (self._questioner, self._marks) if each)
+        told = [each.public_address for each in (self._questioner, self._marks) if each]
+        if any(each.loss_ratio == 1 for each in found.findings):
+            told = []  # it is from before the cut
         return TraceReport(
             ok=failure is None,
             error=failure,
@@ -191,10 +200,13 @@ async def _measure(request: TraceRequest) -> TraceReport:
 
     `host` is HOST, or HOST:PORT with the port of its STAMP reflector if it has one. Raises UsageError
     for wrong arguments, and MeasurementError, whose `report` holds what was measured, if no hop
-    answers or `stop` is set.
+    answers, or if `stop` ends a run without `watch`.
     """
     measurement = _Measurement(request)
     report = measurement.report(await outcome(measurement.run(), request.stop))
+    if request.watch and report.error and report.error.code == "interrupted":
+        ended = measurement.report(None)  # this is how a watch ends
+        report = report if ended.error else ended
     if report.error:
         raise MeasurementError(report)
     return report

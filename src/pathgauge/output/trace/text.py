@@ -51,6 +51,11 @@ def verdict(report: TraceReport) -> list[str]:
     if not found & {"loss", "delay"}:
         where = "on the path" if report.reached else f"up to hop {len(report.hops)}"
         sentences.append(f"No link {where} was found to lose packets or to add much delay.")
+    if report.reached and (last := report.hops[-1].address) != report.address:
+        sentences.append(
+            f"The last answers came from {last}. That is another address of the target, or a "
+            "firewall that answers in its place."
+        )
     if not report.reached:
         sentences.append("The target did not answer, so the rest of the path is unchecked.")
         sentences += [] if "loss" in found else ["Without its answers, loss cannot be ruled out."]

@@ -4,6 +4,7 @@ import click
 
 from pathgauge import measure_trace
 from pathgauge.cli import options as flags
+from pathgauge.cli.failing import DONE, INTERRUPTED
 from pathgauge.cli.options import Flag, declare
 from pathgauge.cli.presenting import Presenter
 from pathgauge.cli.values import SECONDS
@@ -54,4 +55,5 @@ def command(host: str, **options: Any) -> int:
         options["names"] = False
     flags.take_ip_version(options)
     flags.take_client_key(options)
-    return presenter.run(measure_trace, host, **options)
+    code = presenter.run(measure_trace, host, **options)
+    return INTERRUPTED if "watch" in options and code == DONE else code
