@@ -8,6 +8,7 @@ from msgspec import Struct, field
 from pathgauge.base.caveats import Caveat, codes_with
 from pathgauge.base.report import Report
 from pathgauge.metrics.capacity.conditions import Conditions
+from pathgauge.metrics.capacity.line import LineState
 from pathgauge.metrics.capacity.settings import Direction, Settings
 from pathgauge.metrics.trace.places import Place
 
@@ -126,6 +127,7 @@ class CapacityReport(Report, frozen=True, kw_only=True, tag="capacity"):
     source_address: str | None = None
     conditions: Conditions | None = None  # over all the results
     locate: bool = False  # the bottleneck was sought
+    line: LineState | None = None  # only from a monitor
 
 
 class CapacityProgress(Struct, frozen=True, kw_only=True, tag_field="event", tag="sub_interval"):
