@@ -79,7 +79,13 @@ def test_a_step_gives_two_modes(direction, step_s, first, second):
     result = measure(direction, Path(lambda at_s: first if at_s < step_s else second))
     assert [mode.capacity_mbps for mode in result.modes] == pytest.approx([first, second], rel=0.02)
     assert result.modes[0].to_s == result.modes[1].from_s == pytest.approx(step_s, abs=0.8)
-    assert (result.limited_by, codes(result)) == ("path", ["modes"])
+    kind = "burst" if first > second and step_s == 3 else "modes"
+    assert (result.limited_by, codes(result)) == ("path", [kind])
+
+
+def test_a_burst_of_several_seconds_is_a_burst(direction):
+    result = measure(direction, Path(lambda at_s: 10 if at_s < 3 else 4), **TRACKING)
+    assert (codes(result), result.sustained_mbps) == (["burst"], pytest.approx(4, rel=0.005))
 
 
 def test_a_dip_shorter_than_a_sub_interval_is_no_mode(direction):

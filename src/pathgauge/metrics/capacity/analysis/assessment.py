@@ -122,7 +122,7 @@ def _varying(found: Assessment, granted: Settings) -> Caveat:
 
 def _variation_warnings(seen: Evidence, found: Assessment) -> Iterator[Caveat]:
     variation, sustained_mbps = seen.variation, found.sustained_mbps or 0
-    if len(found.modes) > 1:
+    if len(found.modes) > 1 and not variation.is_burst:
         rates = ", then ".join(f"{mode.capacity_mbps:.2f}" for mode in found.modes)
         yield Caveat("modes", f"The capacity changed during the test: {rates} Mbit/s.")
     if variation.is_varying:

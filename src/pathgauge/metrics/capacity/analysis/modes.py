@@ -24,6 +24,8 @@ _MOST_LEVELS = 4  # a link that changes more often in one test simply varies
 _RECENT_BLOCKS = 8  # a new block is compared with this many before it, which is about 2 s
 _MARGIN_S = 0.1  # how far the time line and the sub-intervals may be out of step
 FULL_THROUGHOUT = 0.95  # the share of a stretch that must be full; the rest is its edges
+# A faster start that ends within this share of a test is a burst: the rate after it clearly lasts.
+LONGEST_BURST_SHARE = 0.42
 
 
 def _is_near(block: Block, mbps: float) -> bool:

@@ -8,6 +8,7 @@ from msgspec import Struct, field
 from pathgauge.metrics.capacity.analysis.modes import (
     FLAT_RATIO,
     FULL_THROUGHOUT,
+    LONGEST_BURST_SHARE,
     Level,
     flat_levels,
 )
@@ -77,6 +78,16 @@ def _levels(
     return [blocks] if len(others) >= _LEAST_SECONDS and _agree(others, FLAT_RATIO) else []
 
 
+def _is_long_burst(levels: list[Level], sub_intervals: Sequence[SubInterval]) -> bool:
+    """A shaper with a peak rate keeps the path full during its burst, which so forms a level."""
+    if len(levels) != 2 or median_mbps(levels[0]) < median_mbps(levels[1]):
+        return False
+    if len({each.connections for each in sub_intervals[:-1]}) > 1:  # a failure lowered the sum
+        return False
+    change_s = (levels[0][-1].to_s + levels[1][0].from_s) / 2
+    return change_s <= LONGEST_BURST_SHARE * end_s(sub_intervals[-1])
+
+
 def find_variation(
     sub_intervals: Sequence[SubInterval], timeline: Timeline, peak: SubInterval, granted: Settings
 ) -> Variation:
@@ -103,6 +114,9 @@ def find_variation(
             sustained_mbps=median_mbps(blocks),
             is_varying=is_varying,
         )
+    if _is_long_burst(levels, sub_intervals):
+        lasting_mbps = median_mbps(levels[-1])
+        return Variation(levels=levels, seconds=seconds, sustained_mbps=lasting_mbps, is_burst=True)
     level = _level_of(peak, levels)
     sustained_mbps = median_mbps(level)
     is_excess = peak.mbps > sustained_mbps * (1 + FLAT_RATIO + noise_ratio(peak.datagrams, 0))
