@@ -95,8 +95,10 @@ def _without_backing_off(
 ) -> Sequence[SubInterval]:
     held = [each for each in steady if _was_held_by_search(each, result)]
     usual_mbps = median(each.mbps for each in held) if held else 0
-    flat = sum(abs(each.mbps - usual_mbps) <= FLAT_RATIO * usual_mbps for each in held)
-    # No search rests on one rate far below the path's. Only the path does that.
+    flat = sum(
+        abs(each.mbps - usual_mbps) <= FLAT_RATIO * usual_mbps for each in held if not each.lost
+    )
+    # Without loss, no search rests on one rate far below the path's. Only the path does that.
     is_far_below = usual_mbps < _FAR_BELOW * (result.sustained_mbps or 0)
     if is_far_below and flat >= max(_LEAST_FLAT_COUNT, _FLAT_SHARE * len(held)):
         return steady
