@@ -2,6 +2,7 @@
 
 import socket
 import struct
+import sys
 from contextlib import suppress
 from ipaddress import ip_address
 from pathlib import Path
@@ -17,7 +18,7 @@ from pathgauge.metrics.capacity.settings import Direction
 _HEADER, _ROUTE = struct.Struct("=IHHII"), struct.Struct("=BBBBBBBBI")
 _ATTRIBUTE, _INDEX = struct.Struct("=HH"), struct.Struct("=I")
 _NEW_ROUTE, _GET_ROUTE, _REQUEST = 24, 26, 1
-_DESTINATION, _SOURCE, _OUTPUT_INTERFACE = 1, 2, 4
+_DESTINATION, _SOURCE, _OUTPUT_INTERFACE, _GATEWAY, _VIA = 1, 2, 4, 5, 18
 _LOOPBACK_INDEX = 1
 _ANSWER_BYTES = 4096
 
@@ -38,25 +39,51 @@ def _address_attribute(kind: int, address: str) -> bytes:
     return _ATTRIBUTE.pack(_ATTRIBUTE.size + len(packed), kind) + packed
 
 
-def _ask_for_route(address: Address, source_address: str | None) -> bytes:
+def _route(address: Address, source_address: str | None, index: int = 0) -> dict[int, bytes]:
+    """The attributes of the kernel's route to the address. There are none if it has no route."""
     bits = 128 if address.family == socket.AF_INET6 else 32
     body = _ROUTE.pack(address.family, bits, bits if source_address else 0, 0, 0, 0, 0, 0, 0)
     body += _address_attribute(_DESTINATION, address.sockaddr[0])
     body += _address_attribute(_SOURCE, source_address) if source_address else b""
+    if index:
+        body += _ATTRIBUTE.pack(_ATTRIBUTE.size + _INDEX.size, _OUTPUT_INTERFACE)
+        body += _INDEX.pack(index)
     with socket.socket(socket.AF_NETLINK, socket.SOCK_RAW, socket.NETLINK_ROUTE) as kernel:
         kernel.send(_HEADER.pack(_HEADER.size + len(body), _GET_ROUTE, _REQUEST, 1, 0) + body)
-        return kernel.recv(_ANSWER_BYTES, socket.MSG_DONTWAIT)  # it answers within the send
-
-
-def _output_index(answer: bytes) -> int | None:
+        answer = kernel.recv(_ANSWER_BYTES, socket.MSG_DONTWAIT)  # it answers within the send
     if _HEADER.unpack_from(answer)[1] != _NEW_ROUTE:
-        return None
-    at = _HEADER.size + _ROUTE.size
+        return {}
+    attributes, at = {}, _HEADER.size + _ROUTE.size
     while at < len(answer):
         length, kind = _ATTRIBUTE.unpack_from(answer, at)
-        if kind == _OUTPUT_INTERFACE:
-            return int(_INDEX.unpack_from(answer, at + _ATTRIBUTE.size)[0])
+        attributes[kind] = answer[at + _ATTRIBUTE.size : at + length]
         at += max(_ATTRIBUTE.size, length + -length % 4)
+    return attributes
+
+
+def _output_index(route: dict[int, bytes]) -> int:
+    return int.from_bytes(route.get(_OUTPUT_INTERFACE, b""), sys.byteorder)
+
+
+def gateway_towards(
+    address: Address, interface: str | None, source_address: str | None
+) -> Address | None:
+    """The next hop, with port 0. A link-local one has its scope.
+
+    It is None without a route, for a peer on this host's own link, on a point-to-point link that
+    names no gateway, and on other systems than Linux.
+    """
+    if not LINUX:
+        return None
+    with suppress(OSError, ValueError, struct.error):
+        index = socket.if_nametoindex(interface) if interface else 0
+        route = _route(address, source_address, index)
+        # An IPv4 route may have an IPv6 next hop (RFC 8950), which follows its family's number.
+        gateway = ip_address(route.get(_GATEWAY) or route.get(_VIA, b"")[2:])
+        if gateway.version == 4:
+            return Address(socket.AF_INET, (str(gateway), 0))
+        scope = _output_index(route) if gateway.is_link_local else 0
+        return Address(socket.AF_INET6, (str(gateway), 0, 0, scope))
     return None
 
 
@@ -69,7 +96,7 @@ def _interface_towards(
         elif address.family == socket.AF_INET6 and address.sockaddr[3]:
             index = address.sockaddr[3]  # the scope of a link-local address
         else:
-            index = _output_index(_ask_for_route(address, source_address)) if LINUX else None
+            index = _output_index(_route(address, source_address)) if LINUX else None
         if LINUX and index and index != _LOOPBACK_INDEX:
             return socket.if_indextoname(index)
     return None
