@@ -161,7 +161,7 @@ def test_the_budget_holds_across_kills(line):
     wait_for(lambda: '"kind"' in line.monitor.stdout, 20)
     line.stop()
     with closing(History(line.history)) as history:
-        spent_bytes = history.spent_bytes(budget.month_of(time.time(), own_zone())[0])
+        spent_bytes = history.spending()[budget.month_of(time.time(), own_zone())[0]]
     assert carried_bytes() < spent_bytes <= 20e6
 
 

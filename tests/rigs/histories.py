@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from pathgauge import CapacityReport
 from pathgauge.metrics.evidence.records import Minute, Outage
-from pathgauge.store.history import History
+from pathgauge.store.writer import HistoryWriter
 from tests.rigs.simulation import TRACKING, Path, Simulation
 
 BERLIN = "Europe/Berlin"
@@ -57,8 +57,8 @@ def minute(at, **changes):
 def write_history(path, days, note=None):
     """A line of 100/40 Mbit/s that slows in the evening, and is down about once a week."""
     chance = random.Random(1)
-    with closing(History(path, create=True)) as history:
-        history.set("time_zone", BERLIN)
+    with closing(HistoryWriter(path)) as history, history.transaction():
+        history.remember({"time_zone": BERLIN})
         for day in range(days):
             midnight, records = local(2026, 3, 1) + timedelta(days=day), []
             for hour in range(24 if day % 30 != 10 else 6):  # the host was off for that day
@@ -77,4 +77,4 @@ def write_history(path, days, note=None):
                     length_s = round(chance.expovariate(1 / 120), 2) + 2
                     began = at + timedelta(minutes=1)
                     records.append(Outage(started_at=began, duration_s=length_s, confirmed=True))
-            history.save(records, {})
+            history.add(records)

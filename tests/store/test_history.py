@@ -17,7 +17,7 @@ import pytest
 
 from pathgauge import PathgaugeError
 from pathgauge.metrics.evidence.records import Outage
-from pathgauge.store import history as history_module
+from pathgauge.store import database
 from pathgauge.store.history import History
 from pathgauge.store.recorder import Recorder
 from pathgauge.store.saved import SavedResults
@@ -61,9 +61,9 @@ def kill_200_times(path):
     assert len(acknowledged) >= 150
     assert acknowledged <= (saved := notes(path))
     with closing(History(path)) as history:
-        assert history.spent_bytes("2026-06") == len(saved) == len(list(history.minutes()))
-    with closing(sqlite3.connect(path)) as database:
-        assert database.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
+        assert history.spending()["2026-06"] == len(saved) == len(list(history.minutes()))
+    with closing(sqlite3.connect(path)) as db:
+        assert db.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
 
 
 def test_200_kills_lose_nothing_that_was_acknowledged(tmp_path):
@@ -110,8 +110,8 @@ def test_a_second_writer_is_refused_by_any_name_of_the_file(tmp_path):
 
 def test_another_file_is_left_as_it_is(tmp_path):
     (tmp_path / "results.jsonl").write_bytes((STORED / "schema-1.jsonl").read_bytes())
-    with closing(sqlite3.connect(tmp_path / "other.db")) as database:
-        database.execute("CREATE TABLE photos (name)")
+    with closing(sqlite3.connect(tmp_path / "other.db")) as db:
+        db.execute("CREATE TABLE photos (name)")
     for path in list(tmp_path.iterdir()):
         before = path.read_bytes()
         with pytest.raises(PathgaugeError, match="Cannot use"):
@@ -133,12 +133,14 @@ def test_a_history_of_the_first_version_opens_whole(stored, local):
 
 
 def test_a_migration_is_all_or_nothing_and_a_newer_file_is_refused(stored, monkeypatch):
-    before, first = notes(stored), history_module.MIGRATIONS
+    before, first = notes(stored), database.MIGRATIONS
     with monkeypatch.context() as newer:
-        newer.setattr(history_module, "MIGRATIONS", [*first, "DROP TABLE records; nonsense"])
-        with pytest.raises(PathgaugeError):
-            History(stored)
-        newer.setattr(history_module, "MIGRATIONS", [*first, "CREATE TABLE more (a)"])
+        newer.setattr(database, "MIGRATIONS", [*first, "DROP TABLE records; nonsense"])
+        with closing(Recorder(stored, print)) as recorder:
+            assert "nonsense" in recorder.problem
+        assert Path(stored).read_bytes() == (STORED / "history-1.db").read_bytes()
+        newer.setattr(database, "MIGRATIONS", [*first, "CREATE TABLE more (a)"])
+        Recorder(stored, pytest.fail).close()
         assert notes(stored) == before
     with pytest.raises(PathgaugeError, match="newer pathgauge"):
         History(stored)

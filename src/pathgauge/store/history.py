@@ -1,200 +1,242 @@
-"""A monitor's history: one SQLite file.
+"""Reads a monitor's history, of any version, and as much of a damaged one as it can.
 
-It has a rollback journal, not a write-ahead log, so that the one file is always the whole history.
-Every query is short, since a reader and the writer take turns.
+Every query is short, so that a reader never holds up a writer for long.
 """
 
 import os
 import sqlite3
+import time
 import zlib
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
-from datetime import UTC, datetime
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
 from pathgauge.base.errors import UsageError
-from pathgauge.base.report import Report
-from pathgauge.metrics.evidence.records import Minute, Record, Stretch
+from pathgauge.metrics.capacity.results import CapacityReport
+from pathgauge.metrics.evidence.records import Minute, Stretch
+from pathgauge.store import database, minutes
+from pathgauge.store.rows import FIRST_KEY, LAST_KEY, Row, walk
 
-APPLICATION_ID = int.from_bytes(b"PGau")
 _LOCK_WAIT_S = 30.0
-_PAGE_ROWS = 200
-_PAGE_MS = 30 * 86_400_000
-# A history longer than the first number is read in stretches of the second, which bounds the
-# memory. Every time zone's hours begin on a quarter, and the FCC rule's on a whole hour.
-_STRETCHES_MS = ((400 * 86_400_000, 3_600_000), (3 * 86_400_000, 15 * 60_000))
 _MAX_DOCUMENT_BYTES = 64 << 20
-
-# A file of version N has had the first N of these. Never change one: add another.
-MIGRATIONS = [
-    """
-    CREATE TABLE records (  -- results, outages and postponed tests, as zlib-compressed JSON
-        id INTEGER PRIMARY KEY, started_ms INTEGER NOT NULL, kind TEXT NOT NULL,
-        document BLOB NOT NULL, UNIQUE (started_ms, kind));
-    CREATE TABLE minutes (
-        started_ms INTEGER PRIMARY KEY, duration_s REAL NOT NULL, observed_s REAL NOT NULL,
-        sent INTEGER NOT NULL, lost INTEGER NOT NULL, slow INTEGER NOT NULL,
-        median_ms REAL, max_ms REAL, busy INTEGER NOT NULL);
-    CREATE TABLE spending (month TEXT PRIMARY KEY, bytes INTEGER NOT NULL);
-    CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL);
-    """,
-]
-_MINUTE_COLUMNS = (
-    "duration_s",
-    "observed_s",
-    "sent",
-    "lost",
-    "slow",
-    "median_ms",
-    "max_ms",
-    "busy",
-)
-_STRETCHES = """
-    SELECT min(started_ms) / 1e3, max(started_ms / 1e3 + duration_s), sum(observed_s), sum(sent),
-        sum(lost), sum(sent * NOT busy), sum((lost + slow) * NOT busy), avg(median_ms), max(max_ms)
-    FROM minutes WHERE started_ms >= ? AND started_ms < ? GROUP BY started_ms / ?
-"""
+_LASTING_KINDS = ("outage", "bad_spell", "line_change")  # they bear on the time after their start
 
 
-def _ms(moment: datetime) -> int:
-    return round(moment.timestamp() * 1000)
+def _range_ms(from_s: float | None, to_s: float | None) -> tuple[int, int]:
+    first_s, end_s = FIRST_KEY if from_s is None else from_s, LAST_KEY if to_s is None else to_s
+    return round(max(FIRST_KEY, first_s * 1000)), round(min(LAST_KEY, end_s * 1000))
+
+
+def unsaved_path(path: str | os.PathLike[str]) -> Path:
+    """A small history of what a monitor could not write to this one before it ended."""
+    return Path(f"{os.path.realpath(path)}-unsaved")
 
 
 class History:
-    """Its errors are UsageError while it opens or reads, and sqlite3.Error while it writes."""
+    """It changes nothing in the file. Its errors are UsageError."""
 
-    def __init__(self, path: str | os.PathLike[str], create: bool = False) -> None:
-        self._path = path
-        # Even a reader may have to roll back what a killed writer left half done.
-        mode = "rwc" if create else "rw" if os.access(path, os.W_OK) else "ro"
-        address = f"{Path(path).absolute().as_uri()}?mode={mode}"
+    _MAY_CREATE = False
+
+    def __init__(self, path: str | os.PathLike[str], wait_s: float = _LOCK_WAIT_S) -> None:
+        self._name, self.path = path, Path(os.path.realpath(path))
+        self.is_damaged = False  # as far as it has been read
         with self._reading():
-            self._db = sqlite3.connect(
-                address, _LOCK_WAIT_S, uri=True, isolation_level=None, check_same_thread=False
-            )
+            self.db = database.connect(self.path, self._MAY_CREATE, wait_s)
         try:
             with self._reading():
-                self._db.execute("PRAGMA trusted_schema = OFF")
-                self._db.execute("PRAGMA synchronous = EXTRA")  # a power cut keeps each commit
-                self._migrate(create)
+                self.version = self._checked_version()
         except BaseException:
-            self.close()
+            self.db.close()
             raise
 
     def close(self) -> None:
-        self._db.close()
+        self.db.close()
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
         try:
             yield
-        except (sqlite3.Error, TypeError, OverflowError) as error:
-            message = f"Cannot use {self._path} as a history: {error}."
+        except (sqlite3.Error, OSError, UnicodeDecodeError) as error:
+            message = f"Cannot use {self._name} as a history: {error}."
             hint = "Check the path, its permissions and the free space. The file is left as it is."
             raise UsageError("bad_history", message, hint) from None
 
+    def _note_damage(self) -> None:
+        self.is_damaged = True
+
+    def _rows(self, query: str, *values: object) -> list[Row]:
+        """There are none if they are damaged."""
+        with self._reading():
+            try:
+                return self.db.execute(query, values).fetchall() if self.version else []
+            except (sqlite3.Error, UnicodeDecodeError) as error:
+                if not (self.is_damaged or database.is_damage(error)):
+                    raise
+        self._note_damage()
+        return []
+
     def _one(self, query: str, *values: object) -> Any:
-        return (self._db.execute(query, values).fetchone() or [None])[0]
+        return next((row[0] for row in self._rows(query, *values)), None)
 
-    def _migrate(self, may_create: bool) -> None:
-        version = self._one("PRAGMA user_version")
-        is_new = may_create and not version and not self._one("SELECT count(*) FROM sqlite_master")
-        if not is_new and self._one("PRAGMA application_id") != APPLICATION_ID:
+    def _checked_version(self) -> int:
+        try:
+            tables = self.db.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]
+        except (sqlite3.Error, UnicodeDecodeError) as error:
+            if not database.is_damage(error):
+                raise
+            # Only with this does SQLite read a file that is shorter than its header says.
+            self.db.execute("PRAGMA writable_schema = ON")
+            self.is_damaged = tables = True
+        version, owner, page_bytes = (
+            int(self.db.execute(f"PRAGMA {name}").fetchone()[0])
+            for name in ("user_version", "application_id", "page_size")
+        )
+        if (version or tables or not self._MAY_CREATE) and owner != database.APPLICATION_ID:
             raise sqlite3.DatabaseError("it is another program's database")
-        if version > len(MIGRATIONS):
-            message = f"{self._path} has version {version}, from a newer pathgauge."
+        if version > len(database.MIGRATIONS):
+            message = f"{self._name} has version {version}, from a newer pathgauge."
             raise UsageError("newer_schema", message, "Upgrade pathgauge.")
-        for number, script in enumerate(MIGRATIONS[version:], version + 1):
-            marks = f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {number}"
-            self._db.executescript(f"BEGIN IMMEDIATE; {script}; {marks}; COMMIT")
+        self.is_damaged |= bool(self.path.stat().st_size % page_bytes)
+        return version
 
-    def save(self, records: Iterable[Report | Record], spending: dict[str, int]) -> None:
-        """All or nothing. `spending` adds bytes to months."""
-        with self._db:
-            self._db.execute("BEGIN IMMEDIATE")
-            for each in records:
-                self._insert(each)
-            add = "INSERT INTO spending VALUES (?1, ?2) ON CONFLICT (month) DO UPDATE SET bytes = bytes + ?2"
-            self._db.executemany(add, spending.items())
+    def look_for_damage(self, most_s: float) -> bool:
+        """Whether the file is damaged, as far as can be seen in that time."""
+        end_s = time.monotonic() + most_s
+        self.db.set_progress_handler(lambda: time.monotonic() > end_s, 10_000)
+        with suppress(UsageError):  # the time is up
+            self.is_damaged |= self._one("PRAGMA quick_check(1)") not in ("ok", None)
+        self.db.set_progress_handler(None, 0)
+        return self.is_damaged
 
-    def _insert(self, record: Report | Record) -> None:
-        if isinstance(record, Minute):
-            values = _ms(record.started_at), *(getattr(record, name) for name in _MINUTE_COLUMNS)
-            self._db.execute("REPLACE INTO minutes VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)", values)
-            return
-        kind = f"{record.__struct_config__.tag} {getattr(record, 'cause', '')}".strip()
-        document = zlib.compress(msgspec.json.encode(record))
-        query = "REPLACE INTO records (started_ms, kind, document) VALUES (?, ?, ?)"
-        self._db.execute(query, (_ms(record.started_at), kind, document))
+    def settings(self) -> dict[str, str]:
+        rows = self._rows("SELECT name, value FROM settings")
+        return {row[0]: row[1] for row in rows if tuple(map(type, row)) == (str, str)}
 
     def setting(self, name: str) -> str | None:
-        with self._reading():
-            value: str | None = self._one("SELECT value FROM settings WHERE name = ?", name)
-        return value
+        return self.settings().get(name)
 
-    def set(self, name: str, value: str) -> None:
-        self._db.execute("REPLACE INTO settings VALUES (?, ?)", (name, value))
-
-    def spent_bytes(self, month: str) -> int:
-        with self._reading():
-            return int(self._one("SELECT bytes FROM spending WHERE month = ?", month) or 0)
+    def spending(self) -> dict[str, int]:
+        """The bytes of each month."""
+        rows = self._rows("SELECT month, bytes FROM spending")
+        return {row[0]: row[1] for row in rows if tuple(map(type, row)) == (str, int)}
 
     def has_had_replies(self) -> bool:
-        with self._reading():
-            return bool(self._one("SELECT 1 FROM minutes WHERE observed_s > 0"))
+        return bool(self._one("SELECT 1 FROM minutes WHERE observed_s > 0 LIMIT 1"))
 
-    def documents(self, from_s: float | None = None) -> Iterator[tuple[int, bytes]]:
-        """The id and the JSON of each record, oldest first. A damaged one is empty."""
-        after = (-(2**62) if from_s is None else round(from_s * 1000), "")
-        query = f"""SELECT started_ms, kind, id, document FROM records WHERE (started_ms, kind) > (?, ?)
-            ORDER BY started_ms, kind LIMIT {_PAGE_ROWS}"""
-        with self._reading():
-            while rows := self._db.execute(query, after).fetchall():
-                after = rows[-1][:2]
-                yield from ((number, _unpacked(document)) for *_, number, document in rows)
+    def latest_capacity_reports(self, seconds: float) -> list[CapacityReport]:
+        """The last one, and those of so many seconds before it, oldest first."""
+        query = "SELECT started_ms / 1e3 FROM records WHERE kind = 'capacity'"
+        reports = []
+        if (latest_s := self._one(f"{query} ORDER BY started_ms DESC LIMIT 1")) is not None:
+            for _, kind, _, number in self.record_keys(*_range_ms(latest_s - seconds, None)):
+                if kind == "capacity":
+                    with suppress(msgspec.DecodeError):
+                        document = self.document(number)
+                        reports.append(msgspec.json.decode(document, type=CapacityReport))
+        return reports
 
-    def latest_s(self, kind: str) -> float | None:
-        query = "SELECT started_ms / 1e3 FROM records WHERE kind = ? ORDER BY started_ms DESC"
+    def record_keys(self, first_ms: int = FIRST_KEY, end_ms: int = LAST_KEY) -> Iterator[Row]:
+        """The start, kind, writer and id of each record, oldest first."""
+        if not self.version:
+            return
+        writer, faults = ("writer",) if self.version > 1 else (), list[None]()
+        key, columns = ("started_ms", "kind", *writer), f"kind, {writer[0] if writer else 0}"
+        select = f"SELECT started_ms, {columns}, id FROM records"
+        row_type: Any = tuple[minutes.TimeMs, str, int, int]
+        last: Row = (first_ms,)
         with self._reading():
-            latest: float | None = self._one(query, kind)
-        return latest
-
-    def _pages_ms(self) -> Iterator[tuple[int, int]]:
-        query, end_ms = "SELECT min(started_ms) FROM minutes WHERE started_ms >= ?", -(2**62)
-        while (first_ms := self._one(query, end_ms)) is not None:
-            end_ms = (first_ms // _PAGE_MS + 1) * _PAGE_MS
-            yield first_ms, end_ms
-
-    def minutes(self) -> Iterator[Minute]:
-        query = "SELECT * FROM minutes WHERE started_ms >= ? AND started_ms < ?"
-        with self._reading():
-            for page in self._pages_ms():
-                for at_ms, *values in self._db.execute(query, page).fetchall():
-                    fields = dict(zip(_MINUTE_COLUMNS, values, strict=True)) | {
-                        "busy": bool(values[-1])
-                    }
-                    yield Minute(started_at=datetime.fromtimestamp(at_ms / 1000, UTC), **fields)
-
-    def stretches(self) -> Iterator[Stretch]:
-        with self._reading():
-            first_ms, last_ms = (
-                self._one(f"SELECT {f}(started_ms) FROM minutes") or 0 for f in ("min", "max")
-            )
-            step_ms = next(
-                (ms for least_ms, ms in _STRETCHES_MS if last_ms - first_ms > least_ms), 1
-            )
-            for page in self._pages_ms():
-                yield from (
-                    Stretch(*row)
-                    for row in self._db.execute(_STRETCHES, (*page, step_ms)).fetchall()
+            if not self.is_damaged:
+                rows = walk(
+                    self.db, select, key, row_type, lambda: faults.append(None), first_ms, end_ms
                 )
+                for row in rows:
+                    if faults:
+                        break
+                    yield (last := row)
+                if not faults:
+                    return
+            # The index may be what is damaged, and the table holds the same keys.
+            self._note_damage()
+            select = f"SELECT id, started_ms, {columns} FROM records NOT INDEXED"
+            row_type = tuple[int, minutes.TimeMs, str, int]
+            rows = walk(self.db, select, ("id",), row_type, self._note_damage, first=1)
+            keys = sorted((*row[1:], row[0]) for row in rows)
+            yield from (row for row in keys if row > last and row[0] < end_ms)
 
-
-def _unpacked(document: bytes) -> bytes:
-    try:
-        return zlib.decompressobj().decompress(document, _MAX_DOCUMENT_BYTES)
-    except zlib.error:
+    def document(self, number: int) -> bytes:
+        """The JSON of the record with this id. A damaged one is empty."""
+        with suppress(zlib.error, TypeError):
+            packed = self._one("SELECT document FROM records WHERE id = ?", number)
+            unpacker = zlib.decompressobj()
+            document = unpacker.decompress(packed, _MAX_DOCUMENT_BYTES)
+            if unpacker.eof:  # only then has the checksum been compared
+                return document
+        self._note_damage()
         return b""
+
+    def documents(
+        self, from_s: float | None = None, to_s: float | None = None
+    ) -> Iterator[tuple[int, bytes]]:
+        """The id and the JSON of each readable record that starts in this time, oldest first.
+
+        Before them come the last earlier outage and bad spell of each cause, which may reach into
+        it, and the last earlier change of line.
+        """
+        first_ms, end_ms = _range_ms(from_s, to_s)
+        query = "SELECT max(started_ms), kind, id FROM records WHERE started_ms < ? GROUP BY kind"
+        for _, kind, number in self._rows(f"{query} ORDER BY 1", first_ms):
+            if str(kind).startswith(_LASTING_KINDS) and (document := self.document(number)):
+                yield number, document
+        for *_, number in self.record_keys(first_ms, end_ms):
+            if document := self.document(number):
+                yield number, document
+
+    def minute_rows(self, first_ms: int = FIRST_KEY, end_ms: int = LAST_KEY) -> Iterator[Row]:
+        """Those that overlap this time."""
+        if not self.version:
+            return
+        key: tuple[str, ...] = ("started_ms", "writer")
+        columns = *key, *minutes.FIELDS
+        if self.version == 1:
+            key, columns = key[:1], (key[0], "0", *minutes.FIELDS[:-1], "NULL")
+        select = f"SELECT {', '.join(columns)} FROM minutes"
+        span_ms = first_ms - minutes.LONGEST_MINUTE_MS, end_ms
+        if first_ms == FIRST_KEY:  # steps over damage are only fine if they start near it
+            span_ms = self._minutes_span_ms(first_ms, end_ms)[0], end_ms
+        with self._reading():
+            for row in walk(self.db, select, key, minutes.ROW_TYPE, self._note_damage, *span_ms):
+                if row[0] >= first_ms or row[0] + row[2] * 1000 > first_ms:
+                    yield row
+
+    def _minutes_span_ms(self, first_ms: int, end_ms: int) -> tuple[int, int]:
+        first, last = (
+            self._one(f"SELECT {end}(started_ms) FROM minutes") for end in ("min", "max")
+        )
+        return (
+            max(first_ms, first) if isinstance(first, int) else first_ms,
+            min(end_ms, last) if isinstance(last, int) else end_ms,
+        )
+
+    def minutes(self, from_s: float | None = None, to_s: float | None = None) -> Iterator[Minute]:
+        return map(minutes.minute_of, self.minute_rows(*_range_ms(from_s, to_s)))
+
+    def stretches(
+        self, from_s: float | None = None, to_s: float | None = None
+    ) -> Iterator[Stretch]:
+        range_ms = _range_ms(from_s, to_s)
+        first_ms, last_ms = self._minutes_span_ms(*range_ms)
+        return minutes.stretches_of(self.minute_rows(*range_ms), last_ms - first_ms)
+
+
+@contextmanager
+def unsaved_part(path: str | os.PathLike[str]) -> Iterator[History | None]:
+    """The history at `unsaved_path`, if there is one. A full disk may have left it empty."""
+    try:
+        rest = History(unsaved_path(path), 0) if unsaved_path(path).exists() else None
+    except UsageError:
+        rest = None
+    with closing(rest) if rest else nullcontext():
+        yield rest

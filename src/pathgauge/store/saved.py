@@ -20,6 +20,7 @@ from pathgauge.store.bounds import bounded
 
 STDIN = "-"
 SQLITE_START = b"SQLite format 3\0"
+DAMAGED = "{} is damaged. What can be read of it is used, so results and outages may be missing."
 # These two limits bound the time and memory that a report can take.
 MAX_INPUT_MIB = 1024
 MAX_RESULTS = 100_000
@@ -54,6 +55,8 @@ class SavedResults:
         self._on_record = on_record  # gets a monitor's own records, which otherwise go to `log`
         self._histories = {path for path in paths if path != STDIN and _is_sqlite(path)}
         self.log = LineLog()
+        # Histories are read only from and to these times, though a few earlier records come too.
+        self.range_s: tuple[float | None, float | None] = None, None
         self.time_zone: str | None = None  # the last one that was recorded
         self._read_bytes = self._warnings = self.skipped = 0
         if STDIN in paths and sys.stdin is None:
@@ -86,16 +89,19 @@ class SavedResults:
 
     def _read_history(self, path: str) -> Iterator[Report | Record]:
         """It has no size limit, since it is read a few rows at a time."""
-        from pathgauge.store.history import History
+        from pathgauge.store.history import History, unsaved_part
 
-        with closing(History(path)) as history:
-            self.time_zone = history.setting("time_zone") or self.time_zone
-            for number, document in history.documents():
-                yield from self._reports(document.decode(errors="replace") or "?", path, number)
-            if self._on_record:
-                yield from history.minutes()
-            else:
-                self.log.add(history.stretches())
+        with closing(History(path)) as whole, unsaved_part(path) as rest:
+            for history in filter(None, (whole, rest)):
+                self.time_zone = history.setting("time_zone") or self.time_zone
+                for number, document in history.documents(*self.range_s):
+                    yield from self._reports(document.decode(errors="replace"), path, number)
+                if self._on_record:
+                    yield from history.minutes(*self.range_s)
+                else:
+                    self.log.add(history.stretches(*self.range_s))
+                if history.is_damaged:
+                    self._warn(DAMAGED.format(path))
 
     @property
     def are_all_histories(self) -> bool:

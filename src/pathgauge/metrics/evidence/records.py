@@ -116,6 +116,8 @@ class Stretch(Struct, gc=False):
     quiet_failed: int  # of those: lost, or slow
     median_ms: float | None  # the mean of the minutes' medians
     max_ms: float | None
+    outage_lost: int = 0  # of the lost probes, those known to be in outages
+    unsplit_sent: int = 0  # in minutes from before version 0.3, which lack that count
 
 
 def stretch_of(minute: Minute) -> Stretch:
@@ -127,7 +129,9 @@ def stretch_of(minute: Minute) -> Stretch:
         is_quiet * (minute.lost + minute.slow),
     )
     delays_ms = minute.median_ms, minute.max_ms
-    return Stretch(from_s, from_s + minute.duration_s, minute.observed_s, *counts, *delays_ms)
+    split = minute.outage_lost or 0, minute.sent * (minute.outage_lost is None)
+    to_s = from_s + minute.duration_s
+    return Stretch(from_s, to_s, minute.observed_s, *counts, *delays_ms, *split)
 
 
 class LineLog(Struct):

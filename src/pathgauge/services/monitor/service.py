@@ -1,16 +1,14 @@
 """Runs a monitor: decides whether a test that is due may start, and saves what happens."""
 
 import asyncio
-import sqlite3
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack
 from datetime import UTC, datetime
 from math import inf
 from pkgutil import resolve_name
 from typing import Any, TypeVar
 
-import msgspec
 from msgspec.structs import asdict, replace
 
 from pathgauge.base.report import Report
@@ -63,22 +61,17 @@ class Monitor(Hosted):
         self._plan, self._zone, self._on_event = plan, zone, on_event
         self._targets = plan.targets()
         self._route = Route(plan.shared.get("interface"), plan.shared.get("source_address"))
-        self.recorder = Recorder(plan.history, lambda text: on_event(f"warning: {text}"))
+        self.recorder = Recorder(plan.history, lambda text: on_event(f"warning: {text}"), self._log)
         self.error: BaseException | None = None
         self._memory = Memory(plan, zone)
         self._month, self._spent_bytes = "", 0
         self._postponed: tuple[str, float] = ("", -inf)
         self._announced_s = -inf
         self._tests = 0  # odd while one runs
-        history = self.recorder.history
-        with suppress(sqlite3.Error):  # on a full disk, the results still record it
-            history.set("time_zone", zone.name)
-        self._has_had_replies = history.has_had_replies()
-        for _, document in history.documents(
-            (history.latest_s("capacity") or _now_s()) - REMEMBERED_S
-        ):
-            with suppress(msgspec.DecodeError):  # another kind
-                self._memory.add(msgspec.json.decode(document, type=CapacityReport))
+        self.recorder.remember("time_zone", zone.name)
+        self._has_had_replies = self.recorder.history.has_had_replies()
+        for report in self.recorder.history.latest_capacity_reports(REMEMBERED_S):
+            self._memory.add(report)
 
     def _start(self, stack: AsyncExitStack) -> None:
         # One thread does all the writing, so that a slow disk delays no probe.
@@ -109,30 +102,28 @@ class Monitor(Hosted):
     async def _on_disk(self, work: Callable[..., T], *arguments: Any) -> T:
         return await asyncio.shield(asyncio.wrap_future(self._disk.submit(work, *arguments)))
 
-    def _write(self, records: list[Any], month: str = "", cost_bytes: int = 0) -> bool:
-        waiting = self.recorder.unsaved
-        if is_saved := self.recorder.save(records, month, cost_bytes):
-            for each in [*waiting, *records]:
-                if isinstance(each, Report | Outage | Postponed):
-                    self._on_event(each)
-        return is_saved
+    def _log(self, record: Report | Record) -> None:
+        if isinstance(record, Report | Outage | Postponed):
+            self._on_event(record)
 
     def _save(self, records: list[Record]) -> None:
         if records:
-            self._disk.submit(self._write, records)
+            self._disk.submit(self.recorder.save, records)
 
     async def _left(self) -> tuple[float, float]:
         """The bytes and the seconds that are left of this month."""
         month, left_s = budget.month_of(_now_s(), self._zone)
         if month != self._month:
-            spent_bytes = await self._on_disk(self.recorder.history.spent_bytes, month)
+            spent_bytes = await self._on_disk(
+                lambda: self.recorder.history.spending().get(month, 0)
+            )
             if month != self._month:
                 self._month, self._spent_bytes = month, spent_bytes
         return (self._plan.budget_bytes or inf) - self._spent_bytes, left_s
 
     async def _spend(self, cost_bytes: int, *records: Report) -> bool:
         self._spent_bytes += cost_bytes
-        return await self._on_disk(self._write, list(records), self._month, cost_bytes)
+        return await self._on_disk(self.recorder.save, list(records), self._month, cost_bytes)
 
     async def _sample(self) -> None:
         """Pays for the probes, and marks the minutes in which this host's line was busy."""

@@ -118,14 +118,16 @@ def command(host: str, listen: str | None = None, as_json: bool = False, **optio
             page = stack.enter_context(LivePage(*split_listen(listen), arguments))
             post(f"The page is at http://{page.address}/")
         monitor = Monitor(plan, zone, post)
-        stack.callback(monitor.recorder.close, is_owner=True)
+        closing = stack.enter_context(ExitStack())
+        closing.callback(monitor.recorder.close, is_owner=True)
         post(f"Monitoring the line to {host}. Times are in the zone {zone.name}.")
         with monitor:
             for event in common.items_of(inbox):
                 common.ignoring_write_errors(_log, event, zone, as_json)
+        closing.close()
         while not inbox.empty():
             common.ignoring_write_errors(_log, inbox.get() or "Stopped", zone, as_json)
-        if not monitor.recorder.save([]):
+        if monitor.recorder.unsaved:
             click.echo("\n".join(map(to_json, monitor.recorder.unsaved)))
             print_failure(_UNSAVED)
             return FAILED
