@@ -1,5 +1,6 @@
 """Collects from saved results what a verdict needs, while they pass by to another reader."""
 
+import time
 from collections.abc import Iterator
 
 from pathgauge.base.errors import UsageError
@@ -7,9 +8,11 @@ from pathgauge.base.report import Report
 from pathgauge.base.zones import Zone, own_zone, zone_named
 from pathgauge.metrics.capacity.results import CapacityReport
 from pathgauge.metrics.evidence.contract import Contract
+from pathgauge.metrics.evidence.line.log import Stretch
+from pathgauge.metrics.evidence.line.spans import ALL_TIME
 from pathgauge.metrics.evidence.results import ContractVerdict
-from pathgauge.metrics.evidence.runs import Run, runs_of
-from pathgauge.metrics.evidence.verdict import judge
+from pathgauge.metrics.evidence.runs import SET_ASIDE, Run, runs_of
+from pathgauge.metrics.evidence.verdict import judge, line_in
 from pathgauge.output.words import line_name
 from pathgauge.store.saved import SavedResults
 
@@ -19,6 +22,7 @@ class ContractEvidence:
         self.saved, self._contract = saved, contract
         self._lines: set[str] = set()
         self.runs: list[Run] = []
+        self.period, self._now_s = ALL_TIME, time.time()
 
     def __iter__(self) -> Iterator[Report]:
         for report in self.saved:
@@ -44,4 +48,8 @@ class ContractEvidence:
             raise UsageError(
                 "mixed_lines", message, "Give the results of the contract's line alone."
             )
-        return judge(self._contract, self.runs, self.saved.log, self.zone)
+        return judge(self._contract, self.runs, self.saved.log, self.zone, self.period, self._now_s)
+
+    def to_plot(self) -> tuple[list[Run], list[Stretch]]:
+        runs, account = line_in(self.runs, self.saved.log, self.period, self._now_s)
+        return [run for run in runs if run.doubt not in SET_ASIDE], account.stretches

@@ -16,7 +16,8 @@ import msgspec
 
 from pathgauge.base.errors import UsageError
 from pathgauge.metrics.capacity.results import CapacityReport
-from pathgauge.metrics.evidence.records import Minute, Stretch
+from pathgauge.metrics.evidence.line.log import Stretch
+from pathgauge.metrics.evidence.records import Minute
 from pathgauge.store import database, minutes
 from pathgauge.store.rows import FIRST_KEY, LAST_KEY, Row, walk
 

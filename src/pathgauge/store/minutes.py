@@ -8,7 +8,8 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from pathgauge.metrics.evidence.records import Minute, Stretch
+from pathgauge.metrics.evidence.line.log import Stretch
+from pathgauge.metrics.evidence.records import Minute
 from pathgauge.store.rows import Row
 
 LONGEST_MINUTE_MS = 15 * 60_000
@@ -94,5 +95,6 @@ def _joined(rows: list[Row]) -> Stretch:
         median_ms=sum(ms * s for ms, s in timed) / sum(s for _, s in timed) if timed else None,
         max_ms=max((ms for ms in maxima_ms if ms is not None), default=None),
         outage_lost=sum(filter(None, outage_lost)),
+        slow=sum(slow),
         unsplit_sent=sum(compress(sent, (each is None for each in outage_lost))),
     )

@@ -14,7 +14,8 @@ import msgspec
 from pathgauge.base.errors import UsageError
 from pathgauge.base.report import SCHEMA_VERSION, Report
 from pathgauge.base.text import encoding_of
-from pathgauge.metrics.evidence.records import LineLog, Record
+from pathgauge.metrics.evidence.line.log import LineLog
+from pathgauge.metrics.evidence.records import Record
 from pathgauge.output.kinds import any_report
 from pathgauge.store.bounds import bounded
 

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pathgauge.base.zones import UNIVERSAL
+from pathgauge.metrics.evidence.line.log import LineLog
 from pathgauge.metrics.evidence.observer import PROBE_INTERVAL_S, Observer
-from pathgauge.metrics.evidence.records import LineLog
 from pathgauge.metrics.evidence.verdict import judge
 
 START_S = 1_800_000_000

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from pathgauge import Caveat
 from pathgauge.base.zones import zone_named
 from pathgauge.metrics.evidence.contract import Contract, Speeds
-from pathgauge.metrics.evidence.records import LineLog, Outage
+from pathgauge.metrics.evidence.line.log import LineLog
+from pathgauge.metrics.evidence.records import Outage
 from pathgauge.metrics.evidence.runs import runs_of
 from pathgauge.metrics.evidence.verdict import judge
 from tests.rigs.histories import BERLIN, local, minute, saved_test
@@ -183,14 +184,15 @@ def test_fcc_wants_95_percent_of_the_probes_within_100_ms(changes, outcome):
 
 @pytest.mark.parametrize(("idle_ms", "outcome"), [(100, "met"), (100.1, "short")])
 def test_without_probes_fcc_takes_the_tests_own_round_trips(idle_ms, outcome):
-    found = verdict("fcc", reports(evenings(), range(2), idle_rtt_ms=idle_ms))
+    idle = [idle_ms] * 2 + [95] * 33
+    tests = [saved_test(at, 95, idle_rtt_ms=ms) for at, ms in zip(evenings(), idle, strict=True)]
+    found = verdict("fcc", tests)
     assert outcomes(found)["latency"] == outcome
 
 
 @pytest.mark.parametrize(
     ("changes", "reason"),
     [
-        ({"masked": True}, "masked"),
         ({"valid": False}, "failed"),
         ({"warnings": [Caveat("shared", "")]}, "shared"),
         ({"warnings": [Caveat("underfilled", "")]}, "lower_bound"),
@@ -199,9 +201,15 @@ def test_without_probes_fcc_takes_the_tests_own_round_trips(idle_ms, outcome):
         ({"warnings": [Caveat("wireless", "")]}, "own_interface"),
     ],
 )
-def test_a_doubtful_run_never_counts_against_the_provider(changes, reason):
+def test_a_doubtful_run_counts_both_ways(changes, reason):
     found = verdict("plain", reports(times(), range(0, 30, 3), 20, **changes))
-    assert (found.outcome, [each.reason for each in found.left_out]) == ("met", [reason] * 10)
+    assert (found.outcome, [each.reason for each in found.doubtful]) == (LACKS, [reason] * 10)
+    assert verdict("plain", reports(times(), range(3), 20, **changes)).outcome == "met"
+
+
+def test_a_masked_run_is_set_aside():
+    found = verdict("plain", reports(times(), range(0, 30, 3), 20, masked=True))
+    assert (found.outcome, [each.reason for each in found.left_out]) == ("met", ["masked"] * 10)
 
 
 def test_a_lower_bound_above_every_level_is_proof():

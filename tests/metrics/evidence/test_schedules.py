@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from pathgauge.base.zones import zone_named
 from pathgauge.metrics.evidence import budget
 from pathgauge.metrics.evidence.contract import Contract, Speeds
-from pathgauge.metrics.evidence.records import LineLog
+from pathgauge.metrics.evidence.line.log import LineLog
 from pathgauge.metrics.evidence.runs import runs_of
 from pathgauge.metrics.evidence.verdict import judge
 from pathgauge.services.monitor.plan import Memory, Plan
@@ -28,7 +28,7 @@ def follow(rule, start, days, unusable=0.0, **options):
     now_s, runs = start.timestamp(), []
     while (now_s := max(now_s, memory.due_s(now_s)) + 2) < start.timestamp() + days * DAY_S:
         report = saved_test(
-            datetime.fromtimestamp(now_s, UTC), 90, valid=chance.random() >= unusable
+            datetime.fromtimestamp(now_s, UTC), 90, masked=chance.random() < unusable
         )
         memory.add(report)
         runs += runs_of(report)

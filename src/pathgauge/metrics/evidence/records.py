@@ -1,10 +1,9 @@
 """What a monitor records between its tests. These are stored formats: only add to them."""
 
-from collections.abc import Iterable
 from datetime import datetime
 from typing import Literal
 
-from msgspec import Struct, field
+from msgspec import Struct
 
 from pathgauge.base.report import SCHEMA_VERSION
 from pathgauge.metrics.trace.places import Segment
@@ -102,51 +101,3 @@ class Postponed(_Record, frozen=True, kw_only=True, tag="postponed"):
 
 
 Record = Minute | Outage | BadSpell | LineChange | Postponed
-
-
-class Stretch(Struct, gc=False):
-    """Neighbouring minutes together, so that years of them fit in memory."""
-
-    from_s: float
-    to_s: float
-    observed_s: float
-    sent: int
-    lost: int
-    quiet_sent: int  # in minutes that were not busy
-    quiet_failed: int  # of those: lost, or slow
-    median_ms: float | None  # the mean of the minutes' medians
-    max_ms: float | None
-    outage_lost: int = 0  # of the lost probes, those known to be in outages
-    unsplit_sent: int = 0  # in minutes from before version 0.3, which lack that count
-
-
-def stretch_of(minute: Minute) -> Stretch:
-    from_s, is_quiet = minute.started_at.timestamp(), not minute.busy
-    counts = (
-        minute.sent,
-        minute.lost,
-        is_quiet * minute.sent,
-        is_quiet * (minute.lost + minute.slow),
-    )
-    delays_ms = minute.median_ms, minute.max_ms
-    split = minute.outage_lost or 0, minute.sent * (minute.outage_lost is None)
-    to_s = from_s + minute.duration_s
-    return Stretch(from_s, to_s, minute.observed_s, *counts, *delays_ms, *split)
-
-
-class LineLog(Struct):
-    """The records of some files, by their time, so that a file given twice counts once."""
-
-    stretches: dict[float, Stretch] = field(default_factory=dict)
-    outages: dict[tuple[datetime, str], Outage] = field(default_factory=dict)
-    postponed: dict[datetime, Postponed] = field(default_factory=dict)
-
-    def add(self, records: Iterable[Record | Stretch]) -> None:
-        for each in records:
-            match stretch_of(each) if isinstance(each, Minute) else each:
-                case Stretch() as stretch:
-                    self.stretches[round(stretch.from_s, 3)] = stretch
-                case Outage() as outage:
-                    self.outages[outage.started_at, outage.cause] = outage
-                case Postponed() as postponed:
-                    self.postponed[postponed.started_at] = postponed

@@ -1,14 +1,18 @@
 """The rules. Each chooses its runs by their times alone, before it looks at any figure."""
 
+from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from datetime import date
+from datetime import date, timedelta
+from math import ceil, floor
 from typing import Any, NamedTuple
 
 from pathgauge.base.zones import Zone
 from pathgauge.metrics.capacity.settings import Direction
 from pathgauge.metrics.evidence.contract import RuleName, Speeds
-from pathgauge.metrics.evidence.records import SLOW_MS, Stretch
+from pathgauge.metrics.evidence.line.account import Account
+from pathgauge.metrics.evidence.line.latency import PEAK_HOURS, Tally
+from pathgauge.metrics.evidence.line.log import span_of
 from pathgauge.metrics.evidence.results import Condition, ContractOutcome
 from pathgauge.metrics.evidence.runs import Run
 
@@ -22,9 +26,16 @@ RUNS_A_DAY, RUNS_BEFORE_BREAK = 10, 5
 LEAST_GAP_S, BREAK_S = 5 * 60, 3 * 3600
 _CAMPAIGN_DAYS, _CAMPAIGN_SPAN_DAYS = 3, 14
 # The FCC's orders DA 18-710 and FCC 19-104. A week has 42 such hours, and half must have a run.
-PEAK_HOURS = range(18, 24)
 _FCC_SPEED_SHARE, _FCC_DAYS, _FCC_RUNS = 0.8, 7, 21
+# Availability. A week has each day's habits once. With over a tenth of the time unobserved, the
+# rest is no fair sample: a monitor may be off for the same reason as the line.
+_AVAILABILITY_DAYS, _LEAST_OBSERVED_SHARE = 7, 0.9
 _WAYS = {"down": "Download", "up": "Upload"}
+
+
+class Finding(NamedTuple):
+    condition: Condition
+    needs: str  # what would settle it, if it is open
 
 
 def overall(outcomes: Iterable[ContractOutcome]) -> ContractOutcome:
@@ -39,14 +50,40 @@ def by_day(runs: Iterable[Run], zone: Zone) -> Days:
     return dict(days)
 
 
-def _condition(failed: int, allowed: int, has_enough: bool, **fields: Any) -> Condition:
-    outcome: ContractOutcome = "short" if failed > allowed else "met"
-    outcome = outcome if has_enough else "not_enough_data"
-    return Condition(outcome=outcome, failed=failed, allowed=allowed, **fields)
+def runs_in(days: Days) -> list[Run]:
+    return [run for runs in days.values() for run in runs]
 
 
-def _under(runs: Iterable[Run], mbps: float) -> list[bool]:
-    return [(run.mbps or 0) < mbps for run in runs]
+def _condition(tally: Tally, allowed: int, has_enough: bool, text: str, **fields: Any) -> Condition:
+    """It is met only if every doubt goes against the line, and short only if none does."""
+    outcome: ContractOutcome = "not_enough_data"
+    if has_enough and not tally.least <= allowed < tally.most:
+        outcome = "short" if tally.least > allowed else "met"
+    doubtful = tally.most - tally.least
+    text += f", and {doubtful} more may have" if doubtful else ""
+    return Condition(
+        outcome=outcome,
+        total=tally.total,
+        failed=tally.least,
+        doubtful=doubtful,
+        allowed=allowed,
+        text=f"{text}. The rule allows {allowed}.",
+        **fields,
+    )
+
+
+def _misses(
+    groups: Sequence[list[Run]], level_mbps: float, of: Callable[[Iterable[bool]], bool] = any
+) -> Tally:
+    least = sum(of(run.surely_misses(level_mbps) for run in runs) for runs in groups)
+    most = sum(of(run.may_miss(level_mbps) for run in runs) for runs in groups)
+    return Tally(len(groups), least, most)
+
+
+def _runs_under(days: Days, level_mbps: float) -> Tally:
+    runs = runs_in(days)
+    least = sum(run.surely_misses(level_mbps) for run in runs)
+    return Tally(len(runs), least, sum(run.may_miss(level_mbps) for run in runs))
 
 
 def _three_speeds(
@@ -55,23 +92,23 @@ def _three_speeds(
     """The last two arguments are the days that may miss the maximum, and the minimum."""
 
     def condition(
-        name: str, level: float, unit: str, marks: list[bool], most: int, how: str
+        name: str, level: float, unit: str, tally: Tally, most: int, how: str
     ) -> Condition:
-        text = f"{_WAYS[way]}, {name} speed: {sum(marks)} of {len(marks)} {unit} {how} "
-        text += f"{level:g} Mbit/s. The rule allows {most}."
-        fields = {"name": name, "direction": way, "level": level, "unit": unit, "text": text}
-        return _condition(sum(marks), most, has_enough, total=len(marks), **fields)
+        text = f"{_WAYS[way]}, {name} speed: {tally.least} of {tally.total} {unit} {how} "
+        text += f"{level:g} Mbit/s"
+        fields = {"name": name, "direction": way, "level": level, "unit": unit}
+        return _condition(tally, most, has_enough, text, **fields)
 
     if speeds.maximum:
         level = round(_MAXIMUM_SHARE * speeds.maximum, 6)
-        marks = [all(_under(runs, level)) for runs in days.values()]
-        yield condition("maximum", level, "days", marks, slow_days, "never reached")
+        tally = _misses(list(days.values()), level, all)
+        yield condition("maximum", level, "days", tally, slow_days, "stayed under")
     if speeds.normal:
-        marks = _under((run for runs in days.values() for run in runs), speeds.normal)
-        yield condition("normal", speeds.normal, "runs", marks, len(marks) // 10, "fell under")
+        tally = _runs_under(days, speeds.normal)
+        yield condition("normal", speeds.normal, "runs", tally, tally.total // 10, "fell under")
     if speeds.minimum:
-        marks = [any(_under(runs, speeds.minimum)) for runs in days.values()]
-        yield condition("minimum", speeds.minimum, "days", marks, low_days, "had a run under")
+        tally = _misses(list(days.values()), speeds.minimum)
+        yield condition("minimum", speeds.minimum, "days", tally, low_days, "had a run under")
 
 
 def _highest_of_three(speeds: Speeds) -> float:
@@ -80,8 +117,12 @@ def _highest_of_three(speeds: Speeds) -> float:
     )
 
 
+def _is_plenty(days: Days) -> bool:
+    return len(days) >= _PLAIN_DAYS and sum(map(len, days.values())) >= _PLAIN_RUNS
+
+
 def _plain(way: Direction, speeds: Speeds, days: Days) -> Iterator[Condition]:
-    has_enough = len(days) >= _PLAIN_DAYS and sum(map(len, days.values())) >= _PLAIN_RUNS
+    has_enough = _is_plenty(days)
     return _three_speeds(way, speeds, days, has_enough, len(days) // 2, max(1, len(days) // 10))
 
 
@@ -121,13 +162,33 @@ def _campaigns(days: Days, zone: Zone) -> list[Days]:
     return campaigns or [{day: full[day] for day in latest[-2:]}]
 
 
+def _is_campaign(days: Days) -> bool:
+    return len(days) == _CAMPAIGN_DAYS
+
+
 def _bnetza(way: Direction, speeds: Speeds, days: Days) -> Iterator[Condition]:
-    return _three_speeds(way, speeds, days, len(days) == _CAMPAIGN_DAYS, 1, 1)
+    return _three_speeds(way, speeds, days, _is_campaign(days), 1, 1)
 
 
-def _peak_hours(days: Days, zone: Zone) -> list[Days]:
-    every = (run for runs in days.values() for run in runs)
-    return [by_day((run for run in every if zone.local(run.at_s).hour in PEAK_HOURS), zone)]
+def _week_until(last: date) -> list[date]:
+    return [last - timedelta(days=back) for back in reversed(range(_FCC_DAYS))]
+
+
+def _is_week(days: Days) -> bool:
+    return len(days) == _FCC_DAYS and sum(map(len, days.values())) >= _FCC_RUNS
+
+
+def _weeks(days: Days, zone: Zone) -> list[Days]:
+    """Of evening runs, the latest first. No two share a day."""
+    evenings = by_day((e for e in runs_in(days) if zone.local(e.at_s).hour in PEAK_HOURS), zone)
+    weeks: list[Days] = []
+    latest: Days = {}
+    for last in sorted(evenings, reverse=True):
+        week = {day: evenings[day] for day in _week_until(last) if day in evenings}
+        latest = latest or week
+        if _is_week(week) and not (weeks and last >= min(weeks[-1])):
+            weeks.append(week)
+    return weeks or [latest]
 
 
 def _fcc_level(speeds: Speeds) -> float:
@@ -136,34 +197,92 @@ def _fcc_level(speeds: Speeds) -> float:
 
 def _fcc(way: Direction, speeds: Speeds, days: Days) -> Iterator[Condition]:
     level = _fcc_level(speeds)
-    marks = _under((run for runs in days.values() for run in runs), level)
-    text = f"{_WAYS[way]} speed: {sum(marks)} of {len(marks)} evening runs fell under {level:g} "
-    text += f"Mbit/s. The rule allows {len(marks) // 5}."
-    has_enough = len(days) >= _FCC_DAYS and len(marks) >= _FCC_RUNS
-    fields = {"name": "speed", "direction": way, "level": level, "unit": "runs", "text": text}
-    yield _condition(sum(marks), len(marks) // 5, has_enough, total=len(marks), **fields)
+    tally = _runs_under(days, level)
+    text = f"{_WAYS[way]} speed: {tally.least} of {tally.total} evening runs fell under "
+    text += f"{level:g} Mbit/s"
+    fields = {"name": "speed", "direction": way, "level": level, "unit": "runs"}
+    yield _condition(tally, tally.total // 5, _is_week(days), text, **fields)
 
 
-def fcc_latency(runs: Sequence[Run], stretches: Iterable[Stretch], zone: Zone) -> Condition:
-    """By the monitor's probes. Without those, by the idle round trip of each test."""
-    parts = [(e.from_s, e.quiet_sent, e.quiet_failed) for e in stretches if e.quiet_sent]
-    parts = [part for part in parts if zone.local(part[0]).hour in PEAK_HOURS]
-    unit = "probes" if parts else "runs"
-    idle_ms = {e.at_s: e.idle_rtt_ms for e in runs if e.idle_rtt_ms is not None and not e.doubt}
-    parts = parts or [(at_s, 1, each_ms > SLOW_MS) for at_s, each_ms in idle_ms.items()]
-    total, failed = (sum(int(part[at]) for part in parts) for at in (1, 2))
-    days = {zone.local(part[0]).date() for part in parts}
-    text = f"Latency: {failed} of {total} evening {unit} were lost or took over {SLOW_MS} ms. "
-    text += f"The rule allows {total // 20}."
-    fields = {"name": "latency", "direction": None, "level": SLOW_MS, "unit": unit, "text": text}
-    has_enough = len(days) >= _FCC_DAYS and total >= _FCC_RUNS
-    return _condition(failed, total // 20, has_enough, total=total, **fields)
+def fcc_latency(
+    runs: Sequence[Run], evenings: dict[date, Tally], limit_ms: float, zone: Zone
+) -> Finding:
+    """In the week of the judged runs: by the probes, or without any by each test's idle round trip."""
+    days = by_day(runs, zone)
+    week = _week_until(max(days or evenings)) if days or evenings else []
+    unit, tallies = "probes", [evenings[day] for day in week if day in evenings]
+    if not tallies:
+        unit, tallies = "runs", [_idle_tally(days[e], limit_ms) for e in week if e in days]
+    tally = Tally(*(sum(getattr(e, name) for e in tallies) for name in Tally.__struct_fields__))
+    text = f"Latency: {tally.least} of {tally.total} evening {unit} were lost or took over "
+    text += f"{limit_ms:g} ms"
+    needs = f"Latency needs the monitor's probes on {_FCC_DAYS} evenings in a row."
+    if has_enough := len(tallies) == _FCC_DAYS and tally.total >= _FCC_RUNS:
+        needs = "Latency needs a week with less loss and delay of unknown cause. Use a cable."
+    fields = {"name": "latency", "direction": None, "level": limit_ms, "unit": unit}
+    return Finding(_condition(tally, tally.total // 20, has_enough, text, **fields), needs)
+
+
+def _idle_tally(runs: list[Run], limit_ms: float) -> Tally:
+    tests = {run.at_s: run for run in runs}.values()
+    late = [run for run in tests if run.idle_rtt_ms is None or run.idle_rtt_ms > limit_ms]
+    sure = [run for run in late if run.idle_rtt_ms is not None and not run.doubt]
+    return Tally(len(tests), len(sure), len(late))
+
+
+def _unseen_ends_s(account: Account) -> float:
+    """An outage whose end nobody saw may have lasted until the line was observed again."""
+    starts_s = [each.from_s for each in account.stretches if each.observed_s]
+    gaps_s: dict[int, float] = {}
+    for end_s in (span_of(each)[1] for each in account.outages if not each.ended):
+        at = bisect_left(starts_s, end_s - 1)
+        if at < len(starts_s):
+            gaps_s.setdefault(at, account.hidden.outside_s(end_s, starts_s[at]))
+    return sum(gaps_s.values())
+
+
+def availability(percent: float, account: Account) -> Finding:
+    """Short even if all unobserved time was good, or met in the time that was observed."""
+    share, observed_s = 1 - percent / 100, account.observed_s
+    least_s, unseen_s = floor(account.surely_down_s), _unseen_ends_s(account)
+    most_s = ceil(account.down_s + unseen_s)
+    allowed_s = floor(round(share * observed_s, 6))
+    outcome: ContractOutcome = "not_enough_data"
+    needs = f"Availability needs {_AVAILABILITY_DAYS} days of observed time."
+    if observed_s >= _LEAST_OBSERVED_SHARE * _AVAILABILITY_DAYS * 86_400 and (
+        account.watched_s >= _AVAILABILITY_DAYS * 86_400 - 60
+    ):
+        is_sample = observed_s >= _LEAST_OBSERVED_SHARE * account.watched_s
+        if least_s > share * max(account.watched_s, observed_s):
+            outcome = "short"
+        elif most_s <= allowed_s and is_sample:
+            outcome = "met"
+        needs = "Availability needs a period with less unobserved time. Keep the monitor running, "
+        needs += "or choose the period with --since and --exclude."
+        if is_sample and least_s <= allowed_s:
+            needs = "Availability needs a period with fewer outages of unknown cause or length."
+    text = f"Availability: the line was down for {least_s} s of the {round(observed_s)} s observed"
+    text += f", and may have been for {most_s - least_s} s more" if most_s > least_s + 1 else ""
+    condition = Condition(
+        name="availability",
+        direction=None,
+        outcome=outcome,
+        level=percent,
+        unit="seconds",
+        total=round(observed_s),
+        failed=least_s,
+        doubtful=most_s - least_s,
+        allowed=allowed_s,
+        text=f"{text}. {percent:g} % allows {allowed_s} s.",
+    )
+    return Finding(condition, needs)
 
 
 class Rule(NamedTuple):
     choose: Callable[[Days, Zone], list[Days]]  # the sets of runs to judge; the first decides
     judge: Callable[[Direction, Speeds, Days], Iterator[Condition]]
     highest_level_mbps: Callable[[Speeds], float]
+    is_complete: Callable[[Days], bool]
     needs: str
 
 
@@ -172,19 +291,22 @@ RULES: dict[RuleName, Rule] = {
         lambda days, _: [days],
         _plain,
         _highest_of_three,
+        _is_plenty,
         f"The rule needs {_PLAIN_RUNS} usable runs, on at least {_PLAIN_DAYS} days.",
     ),
     "bnetza": Rule(
         _campaigns,
         _bnetza,
         _highest_of_three,
+        _is_campaign,
         "The rule needs ten usable runs on each of three days within 14, with a free day between "
         "them. The runs must be 5 minutes apart, and 3 hours between the fifth and the sixth.",
     ),
     "fcc": Rule(
-        _peak_hours,
+        _weeks,
         _fcc,
         _fcc_level,
-        f"The rule needs {_FCC_RUNS} usable runs between 18:00 and 24:00, on at least {_FCC_DAYS} days.",
+        _is_week,
+        f"The rule needs {_FCC_RUNS} usable runs between 18:00 and 24:00, on {_FCC_DAYS} days in a row.",
     ),
 }

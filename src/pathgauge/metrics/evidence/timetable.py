@@ -6,6 +6,7 @@ from random import Random
 
 from pathgauge.base.zones import Zone
 from pathgauge.metrics.evidence import rules
+from pathgauge.metrics.evidence.line.latency import PEAK_HOURS
 from pathgauge.metrics.evidence.runs import Run
 
 LEAST_INTERVAL_S = 60
@@ -32,7 +33,7 @@ def fcc(now_s: float, attempts_s: Sequence[float], zone: Zone) -> float:
     """Once in each evening hour."""
     last_s = attempts_s[-1] if attempts_s else 0
     days = (zone.local(now_s).date() + timedelta(days=ahead) for ahead in (0, 1))
-    hours_s = (zone.unix_s(day, hour) for day in days for hour in rules.PEAK_HOURS)
+    hours_s = (zone.unix_s(day, hour) for day in days for hour in PEAK_HOURS)
     hour_s = next(each for each in hours_s if each > last_s and each + 3600 > now_s + _MARGIN_S)
     is_first = not attempts_s and hour_s <= now_s
     offset_s = 0.0 if is_first else _FCC_WINDOW_S * _chance(last_s)

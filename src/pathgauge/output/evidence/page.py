@@ -9,7 +9,7 @@ from msgspec.structs import asdict
 
 from pathgauge.base.zones import Zone
 from pathgauge.metrics.capacity.settings import Direction
-from pathgauge.metrics.evidence.records import LineLog, Stretch
+from pathgauge.metrics.evidence.line.log import Stretch
 from pathgauge.metrics.evidence.results import ContractVerdict
 from pathgauge.metrics.evidence.runs import REASONS, Run
 from pathgauge.output import words
@@ -22,13 +22,17 @@ from pathgauge.output.page.plot import Plot, Series, Span
 
 TERMS = {
     "An outage": "is a time of 2 s or more in which no probe was answered. Time in which the "
-    "monitor was off, asleep or without a link of its own is unobserved, and is in no figure.",
+    "monitor was off or asleep, or your own network was down, is unobserved, and is in no figure.",
+    "A bad spell": "is a time of loss or added delay between the tests.",
 }
 _LISTED_ROWS = 20
 _TIMELINE_COLUMNS = 100
 
 
-def describe(verdict: ContractVerdict, runs: Sequence[Run], log: LineLog, zone: Zone) -> Part:
+def describe(
+    verdict: ContractVerdict, runs: Sequence[Run], stretches: list[Stretch], zone: Zone
+) -> Part:
+    """The runs and the stretches are the judged line's, in the verdict's period."""
     sentences = text.headline(verdict), text.availability_sentence(verdict)
     part = Part(verdict=list(filter(None, sentences)))
     for each in verdict.conditions:
@@ -36,7 +40,9 @@ def describe(verdict: ContractVerdict, runs: Sequence[Run], log: LineLog, zone: 
         part.remarks.append(
             Remark(label, each.text, "failed" if each.outcome == "short" else "plain")
         )
-    part.remarks += [Remark(label.capitalize(), each) for label, each in text.remarks(verdict)]
+    part.remarks += [
+        Remark(label.capitalize(), each) for label, each in text.remarks(verdict, zone)
+    ]
     if not (verdict.first_at and verdict.last_at):
         return part
     first_s, last_s = verdict.first_at.timestamp(), verdict.last_at.timestamp()
@@ -56,11 +62,12 @@ def describe(verdict: ContractVerdict, runs: Sequence[Run], log: LineLog, zone: 
         tone: Literal["failed", "quiet"] = "failed" if verdict.outages else "quiet"
         longest_s = max((each.duration_s for each in verdict.outages), default=0)
         detail = f"the longest {words.duration(longest_s)}" if longest_s else ""
-        part.tiles.append(Tile("Availability", text.availability(verdict), "of the observed time"))
+        basis = "of the observed time"
+        if verdict.availability_at_best != verdict.availability:
+            basis += f", and at best {text.share(verdict.availability_at_best)}"
+        part.tiles.append(Tile("Availability", text.share(verdict.availability), basis))
         part.tiles.append(Tile("Outages", f"{len(verdict.outages):,}", detail, tone))
-        part.plots += _line_plots(
-            verdict, sorted(log.stretches.values(), key=lambda e: e.from_s), x
-        )
+        part.plots += _line_plots(verdict, stretches, x)
     part.tables = list(_tables(verdict, zone))
     return part
 
@@ -119,11 +126,17 @@ def _tables(verdict: ContractVerdict, zone: Zone) -> Iterator[Table]:
     if outages := verdict.outages:
         longest = sorted(outages, key=lambda each: -each.duration_s)[:_LISTED_ROWS]
         rows = text.outage_rows(sorted(longest, key=lambda each: each.started_at), zone)
-        yield Table("Outages", ["From", "Length"], rows, caption(len(outages), "longest"))
-    if left_out := verdict.left_out:
-        latest = left_out[-_LISTED_ROWS:]
+        yield Table("Outages", ["From", "Length", "Where"], rows, caption(len(outages), "longest"))
+    if spells := verdict.bad_spells:
+        worst = sorted(spells, key=lambda each: -each.duration_s)[:_LISTED_ROWS]
+        rows = text.spell_rows(sorted(worst, key=lambda each: each.started_at), zone)
+        heading = ["From", "Length", "Loss", "Worst delay", "Where"]
+        yield Table("Bad spells", heading, rows, caption(len(spells), "longest"))
+    for title, runs in (("Runs left out", verdict.left_out), ("Doubtful runs", verdict.doubtful)):
+        if not (latest := runs[-_LISTED_ROWS:]):
+            continue
         rows = [
             [text.when(e.started_at, zone), NAMES[e.direction], REASONS[e.reason]] for e in latest
         ]
         heading = ["Started", "Direction", "Reason"]
-        yield Table("Runs left out", heading, rows, caption(len(left_out), "latest"))
+        yield Table(title, heading, rows, caption(len(runs), "latest"))

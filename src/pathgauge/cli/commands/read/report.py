@@ -118,7 +118,7 @@ def _write_page(
     zone, part = evidence.stated_zone or UNIVERSAL, None
     if verdict.outcome or verdict.availability is not None:
         zone = evidence.zone
-        part = describe(verdict, evidence.runs, saved.log, zone)
+        part = describe(verdict, *evidence.to_plot(), zone)
     page_file.write(render(history, saved.skipped, zone, part))
     return verdict
 

@@ -1,0 +1,1 @@
+"""What the records of a monitor say about one line in one period."""
