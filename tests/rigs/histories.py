@@ -49,6 +49,26 @@ def saved_test(at, down_mbps, up_mbps=None, zone=BERLIN, masked=False, note=None
     )
 
 
+def with_seconds(report, rates_mbps):
+    """Its one direction has these rates, each on a full path, and the best of them as its figure."""
+    (result,) = report.results
+    full = result.sub_intervals[-2]
+    seconds = [
+        replace(
+            full, number=at + 1, from_s=at, mbps=mbps, datagrams=round(mbps * 100), duration_s=1
+        )
+        for at, mbps in enumerate(rates_mbps)
+    ]
+    best = dict.fromkeys(("capacity_mbps", "sustained_mbps"), max(rates_mbps))
+    return replace(report, results=[replace(result, sub_intervals=seconds, **best)])
+
+
+def save(path, records):
+    with closing(HistoryWriter(path)) as history, history.transaction():
+        history.remember({"time_zone": BERLIN})
+        history.add(records)
+
+
 def minute(at, **changes):
     counts = {"duration_s": 60, "observed_s": 60, "sent": 180, "lost": 0, "slow": 0}
     return Minute(started_at=at, **counts | {"median_ms": 12.0, "max_ms": 15.0} | changes)

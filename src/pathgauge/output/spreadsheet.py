@@ -27,12 +27,15 @@ def _cell(value: object) -> object:
     )
 
 
+def write_rows(rows: Iterable[Iterable[object]], file: TextIO) -> None:
+    csv.writer(file, lineterminator="\n").writerows(map(_cell, row) for row in rows)
+
+
 def write_csv(reports: Iterable[Report], file: TextIO, with_heading: bool = True) -> None:
     """The reports must be of kinds that have the same columns."""
-    writer = csv.writer(file, lineterminator="\n")
     for index, report in enumerate(reports):
         view = kind_of(report).csv
         if with_heading and not index:
-            writer.writerow(view.COLUMNS)
-        writer.writerows(map(_cell, row) for row in view.rows(report))
+            write_rows([view.COLUMNS], file)
+        write_rows(view.rows(report), file)
     file.flush()

@@ -54,7 +54,7 @@ class SavedResults:
         self._decoder = msgspec.json.Decoder(bounded(any_report() | Record), strict=False)
         self._first_skip = ""
         self._on_record = on_record  # gets a monitor's own records, which otherwise go to `log`
-        self._histories = {path for path in paths if path != STDIN and _is_sqlite(path)}
+        self.histories = {path for path in paths if path != STDIN and _is_sqlite(path)}
         self.log = LineLog()
         # Histories are read only from and to these times, though a few earlier records come too.
         self.range_s: tuple[float | None, float | None] = None, None
@@ -63,13 +63,13 @@ class SavedResults:
         if STDIN in paths and sys.stdin is None:
             raise UsageError("cannot_read", "Standard input is closed.", "Name a file instead.")
         _check_size(
-            sum(_size_bytes(path) for path in paths if path not in {STDIN, *self._histories})
+            sum(_size_bytes(path) for path in paths if path not in {STDIN, *self.histories})
         )
 
     def __iter__(self) -> Iterator[Report]:
         count = has_any = 0
         for path in self._paths:
-            for each in self._read_history(path) if path in self._histories else self._read(path):
+            for each in self._read_history(path) if path in self.histories else self._read(path):
                 has_any = True
                 if not isinstance(each, Report):
                     if self._on_record:
@@ -77,13 +77,13 @@ class SavedResults:
                     else:
                         self.log.add([each])
                     continue
-                if (count := count + (path not in self._histories)) > MAX_RESULTS:
+                if (count := count + (path not in self.histories)) > MAX_RESULTS:
                     raise _too_large(f"{MAX_RESULTS:,} results")
                 self.time_zone = each.time_zone or self.time_zone
                 yield each
         if self._warnings > _MAX_WARNINGS:
             self._warn(f"There are {self._warnings - _MAX_WARNINGS:,} more such warnings.")
-        if not has_any and not self._histories:
+        if not has_any and not self.histories:
             names = ", ".join(map(_name, self._paths))
             message = f"There is no usable result in {names}{self._first_skip}."
             raise UsageError("no_results", message, "Save one with --output, --json or --jsonl.")
@@ -106,7 +106,7 @@ class SavedResults:
 
     @property
     def are_all_histories(self) -> bool:
-        return self._histories == set(self._paths)
+        return self.histories == set(self._paths)
 
     def _read(self, path: str) -> Iterator[Report | Record]:
         try:

@@ -1,6 +1,7 @@
 import sys
+import time
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import click
@@ -13,13 +14,18 @@ from pathgauge.cli import common
 from pathgauge.cli import options as flags
 from pathgauge.cli.failing import DONE, THRESHOLD_MISSED
 from pathgauge.cli.options import PATH, Flag, declare
+from pathgauge.cli.periods import period_of
 from pathgauge.metrics.evidence.contract import read_contract
+from pathgauge.metrics.evidence.line.account import within
+from pathgauge.metrics.evidence.line.spans import ALL_TIME, Period
+from pathgauge.metrics.evidence.records import Record
 from pathgauge.metrics.evidence.results import ContractVerdict
 from pathgauge.output import words
-from pathgauge.output.document import to_json
+from pathgauge.output.document import json_pieces, to_json
+from pathgauge.output.evidence.rows import TABLES
 from pathgauge.output.evidence.text import summary_lines
 from pathgauge.output.kinds import KINDS, kind_of, name_of
-from pathgauge.store.evidence import ContractEvidence
+from pathgauge.store.evidence import ContractEvidence, zone_for_options
 from pathgauge.store.saved import SavedResults
 
 _FORMATS = {
@@ -34,8 +40,13 @@ _WHAT = {
         "--contract FILE", PATH
     ): "Judge the results against this contract, and exit with 3 if the line falls short.",
     Flag(
-        "--kind KIND", click.Choice(list(KINDS), case_sensitive=False)
-    ): "Show only the results of this kind, such as capacity.",
+        "--kind KIND", click.Choice([*KINDS, *TABLES], case_sensitive=False)
+    ): "Show only the results of this kind, such as capacity. With --csv, it may be outage or "
+    "bad_spell.",
+    Flag("--since TIME", str): "Start at this local time, such as 2026-11 or 2026-11-05T14:30, or "
+    "this long ago, such as 7d.",
+    Flag("--until TIME", str): "End at this time, or at the end of this day or month.",
+    Flag("--exclude FROM..TO...", str): "Leave this period out, and list it. It may be repeated.",
 }
 _HOW = {
     Flag("--html OUT", PATH): "Write one self-contained web page to this file.",
@@ -56,15 +67,31 @@ def command(
     \b
     Example:
       pathgauge report results.jsonl --html report.html
-      pathgauge report line.db --contract contract.toml
+      pathgauge report line.db --contract contract.toml --since 2026-11
     """
     chosen = flags.take_one_of(dict.fromkeys(options, True), _FORMATS)
+    times = options.get("since"), options.get("until"), options.get("exclude", ())
+    has_period = any(each not in (None, ()) for each in times)
     if contract is not None and chosen in ("as_csv", "as_jsonl"):
         raise OptionError("contract", f"has no use with {_FORMATS[chosen]}", "Give only one.")
+    if kind in TABLES and chosen != "as_csv":
+        raise OptionError("kind", f"can be {kind} only with --csv", "Add --csv.")
     promised = None if contract is None else read_contract(contract)
-    saved = SavedResults(files, _warn, _export if chosen == "as_jsonl" else None)
-    evidence = ContractEvidence(saved, promised)
-    reports: Iterable[Report] = (each for each in evidence if kind in (None, name_of(each)))
+    period = ALL_TIME
+    if has_period:
+        period = period_of(*times, zone_for_options(files, promised), time.time())
+    is_export = chosen == "as_jsonl" or (chosen == "as_csv" and kind not in TABLES)
+    on_record = _exporter(period) if chosen == "as_jsonl" else (lambda _: None)
+    saved = SavedResults(files, _warn, on_record if is_export else None)
+    evidence = ContractEvidence(saved, promised, period)
+    every = evidence.reports_alone() if is_export else evidence
+    reports: Iterable[Report] = (each for each in every if kind in (None, name_of(each)))
+    if kind in TABLES:
+        from pathgauge.output.spreadsheet import write_rows
+
+        deque(reports, maxlen=0)
+        write_rows(TABLES[kind](evidence.verdict()), sys.stdout)
+        return DONE
     if chosen == "html":
         verdict = _write_page(files, options["html"], reports, evidence)
     elif chosen == "as_csv":
@@ -82,6 +109,11 @@ def command(
     return THRESHOLD_MISSED if verdict.outcome == "short" else DONE
 
 
+def _exporter(period: Period) -> Callable[[Record], object]:
+    hidden = period.hidden()
+    return lambda record: deque(map(_export, within(record, period, hidden)), maxlen=0)
+
+
 def _export(record: object) -> None:
     click.echo(to_json(record))
 
@@ -89,12 +121,15 @@ def _export(record: object) -> None:
 def _print_verdict(evidence: ContractEvidence, chosen: str | None) -> ContractVerdict:
     verdict = evidence.verdict()
     if chosen == "as_json":
-        click.echo(to_json(verdict, indent=2))
+        for piece in json_pieces(verdict):
+            click.echo(piece, nl=False)
     elif verdict.outcome or verdict.availability is not None:
         lines = summary_lines(verdict, evidence.zone, bool(chosen))
         if not verdict.outcome:
             click.echo()
         click.echo("\n".join(map(printable, lines)))
+    elif verdict.since or verdict.until or verdict.excluded or verdict.misdated:
+        click.echo("\n".join(summary_lines(verdict, evidence.zone)))
     elif not evidence.runs and evidence.saved.are_all_histories:
         _warn("The history has no capacity test and no observed time yet.")
     return verdict
@@ -116,7 +151,7 @@ def _write_page(
     page_file = PageFile(path, files)
     history, verdict, saved = gather(reports), evidence.verdict(), evidence.saved
     zone, part = evidence.stated_zone or UNIVERSAL, None
-    if verdict.outcome or verdict.availability is not None:
+    if verdict.outcome or verdict.availability is not None or verdict.excluded:
         zone = evidence.zone
         part = describe(verdict, *evidence.to_plot(), zone)
     page_file.write(render(history, saved.skipped, zone, part))

@@ -7,12 +7,13 @@ from math import inf
 from msgspec.structs import replace
 
 from pathgauge.metrics.evidence.clocks import EARLIEST_TRUE_S
-from pathgauge.metrics.evidence.line.log import Fault, LineLog, part_of, span_of
+from pathgauge.metrics.evidence.line.log import Fault, LineLog, part_of, span_of, stretch_of
 from pathgauge.metrics.evidence.line.spans import Period, Span, Spans, moment
 from pathgauge.metrics.evidence.line.spells import spells_of_old_minutes
-from pathgauge.metrics.evidence.records import BadSpell, LineChange, Outage
+from pathgauge.metrics.evidence.records import BadSpell, LineChange, Minute, Outage, Record
 
 _LEAST_OUTAGE_S = 2.0
+_SEAM_S = 0.5  # neighbours may overlap by the time between two probes
 # Records are misdated if they lie in the future, and this long after all the others.
 _FUTURE_GAP_S = 30 * 86_400
 
@@ -75,13 +76,51 @@ def clipped(faults: Iterable[Fault], hidden: Spans) -> Iterator[Fault]:
             yield replace(each, **changes)
 
 
+def _once(faults: Iterable[Fault]) -> Iterator[Fault]:
+    """They are in order. An export of a period holds parts of faults, and two monitors see one."""
+    ends_s: dict[object, float] = {}
+    for each in faults:
+        (from_s, to_s), end_s = span_of(each), ends_s.get(each.cause, -inf)
+        if from_s >= end_s - _SEAM_S:
+            yield each
+        elif to_s > end_s + _SEAM_S:
+            yield from clipped([each], Spans([(-inf, end_s)]))
+        ends_s[each.cause] = max(end_s, to_s)
+
+
+def within(record: Record, period: Period, hidden: Spans) -> Iterator[Record]:
+    """Its parts in a period whose `hidden` is given. Earlier changes tell which line it had."""
+    from_s = record.started_at.timestamp()
+    if isinstance(record, Outage | BadSpell):
+        yield from clipped([record], hidden)
+    elif isinstance(record, Minute) and hidden.touches(from_s, from_s + record.duration_s):
+        for span in hidden.outside(from_s, from_s + record.duration_s):
+            part = part_of(stretch_of(record), *span)
+            yield replace(
+                record,
+                started_at=moment(part.from_s),
+                duration_s=round(part.to_s - part.from_s, 2),
+                observed_s=round(part.observed_s, 2),
+                sent=part.sent,
+                lost=part.lost,
+                slow=part.slow,
+                outage_lost=None if record.outage_lost is None else part.outage_lost,
+            )
+    elif from_s <= period.until_s if isinstance(record, LineChange) else from_s not in hidden:
+        yield record
+
+
 class Account:
     """The judged line is the one that was the main line at the period's end."""
 
     def __init__(
         self, log: LineLog, period: Period, runs_s: Iterable[float] = (), now_s: float = inf
     ) -> None:
-        stretches, outages, spells = log.stretches(), log.outages(), log.spells()
+        stretches, outages, spells = (
+            log.stretches(),
+            [*_once(log.outages())],
+            [*_once(log.spells())],
+        )
         faults_s = [span_of(e)[0] for e in outages] + [span_of(e)[0] for e in spells]
         times_s = [*faults_s, *(each.from_s for each in stretches), *runs_s]
         self.false_times, self.unasked = _false_times(times_s, now_s), period.hidden()

@@ -21,7 +21,7 @@ from pathgauge.metrics.evidence.records import (
     Record,
 )
 
-Fault = TypeVar("Fault", Outage, BadSpell)
+Fault = TypeVar("Fault", bound=Outage | BadSpell)
 
 _MAX_MINUTES = 50_000  # five weeks, in 20 MB. More are summed by the hour.
 _HOUR_S = 3600
