@@ -1,5 +1,6 @@
 """What a monitor costs: its history, its page, and its share of the host between tests."""
 
+import os
 import subprocess
 import tempfile
 import time
@@ -11,6 +12,7 @@ from tests.rigs.lab import SERVER, Lab
 from tests.rigs.processes import KEY, PATHGAUGE
 
 CONTRACT = "[down]\nmaximum = 100\nnormal = 80\nminimum = 50\n[up]\nnormal = 35\n"
+FORMS = ("", "--json", "--jsonl", "--csv", "--html page.html", "--contract contract.toml")
 WATCHED_S = 60
 
 
@@ -40,6 +42,26 @@ def history(_, target):
         row(name, *(f"{each:.2f}" for each in figures), target(held))
 
 
+def report_memory(_, target):
+    """Reports on ten years.
+
+    The history is simulated, with a test each hour and a summary each minute.
+    """
+    heading("Form of `report`", "Seconds", "Peak resident MB", "Target")
+    with tempfile.TemporaryDirectory() as folder:
+        write_history(Path(folder, "line.db"), 3650)
+        Path(folder, "contract.toml").write_text(CONTRACT)
+        for form in FORMS:
+            command = [*PATHGAUGE, "report", "line.db", *form.split()]
+            began_s = time.perf_counter()
+            child = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL)
+            _, status, usage = os.wait4(child.pid, 0)
+            child.returncode = os.waitstatus_to_exitcode(status)
+            assert child.returncode in (0, 3)
+            seconds, mb = time.perf_counter() - began_s, usage.ru_maxrss * 1024 / 1e6
+            row(f"`{form}`" if form else "Text", f"{seconds:.0f}", f"{mb:.0f}", target(mb <= 150))
+
+
 def between_tests(_, target):
     """A monitor between its tests.
 
@@ -60,4 +82,4 @@ def between_tests(_, target):
 
 
 if __name__ == "__main__":
-    main(__doc__, [history, between_tests], rounds=1)
+    main(__doc__, [history, report_memory, between_tests], rounds=1)

@@ -11,7 +11,7 @@ import time
 from contextlib import closing
 from datetime import timedelta
 from multiprocessing import get_context
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 import pytest
 
@@ -124,9 +124,11 @@ def stored(tmp_path):
     return shutil.copy(STORED / "history-1.db", tmp_path)
 
 
-def test_a_history_of_the_first_version_opens_whole(stored, local):
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_history_of_each_version_opens_whole(version, tmp_path, local):
+    stored = shutil.copy(STORED / f"history-{version}.db", tmp_path)
     exported = local.pathgauge("report", stored, "--jsonl").stdout.splitlines()
-    wanted = (STORED / "history-1.export").read_text().splitlines()
+    wanted = (STORED / f"history-{version}.export").read_text().splitlines()
     assert {json.loads(each)["kind"] for each in wanted} >= {"capacity", "minute", "outage"}
     for old, new in zip(wanted, exported, strict=True):
         assert surface.leaves(json.loads(old)).items() <= surface.leaves(json.loads(new)).items()
@@ -168,3 +170,84 @@ def test_the_page_has_the_verdict_first_and_a_note_stays_text(tmp_path, local):
     assert places == sorted(places)
     assert "Europe/Berlin" in page
     assert "no certified measurement" in page
+
+
+def test_the_first_version_is_read_unchanged_and_migrated_whole(stored):
+    def everything():
+        with closing(History(stored)) as history:
+            rows = [each for _, each in history.documents()], list(history.minutes())
+            return history.version, rows, history.spending(), history.settings()
+
+    with closing(sqlite3.connect(stored)) as db, db:  # two causes with one start
+        db.execute("""INSERT INTO records (started_ms, kind, document)
+            SELECT started_ms, 'outage other', document FROM records WHERE kind GLOB 'outage*'""")
+    data, before = Path(stored).read_bytes(), everything()
+    assert Path(stored).read_bytes() == data
+    Recorder(stored, pytest.fail).close()
+    assert (before[0], everything()) == (1, (2, *before[1:]))
+
+
+def test_a_copy_of_a_running_monitors_file_opens_where_nothing_may_be_written(
+    tmp_path, monkeypatch
+):
+    (folder := tmp_path / "read only #?%").mkdir()
+    with closing(Recorder(str(tmp_path / "h.db"), pytest.fail)) as recorder:
+        recorder.save([saved_test(START, 50, note="kept")])
+        shutil.copy(tmp_path / "h.db", folder)
+    monkeypatch.setattr("os.access", lambda *_: False)
+    assert notes(folder / "h.db") == {"kept"}
+    assert [each.name for each in folder.iterdir()] == ["h.db"]
+
+
+@pytest.mark.parametrize(
+    ("path", "uri"),
+    [
+        (r"\\nas\share\a b.db", "file:////nas/share/a%20b.db"),
+        (r"\\?\UNC\nas\share\h.db", "file:////nas/share/h.db"),
+        (r"C:\h.db", "file:///C:/h.db"),
+    ],
+)
+def test_a_windows_path_gives_a_uri_without_a_host(path, uri):
+    assert database.uri_of(PureWindowsPath(path)) == uri
+
+
+def test_stretches_hold_every_probe_and_bridge_no_gap(tmp_path):
+    chance, at, minutes = random.Random(1), START, []
+    while len(minutes) < 2000:
+        length_s = chance.choice([60, 60, 60, 900])
+        changes = {"duration_s": length_s, "observed_s": length_s * (chance.random() < 0.9)}
+        minutes.append(minute(at, lost=3, outage_lost=chance.choice([None, 2]), **changes))
+        at += timedelta(seconds=length_s + chance.choice([0, 0, 0, 0, 120]))
+    with closing(Recorder(str(tmp_path / "h.db"), pytest.fail)) as recorder:
+        recorder.save(minutes)
+        stretches = list(recorder.history.stretches())
+    assert len(stretches) < 0.7 * len(minutes)
+    assert all(each.observed_s in (0, each.to_s - each.from_s) for each in stretches)
+    old = sum(each.outage_lost is None for each in minutes)
+    assert sum(each.observed_s for each in stretches) == sum(each.observed_s for each in minutes)
+    assert sum(each.unsplit_sent for each in stretches) == 180 * old
+    assert sum(each.outage_lost for each in stretches) == 2 * (len(minutes) - old)
+
+
+def test_a_range_gives_what_reaches_into_it(tmp_path):
+    times = [START + timedelta(minutes=15 * index) for index in range(8)]
+    with closing(Recorder(str(tmp_path / "h.db"), pytest.fail)) as recorder:
+        recorder.save([Outage(started_at=START, duration_s=9000)])
+        recorder.save(e for at in times for e in (minute(at, duration_s=900), saved_test(at, 5)))
+        range_s = times[2].timestamp() + 1, times[5].timestamp()
+        assert [each.started_at for each in recorder.history.minutes(*range_s)] == times[2:5]
+        kinds = [json.loads(each)["kind"] for _, each in recorder.history.documents(*range_s)]
+        assert kinds == ["outage", "capacity", "capacity"]
+        assert [e.started_at for e in recorder.history.latest_capacity_reports(900)] == times[-2:]
+
+
+def test_a_copy_is_whole_while_a_reader_keeps_the_log_full_and_overwrites_nothing(tmp_path, local):
+    path, copy = tmp_path / "h.db", tmp_path / "copy.db"
+    with closing(Recorder(str(path), print)) as recorder, closing(sqlite3.connect(path)) as reader:
+        reader.executescript("BEGIN; SELECT * FROM records")
+        recorder.save([saved_test(START, 50, note="in the log")])
+        assert local.pathgauge("report", path, "--copy", copy).code == 0
+    assert [each.name for each in tmp_path.glob("copy*")] == ["copy.db"]
+    assert notes(copy) == {"in the log"}
+    data, again = copy.read_bytes(), local.pathgauge("report", path, "--copy", copy)
+    assert (again.code, "already exists" in again.stderr, copy.read_bytes()) == (2, True, data)

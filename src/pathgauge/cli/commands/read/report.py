@@ -2,7 +2,9 @@ import sys
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
-from typing import Any
+from shutil import copyfileobj
+from tempfile import SpooledTemporaryFile
+from typing import Any, TextIO, cast
 
 import click
 
@@ -26,14 +28,16 @@ from pathgauge.output.evidence.rows import TABLES
 from pathgauge.output.evidence.text import summary_lines
 from pathgauge.output.kinds import KINDS, kind_of, name_of
 from pathgauge.store.evidence import ContractEvidence, zone_for_options
-from pathgauge.store.saved import SavedResults
+from pathgauge.store.saved import DAMAGED, SavedResults
 
+_CSV_MEMORY_BYTES = 8 << 20  # more rows than this wait on the disk
 _FORMATS = {
     "html": "--html",
     "as_csv": "--csv",
     "as_json": "--json",
     "as_jsonl": "--jsonl",
     "verbose": "--verbose",
+    "copy": "--copy",
 }
 _WHAT = {
     Flag(
@@ -52,6 +56,9 @@ _HOW = {
     Flag("--html OUT", PATH): "Write one self-contained web page to this file.",
     Flag("--json", argument="as_json"): "Print the verdict and the outages as one JSON document.",
     Flag("--jsonl", argument="as_jsonl"): "Export every result and record as JSON lines.",
+    Flag(
+        "--copy FILE", PATH
+    ): "Copy a history to this new file. It is safe while the monitor runs.",
 }
 
 
@@ -72,6 +79,8 @@ def command(
     chosen = flags.take_one_of(dict.fromkeys(options, True), _FORMATS)
     times = options.get("since"), options.get("until"), options.get("exclude", ())
     has_period = any(each not in (None, ()) for each in times)
+    if chosen == "copy":
+        return _copy(files, options["copy"], has_period or contract is not None or kind is not None)
     if contract is not None and chosen in ("as_csv", "as_jsonl"):
         raise OptionError("contract", f"has no use with {_FORMATS[chosen]}", "Give only one.")
     if kind in TABLES and chosen != "as_csv":
@@ -95,7 +104,7 @@ def command(
     if chosen == "html":
         verdict = _write_page(files, options["html"], reports, evidence)
     elif chosen == "as_csv":
-        _print_csv(list(reports))
+        _print_csv(reports)
         return DONE
     elif chosen == "as_jsonl":
         deque(map(_export, reports), maxlen=0)
@@ -112,6 +121,17 @@ def command(
 def _exporter(period: Period) -> Callable[[Record], object]:
     hidden = period.hidden()
     return lambda record: deque(map(_export, within(record, period, hidden)), maxlen=0)
+
+
+def _copy(files: tuple[str, ...], target: str, has_choice: bool) -> int:
+    from pathgauge.store.copies import copy_history
+
+    if has_choice or len(files) > 1 or "-" in (*files, target):
+        hint = "Give only the two files: pathgauge report line.db --copy copy.db"
+        raise OptionError("copy", "copies one whole history to a file", hint)
+    if not copy_history(files[0], target):
+        _warn(DAMAGED.format(files[0]))
+    return DONE
 
 
 def _export(record: object) -> None:
@@ -172,19 +192,34 @@ def _print_summaries(reports: Iterable[Report], verbose: bool) -> None:
         click.echo("\n".join(map(printable, lines)))
 
 
-def _print_csv(reports: list[Report]) -> None:
+def _print_csv(reports: Iterable[Report]) -> None:
+    """The rows wait in a temporary file, so that a refusal comes before any output."""
     from pathgauge.output.spreadsheet import write_csv
 
-    if len({kind_of(report).csv.COLUMNS for report in reports}) > 1:
-        kinds = set(map(name_of, reports))
-        message = f"The results are of kinds with different columns: {', '.join(sorted(kinds))}."
-        raise UsageError("mixed_kinds", message, "Choose one with --kind.")
-    write_csv(reports, sys.stdout)
-    if not reports:
+    columns: dict[str, object] = {}
+    failed = bare = 0
+    with SpooledTemporaryFile(_CSV_MEMORY_BYTES, "w+", encoding="utf-8", newline="") as rows:
+        for index, report in enumerate(reports):
+            columns[name_of(report)] = kind_of(report).csv.COLUMNS
+            if len(set(columns.values())) > 1:
+                kinds = ", ".join(sorted({*columns, *map(name_of, reports)}))
+                message = f"The results are of kinds with different columns: {kinds}."
+                raise UsageError("mixed_kinds", message, "Choose one with --kind.")
+            try:
+                write_csv([report], cast("TextIO", rows), with_heading=not index)
+            except OSError as error:
+                message = f"Cannot keep the rows in a temporary file: {error.strerror}."
+                hint = "Set TMPDIR to a folder that has room."
+                raise UsageError("cannot_write", message, hint) from None
+            failed, bare = failed + (not report.ok), bare + _lacks_singletons(report)
+        rows.seek(0)
+        copyfileobj(rows, sys.stdout)
+        sys.stdout.flush()
+    if not columns:
         _warn("The files hold no result that was asked for, so there are no rows.")
-    if failed := sum(not report.ok for report in reports):
+    if failed:
         _warn(f"{failed} of the runs failed. The rows hold only what was measured until then.")
-    if bare := sum(map(_lacks_singletons, reports)):
+    if bare:
         _warn(f"{bare} of the results have no rows, because they were measured without --raw.")
 
 
