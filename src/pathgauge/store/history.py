@@ -208,7 +208,8 @@ class History:
         if first_ms == FIRST_KEY:  # steps over damage are only fine if they start near it
             span_ms = self._minutes_span_ms(first_ms, end_ms)[0], end_ms
         with self._reading():
-            for row in walk(self.db, select, key, minutes.ROW_TYPE, self._note_damage, *span_ms):
+            query = self.db, select, key, minutes.ROW_TYPE
+            for row in walk(*query, self._note_damage, *span_ms, has_checksums=False):
                 if row[0] >= first_ms or row[0] + row[2] * 1000 > first_ms:
                     yield row
 

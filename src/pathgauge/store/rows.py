@@ -35,10 +35,15 @@ def walk(
     on_damage: Callable[[], None],
     first: int = FIRST_KEY,
     end: int = LAST_KEY,
+    *,
+    has_checksums: bool = True,
 ) -> Iterator[Row]:
-    """`select` starts with the columns of `key`. The first is an integer from `first` to `end`."""
+    """`select` starts with the columns of `key`. The first is an integer from `first` to `end`.
+
+    The row just behind damage may be cut in two, so without a checksum it is left out.
+    """
     after: Row = (first,)
-    limit, step = _PAGE_ROWS, 1.0
+    limit, step, is_behind_damage = _PAGE_ROWS, 1.0, False
     while after[0] < end:
         is_exact = len(after) == len(key) and step == 0
         start = f"({', '.join(key[: len(after)])}) {'>' if is_exact else '>='}"
@@ -48,11 +53,12 @@ def walk(
         if rows == []:
             return
         if rows and (rows[-1][: len(key)] > after if is_exact else rows[-1][0] >= after[0]):
-            yield from rows
+            yield from rows[1:] if is_behind_damage and not has_checksums else rows
+            is_behind_damage = False
             after, limit, step = rows[-1][: len(key)], min(2 * limit, _PAGE_ROWS), 0
             continue
         on_damage()
         if limit == 1:
-            step = max(1, step * _STEP_GROWTH)
+            step, is_behind_damage = max(1, step * _STEP_GROWTH), True
             after = (after[0] + int(step),)
         limit = 1
