@@ -171,7 +171,7 @@ def line_in(
 ) -> tuple[list[Run], Account]:
     """The period's runs, each with its doubt, and the judged line's records."""
     runs = list(_once(every_run))
-    account = Account(log, period, {run.at_s for run in runs}, now_s)
+    account = Account(log, period, (at_s for at_s, _ in groupby(e.at_s for e in runs)), now_s)
     return list(weighed([e for e in runs if e.at_s not in account.unasked], account)), account
 
 

@@ -24,6 +24,7 @@ from pathgauge.metrics.evidence.records import (
 Fault = TypeVar("Fault", bound=Outage | BadSpell)
 
 _MAX_MINUTES = 50_000  # five weeks, in 20 MB. More are summed by the hour.
+_MAX_WITH_HOPS = 2000  # of each kind, those that were read last
 _HOUR_S = 3600
 _ROUNDING_S = 0.5  # of the times of an hour's minutes together
 _LONGEST_MINUTE_S = 90  # a minute ends with the first reply after its time
@@ -118,7 +119,7 @@ def _are_two(one: Outage, other: Outage) -> bool:
 
 
 class LineLog:
-    """Its faults lack their `hops`, which take much room. `with_hops` gives them back."""
+    """Its faults lack their `hops`, which take much room. `with_hops` gives back the latest."""
 
     def __init__(self) -> None:
         self._minutes: dict[float, Stretch] = {}
@@ -174,6 +175,8 @@ class LineLog:
         if fault.hops:
             rows = [(e.hop, e.address, e.sent, e.answered, e.median_ms) for e in fault.hops]
             hops[at_s] = bytes(memoryview(msgpack.encode(rows)))  # without the encoder's spare room
+            if len(hops) > _MAX_WITH_HOPS:
+                del hops[next(iter(hops))]
 
     def with_hops(self, fault: Fault) -> Fault:
         packed = self._hops[isinstance(fault, Outage)].get(fault.started_at.timestamp())
