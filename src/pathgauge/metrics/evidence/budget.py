@@ -6,10 +6,10 @@ from datetime import timedelta
 from pathgauge.base.report import Report
 from pathgauge.base.zones import Zone
 from pathgauge.metrics.capacity.results import CapacityReport
-from pathgauge.metrics.evidence.observer import PROBE_INTERVAL_S
 from pathgauge.metrics.quality.results import QualityReport
 
-PROBE_BYTES = 320  # a keyed probe and its reply, over IPv6
+PROBE_INTERVAL_S = 1 / 3  # an outage's length is then right to a third of a second
+CALM_BYTES_PER_S = 1250  # of all probes and answers: with a key, over IPv6 and twelve hops
 _OVERTIME_S = 2.5  # of each load: the sender's own end comes 2 s and some round trips late
 _CONTROL_BYTES = 200_000  # set-up and feedback: twice what a default test needs
 _FIRST_LIMIT_MBPS = 1100  # before the line's rate is known
@@ -27,7 +27,7 @@ def month_of(now_s: float, zone: Zone) -> tuple[str, float]:
 
 
 def for_tests_bytes(left_bytes: int, left_s: float) -> float:
-    return left_bytes - min(PROBE_BYTES * left_s / PROBE_INTERVAL_S, _MAX_PROBE_SHARE * left_bytes)
+    return left_bytes - min(CALM_BYTES_PER_S * left_s, _MAX_PROBE_SHARE * left_bytes)
 
 
 def worst_case_bytes(limit_mbps: int, load_s: float, loads: int) -> int:
