@@ -4,7 +4,7 @@ import sys
 import time
 from contextlib import nullcontext
 
-from pathgauge.base.units import NS_PER_MS, NS_PER_US, Now
+from pathgauge.base.units import NS_PER_MS, NS_PER_S, NS_PER_US, Now
 
 if sys.platform == "win32":
     from pathgauge.host.windows import fine_timers as fine_timers
@@ -20,6 +20,15 @@ CLOCK_STEP_NS = (
 # Reading both clocks takes far less than this, unless the thread was preempted in between.
 _MAX_READ_NS = 20 * NS_PER_US
 _READ_ATTEMPTS = 10  # bounded, since a slow host may never read them fast enough
+
+
+_BOOT_CLOCK = getattr(time, "CLOCK_BOOTTIME", None)
+COUNTS_SLEEP = _BOOT_CLOCK is not None
+
+
+def elapsed_s() -> float:
+    """A clock that is never set. Where the system has one, it also runs while the host sleeps."""
+    return monotonic_ns() / NS_PER_S if _BOOT_CLOCK is None else time.clock_gettime(_BOOT_CLOCK)
 
 
 def read_clocks() -> Now:

@@ -181,10 +181,13 @@ def has_link(addresses: list[Address], interface: str | None, source_address: st
             sockets.bind_source(sock, source_address)
             sock.connect(address.sockaddr)  # this sends nothing
             name = _interface_towards(address, interface, source_address)
-            if (
-                not name
-                or not _is_described(name)
-                or _attribute(name, "operstate") in ("up", "unknown")
-            ):
+            if not name or has_carrier(name):
                 return True
     return False
+
+
+def has_carrier(interface: str) -> bool:
+    """An interface whose state cannot be read is taken to have one."""
+    if _is_described(interface):
+        return _attribute(interface, "operstate") in ("up", "unknown")
+    return interface in dict(socket.if_nameindex()).values()

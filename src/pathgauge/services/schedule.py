@@ -1,21 +1,19 @@
-"""The one scheduler. The exporter's runs start on a scrape, and a monitor's by its timetable."""
+"""Starts the exporter's runs on a scrape, and keeps their results."""
 
 import asyncio
-import time
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
 from pathgauge.base.report import Report
+from pathgauge.host.clock import elapsed_s
 from pathgauge.services.jobs import Job
 from pathgauge.services.measuring import may_have_sent_load
 from pathgauge.services.turns import Turns
 
 RETRY_S = 30.0  # a failure that sent no load is cheap, so it is retried sooner
 _MIN_GRACE_S = 300.0  # an old result is served at least this long: Prometheus's default lookback
-_LONGEST_SLEEP_S = 30.0  # a timer does not count a suspend, or a step of the clock
-_ASK_AGAIN_S = 10.0  # after a job was put off
 _DRAIN_S = 0.5  # lets the queues that a test has filled drain before the next run
 
 
@@ -34,13 +32,6 @@ class _Slot:
     delivered: bool = False
 
 
-def _elapsed_s() -> float:
-    """Counts time asleep too where it can, or a result would look fresh after a suspend."""
-    if (boot_clock := getattr(time, "CLOCK_BOOTTIME", None)) is None:
-        return time.monotonic()
-    return time.clock_gettime(boot_clock)
-
-
 class Scheduler:
     """A run belongs to its job and not to a caller: callers share it, and it outlives them."""
 
@@ -48,7 +39,7 @@ class Scheduler:
         self,
         measure: Callable[[Job], Awaitable[Report]],
         on_report: Callable[[Job, Report], object],
-        clock_s: Callable[[], float] = _elapsed_s,
+        clock_s: Callable[[], float] = elapsed_s,
     ) -> None:
         self._measure = measure
         self._on_report = on_report
@@ -74,31 +65,11 @@ class Scheduler:
         slot.delivered = True
         return Answer(slot.report, age_s, running)
 
-    async def follow(
-        self,
-        jobs: Sequence[Job],
-        wait_s: Callable[[], float],
-        may_start: Callable[[Job], Awaitable[bool]],
-    ) -> None:
-        """Runs the jobs in a row each time that `wait_s` reaches 0, until it is cancelled."""
-        while True:
-            while (left_s := wait_s()) > 0:
-                await asyncio.sleep(min(left_s, _LONGEST_SLEEP_S))
-            for job in jobs:
-                if not await may_start(job):
-                    await asyncio.sleep(_ASK_AGAIN_S)
-                    break
-                slot = self._slots.setdefault((job.target, job.module), _Slot())
-                await asyncio.shield(self._start(job, slot))
-                if not (slot.report and slot.report.ok):
-                    break
-
-    def _start(self, job: Job, slot: _Slot) -> "asyncio.Task[None]":
+    def _start(self, job: Job, slot: _Slot) -> None:
         slot.ended = asyncio.Event()
         task = asyncio.create_task(self._run(job, slot, slot.ended))
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
-        return task
 
     async def close(self) -> None:
         """A running test tells its server to stop."""

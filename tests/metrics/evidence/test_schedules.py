@@ -14,7 +14,8 @@ from pathgauge.metrics.evidence.contract import Contract, Speeds
 from pathgauge.metrics.evidence.line.log import LineLog
 from pathgauge.metrics.evidence.runs import runs_of
 from pathgauge.metrics.evidence.verdict import judge
-from pathgauge.services.monitor.plan import Memory, Plan
+from pathgauge.metrics.monitor.memory import Memory
+from pathgauge.metrics.monitor.setup import Setup
 from tests.rigs.histories import BERLIN, local, saved_test
 from tests.rigs.simulation import TRACKING, Path, Simulation
 
@@ -24,13 +25,13 @@ DAY_S = 86_400
 
 def follow(rule, start, days, unusable=0.0, **options):
     contract, chance = Contract(rule, {"down": Speeds(normal=80)}), random.Random(str(start))
-    memory = Memory(Plan(host="192.0.2.1", history="", contract=contract, **options), ZONE)
+    memory = Memory(Setup(zone=ZONE, loads=(), contract=contract, **options))
     now_s, runs = start.timestamp(), []
     while (now_s := max(now_s, memory.due_s(now_s)) + 2) < start.timestamp() + days * DAY_S:
         report = saved_test(
             datetime.fromtimestamp(now_s, UTC), 90, masked=chance.random() < unusable
         )
-        memory.add(report)
+        memory.add(report, is_own=True)
         runs += runs_of(report)
         now_s += 21
     return runs, judge(contract, runs, LineLog(), ZONE)

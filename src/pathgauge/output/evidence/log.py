@@ -1,33 +1,98 @@
 """A monitor's events as lines of text."""
 
+from datetime import datetime
+
 from pathgauge.base.report import Report
 from pathgauge.base.zones import Zone
 from pathgauge.metrics.capacity.results import CapacityReport
-from pathgauge.metrics.evidence.records import Outage, Postponed, Record
+from pathgauge.metrics.evidence.records import BadSpell, LineChange, Outage, Postponed, Record
+from pathgauge.metrics.trace.places import Place, in_words
 from pathgauge.output import words
 from pathgauge.output.capacity.text import headline
 from pathgauge.output.kinds import name_of
 
-_FIRST_NOTICE_S = 5  # an outage under way is saved again and again, and logged only at first
+_CHANGES = {
+    "first_seen": "The line is online{}.",
+    "reconnect": "The line has reconnected{}.",
+    "fallback": "The home is online over another uplink{}. The main line counts as down.",
+    "return": "The home is back on its main line{}.",
+    "new_main": "The other uplink{} has been in use for so long that it is now the main line.",
+    "elsewhere": "This host is in another network{}. The main line is unobserved meanwhile.",
+}
 
 
-def event_text(event: Report | Record | str, zone: Zone) -> str | None:
-    match event:
-        case str():
-            return event
-        case Postponed():
-            return event.message
-        case Outage():
-            what = "The line" if event.cause == "line" else "The server, but not the line,"
-            since = f"{zone.local(event.started_at.timestamp()):%H:%M:%S}"
-            if event.ended:
-                return f"{what} was down for {words.duration(event.duration_s)} from {since}."
-            return f"{what} is down, since {since}." if event.duration_s < _FIRST_NOTICE_S else None
-        case Report(error=error) if error:
-            return (
-                f"Saved a failed {name_of(event)} test ({error.code}). {error.message} {error.hint}"
-            )
-        case CapacityReport():
-            figures = ", ".join(f"{headline(each)} {each.direction}" for each in event.results)
-            return f"Saved a capacity test: {figures}."
-    return f"Saved a {name_of(event)} test: grade {getattr(event, 'grade', None)}."
+def _subject(outage: Outage) -> str:
+    if outage.cause == "line":
+        return "The line" if outage.confirmed else "The way to the server"
+    return "Your own network" if outage.cause == "home" else "The server, but not the line,"
+
+
+def _where(fault: Outage | BadSpell) -> str:
+    if fault.after_hop is None or fault.by_hop is None:
+        return "It was not placed."
+    return f"It lies {in_words(Place(fault.after_hop, fault.by_hop, fault.segment))}."
+
+
+def _outage_text(outage: Outage, since: str) -> str:
+    text = f"{_subject(outage)} is down, since {since}."
+    if outage.ended:
+        text = f"{_subject(outage)} was down for {words.duration(outage.duration_s)} from {since}."
+    if outage.fallback_s:
+        return f"{text} Another uplink took over."
+    if outage.cause == "line" and not outage.confirmed:
+        return f"{text} Whose fault that is could not be told."
+    return text if outage.cause == "server" else f"{text} {_where(outage)}"
+
+
+def _spell_text(spell: BadSpell, since: str) -> str:
+    text = f"A bad spell began at {since}"
+    if spell.ended:
+        text = f"A bad spell has ended. For {words.duration(spell.duration_s)} from {since}"
+    figures = f"{words.percent(spell.loss_ratio)} of the probes were lost"
+    if spell.max_delay_ms is not None:
+        figures += f", and the worst round trip took {spell.max_delay_ms:.0f} ms"
+    own = " The household's own traffic may be the cause." if spell.busy else ""
+    return f"{text}{',' if spell.ended else ':'} {figures}. {_where(spell)}{own}"
+
+
+class EventLog:
+    """A fault under way is saved again and again, and logged only when there is news."""
+
+    def __init__(self, zone: Zone) -> None:
+        self._zone = zone
+        self._open: dict[type, object] = {}
+
+    def _is_news(self, fault: Outage | BadSpell) -> bool:
+        told: object = fault.cause, fault.segment
+        if isinstance(fault, Outage):
+            told = fault.started_at, _subject(fault), bool(fault.fallback_s)
+        was_told = self._open.get(type(fault)) == told
+        self._open[type(fault)] = None if fault.ended else told
+        return fault.ended or not was_told
+
+    def _time(self, moment: datetime) -> str:
+        return f"{self._zone.local(moment.timestamp()):%H:%M:%S}"
+
+    def text(self, event: Report | Record | str) -> str | None:
+        match event:
+            case str():
+                return event
+            case Postponed():
+                return event.message
+            case Outage() | BadSpell() if not self._is_news(event):
+                return None
+            case Outage():
+                return _outage_text(event, self._time(event.started_at))
+            case BadSpell():
+                return _spell_text(event, self._time(event.started_at))
+            case LineChange(change="first_seen", public_address=None):
+                return None
+            case LineChange(public_address=address):
+                return _CHANGES[event.change].format(f" with the address {address}" * bool(address))
+            case Report(error=error) if error:
+                what = f"Saved a failed {name_of(event)} test ({error.code})."
+                return f"{what} {error.message} {error.hint}"
+            case CapacityReport():
+                figures = ", ".join(f"{headline(each)} {each.direction}" for each in event.results)
+                return f"Saved a capacity test: {figures}."
+        return f"Saved a {name_of(event)} test: grade {getattr(event, 'grade', None)}."

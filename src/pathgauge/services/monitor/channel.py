@@ -1,53 +1,61 @@
-"""One kind of probe to one address, on a socket that is opened anew whenever replies stop."""
+"""The socket of one way to probe a target."""
 
 import asyncio
 import errno
 import socket
 from collections.abc import Callable
 from contextlib import suppress
-from math import inf
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from pathgauge.base.errors import PathgaugeError
-from pathgauge.base.units import NS_PER_MS, NS_PER_S
+from pathgauge.base.units import NS_PER_MS, Now
 from pathgauge.host.addresses import Address
-from pathgauge.host.clock import monotonic_ns, wall_ns
+from pathgauge.host.clock import read_clocks
 from pathgauge.host.envelope import receive
 from pathgauge.host.sockets import closed_on_error
+from pathgauge.metrics.monitor.actions import Way
 from pathgauge.metrics.probes.entries import Probes
 from pathgauge.metrics.probes.probing import Codec
 from pathgauge.net.probes.latency import new_codec
 from pathgauge.net.probes.probe_socket import departures_ns, open_probe_socket
 from pathgauge.net.twamp.client import Sessions, TwampClient
+from pathgauge.protocols.stamp.sender import StampCodec
+from pathgauge.protocols.stamp.tlvs import Question
 from pathgauge.protocols.twamp.client import Identity
 
-_REOPEN_S = 5.0  # without a reply. This host may have a new address, or a NAT a stale mapping.
 _READS_PER_TURN = 16
+_MAX_AWAITED = 64  # about 20 s of probes
 
 
-class Route(NamedTuple):
+class Line(NamedTuple):
+    """The user's choice among this host's ways out."""
+
     interface: str | None
     source_address: str | None
 
 
-class ProbeChannel:
-    """`on_event` gets the round trip in ms, or None if the far host said that the port is closed."""
+class Listener(Protocol):
+    def on_reply(self, way: Way, serial: int, round_trip_ms: float) -> None: ...
+    def on_refusal(self, way: Way) -> None: ...
+    def on_public_address(self, way: Way, address: str) -> None: ...
+    def on_problem(self, way: Way, error: OSError | PathgaugeError) -> None: ...
 
+
+class ProbeChannel:
     def __init__(
         self,
+        way: Way,
         probes: Probes,
         address: Address,
-        route: Route,
-        secret: bytes | None,
-        on_event: Callable[["ProbeChannel", float | None], None],
+        line: Line,
+        secret: Callable[[], bytes | None],
+        listener: Listener,
     ) -> None:
-        self.probes, self.address = probes, address
-        self.heard_s = self.sent_s = -inf  # monotonic
-        self._route, self._secret, self._on_event = route, secret, on_event
+        self._way, self._probes, self._address, self._line = way, probes, address, line
+        self._secret, self._listener = secret, listener
         self._socket: socket.socket | None = None
-        self._opened_s = -inf
         self._sequence = 0
-        self._waiting_ns: dict[int, int] = {}  # the wall time at which each was sent
+        self._awaited: dict[int, tuple[int | None, Now]] = {}  # with no serial for a question
 
     def close(self) -> None:
         if self._socket:
@@ -57,46 +65,46 @@ class ProbeChannel:
 
     def _new_socket(self) -> socket.socket:
         """With a fixed source port, this host's other channels and our old socket share it."""
-        return open_probe_socket(
-            self.probes, self.address, *self._route, bool(self.probes.source_port)
-        )
+        probes = self._probes
+        return open_probe_socket(probes, self._address, *self._line, bool(probes.source_port))
 
     def _use(self, sock: socket.socket, codec: Codec) -> None:
         ProbeChannel.close(self)
         self._socket, self._codec = sock, codec
         asyncio.get_running_loop().add_reader(sock, self._read)
 
-    def _open(self) -> None:
-        self.close()
-        self._opened_s = self.sent_s
-        with suppress(OSError, PathgaugeError):
-            sock = self._new_socket()
-            self._use(sock, new_codec(self.probes, sock, self._secret))
+    def renew(self) -> None:
+        try:
+            with closed_on_error(self._new_socket()) as sock:
+                self._use(sock, new_codec(self._probes, sock, self._secret()))
+        except (OSError, PathgaugeError) as error:
+            self._listener.on_problem(self._way, error)
 
-    def send(self) -> None:
-        self.sent_s = monotonic_ns() / NS_PER_S
-        if not self._socket or self.sent_s - max(self._opened_s, self.heard_s) > _REOPEN_S:
-            self._open()
-        if not self._socket:
-            return
-        key, datagram = self._codec.request(self._sequence, sent_ns := wall_ns())
+    def send(self, serial: int) -> None:
+        if self._socket:
+            now = read_clocks()
+            self._send(*self._codec.request(self._sequence, now.wall_ns), serial, now)
+
+    def ask_for_address(self) -> None:
+        if self._socket and isinstance(self._codec, StampCodec):
+            now, question = read_clocks(), Question(location=True)
+            self._send(*self._codec.request(self._sequence, now.wall_ns, question), None, now)
+
+    def _send(self, key: int, datagram: bytes, serial: int | None, now: Now) -> None:
+        assert self._socket
         self._sequence += 1
-        self._waiting_ns[key] = sent_ns
+        self._awaited[key] = serial, now
+        if len(self._awaited) > _MAX_AWAITED:
+            del self._awaited[next(iter(self._awaited))]
         try:
             self._socket.send(datagram)
         except OSError as error:
             self._on_error(error)
         departures_ns(self._socket)  # or they would keep the socket readable
 
-    def take_lost(self) -> int:
-        oldest_ns = wall_ns() - self.probes.timeout_s * NS_PER_S
-        before = len(self._waiting_ns)
-        self._waiting_ns = {key: ns for key, ns in self._waiting_ns.items() if ns > oldest_ns}
-        return before - len(self._waiting_ns)
-
     def _on_error(self, error: OSError) -> None:
         if error.errno in (errno.ECONNREFUSED, errno.ECONNRESET):  # the second on Windows
-            self._on_event(self, None)
+            self._listener.on_refusal(self._way)
 
     def _read(self) -> None:
         assert self._socket
@@ -108,9 +116,19 @@ class ProbeChannel:
                 self._on_error(error)
                 return
             reply = self._codec.reply(envelope.datagram, envelope.wall_ns)
-            if reply and (sent_ns := self._waiting_ns.pop(reply.key, None)) is not None:
-                self.heard_s = monotonic_ns() / NS_PER_S
-                self._on_event(self, max(0, envelope.wall_ns - sent_ns) / NS_PER_MS)
+            if reply is None or reply.key not in self._awaited:
+                continue
+            serial, sent = self._awaited.pop(reply.key)
+            if serial is not None:
+                self._listener.on_reply(self._way, serial, _round_trip_ms(sent, envelope.wall_ns))
+            elif reply.public_address:
+                self._listener.on_public_address(self._way, reply.public_address)
+
+
+def _round_trip_ms(sent: Now, stamp_ns: int) -> float:
+    """The kernel's stamp leaves out this process's own delay, unless the clock was set meanwhile."""
+    most_ns, stamped_ns = read_clocks().monotonic_ns - sent.monotonic_ns, stamp_ns - sent.wall_ns
+    return (stamped_ns if 0 <= stamped_ns <= most_ns else most_ns) / NS_PER_MS
 
 
 class TwampChannel(ProbeChannel):
@@ -118,14 +136,16 @@ class TwampChannel(ProbeChannel):
 
     def __init__(
         self,
+        way: Way,
         probes: Probes,
         address: Address,
-        route: Route,
-        identity: Identity,
-        on_event: Callable[[ProbeChannel, float | None], None],
+        line: Line,
+        identity: Callable[[], Identity],
+        listener: Listener,
     ) -> None:
-        super().__init__(probes, address, route, None, on_event)
-        self._client = TwampClient(identity, *route)
+        super().__init__(way, probes, address, line, lambda: None, listener)
+        self._identity = identity
+        self._client: tuple[Identity, TwampClient] | None = None
         self._sessions: Sessions | None = None
         self._starting: asyncio.Task[None] | None = None
 
@@ -140,14 +160,15 @@ class TwampChannel(ProbeChannel):
             self._sessions.stop()
         self._sessions = sessions
 
-    def _open(self) -> None:
-        if self.sent_s - self._opened_s > _REOPEN_S and (
-            not self._starting or self._starting.done()
-        ):
-            self._opened_s, self._starting = self.sent_s, asyncio.create_task(self._start())
+    def renew(self) -> None:
+        if not self._starting or self._starting.done():
+            self._starting = asyncio.create_task(self._start())
 
     async def _start(self) -> None:
         with suppress(OSError, PathgaugeError), closed_on_error(self._new_socket()) as sock:
-            sessions = await self._client.start(self.address, [(self.probes, sock)])
+            identity = self._identity()
+            if self._client is None or self._client[0] != identity:
+                self._client = identity, TwampClient(identity, *self._line)
+            sessions = await self._client[1].start(self._address, [(self._probes, sock)])
             self._replace_sessions(sessions)
             self._use(sock, sessions.codecs[0])

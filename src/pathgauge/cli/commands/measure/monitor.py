@@ -16,7 +16,7 @@ from pathgauge.cli.streams import on_exit_signals
 from pathgauge.cli.values import SECONDS, VOLUME, WHOLE_RATE, split_listen
 from pathgauge.metrics.evidence.contract import read_contract
 from pathgauge.output.document import to_json
-from pathgauge.output.evidence.log import event_text
+from pathgauge.output.evidence.log import EventLog
 from pathgauge.services.monitor.plan import Plan
 from pathgauge.services.monitor.service import Event, Monitor
 
@@ -31,8 +31,11 @@ _SCHEDULE = {
     "test after each capacity test.",
 }
 _PROBES = {
-    Flag("--also HOST...", str): "Probe this host too, so that a server that is down is not taken "
-    "for an outage of the line.",
+    Flag("--home-hops N", int): "Count this many routers as your own. Give 0 if this host is the "
+    "router, and its interface is the line.",
+    Flag("--router"): "Ask your router by UPnP for the whole household's traffic. It only reads.",
+    Flag("--also HOST...", str): "Probe this host too. It tells a server that is down from an "
+    "outage of the line if the provider's routers do not answer.",
     Flag("--reflect-port N", int): "Send the probes to this UDP port of the server.",
 }
 _TESTS = {
@@ -52,7 +55,7 @@ _OPTIONS = {
     "The tests": _TESTS | flags.PACKET_SIZE | flags.TIMEOUT | flags.ENGINE,
     "Route": flags.ROUTE,
 }
-_COMMON = "--history --key-file --every --contract --also --data-budget --listen"
+_COMMON = "--history --key-file --every --contract --home-hops --data-budget --listen"
 _MAX_UNWRITTEN_EVENTS = 2000  # this bounds the memory that a stalled reader of the log can cost
 _UNSAVED = Failure(
     "cannot_write",
@@ -74,14 +77,14 @@ def _plan(host: str, options: dict[str, Any]) -> Plan:
     return Plan(host=host, shared=options, **own)
 
 
-def _log(event: Event, zone: Zone, as_json: bool) -> None:
+def _log(event: Event, zone: Zone, log: EventLog | None) -> None:
     now = datetime.now(UTC)
-    if as_json:
+    if log is None:
         is_notice = isinstance(event, str)
         click.echo(
             to_json({"event": "notice", "time": now, "detail": event} if is_notice else event)
         )
-    elif text := event_text(event, zone):
+    elif text := log.text(event):
         click.echo(printable(f"{zone.local(now.timestamp()):%Y-%m-%d %H:%M:%S} {text}"), err=True)
 
 
@@ -100,6 +103,7 @@ def command(host: str, listen: str | None = None, as_json: bool = False, **optio
     contract_path = options.get("contract")
     plan = _plan(host, options)
     zone = zone_named((plan.contract and plan.contract.time_zone) or "") or own_zone()
+    log = None if as_json else EventLog(zone)
     inbox: queue.SimpleQueue[Event | None] = queue.SimpleQueue()
 
     def post(event: Event | None) -> None:
@@ -123,10 +127,10 @@ def command(host: str, listen: str | None = None, as_json: bool = False, **optio
         post(f"Monitoring the line to {host}. Times are in the zone {zone.name}.")
         with monitor:
             for event in common.items_of(inbox):
-                common.ignoring_write_errors(_log, event, zone, as_json)
+                common.ignoring_write_errors(_log, event, zone, log)
         closing.close()
         while not inbox.empty():
-            common.ignoring_write_errors(_log, inbox.get() or "Stopped", zone, as_json)
+            common.ignoring_write_errors(_log, inbox.get() or "Stopped", zone, log)
         if monitor.recorder.unsaved:
             click.echo("\n".join(map(to_json, monitor.recorder.unsaved)))
             print_failure(_UNSAVED)

@@ -1,16 +1,14 @@
 """All that was sent at one moment, and what became of it."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 from msgspec import Struct
 
 from pathgauge.metrics.evidence.budget import PROBE_INTERVAL_S
 from pathgauge.metrics.monitor.setup import Link
+from pathgauge.metrics.monitor.watch.uplinks import Sighting
 from pathgauge.metrics.trace.samples import Sample
-
-if TYPE_CHECKING:
-    from pathgauge.metrics.monitor.watch.uplinks import Sighting
 
 BEATS_PER_S = round(1 / PROBE_INTERVAL_S)
 Fate = Literal[
@@ -40,7 +38,7 @@ class Beat(Struct, kw_only=True, gc=False):
     is_calm: bool = False  # the hops were probed to learn what they normally do
     household: Literal["busy", "quiet"] | None = None
     is_checking: bool = False  # the uplink may have changed
-    sighting: "Sighting | None" = None
+    sighting: Sighting | None = None
 
     @property
     def end_s(self) -> float:

@@ -34,13 +34,14 @@ _REFUSED_S = 10.0  # a host that refuses our probes has no answers to spare for 
 class Scout:
     def __init__(self, home_hops: int, ways: Ways, rng: Random) -> None:
         self.public_address: str | None = None
+        self.is_address_fresh = False  # it was told since the latest map began
         self.noticed_s: float | None = None  # since when the uplink is in doubt
         self.refused_s = -inf
         self.is_alert = False
         self._home_hops, self._ways, self._rng = home_hops, ways, rng
         self._routes: dict[str, Route] = {}
         self._rounds = 0  # of this inquiry
-        self._is_quick = False
+        self._is_quick = self._must_check = False
         self._round_s = self._inquired_s = self._asked_s = self._mapped_s = self._learn_s = -inf
         self._latest: Beat | None = None  # that had a round
 
@@ -79,9 +80,7 @@ class Scout:
 
     def check_soon(self) -> None:
         """After a silence, the home may be on another uplink."""
-        self._asked_s = -inf
-        if self.public_address is None:
-            self._round_s = min(self._round_s, self._inquired_s + _ROUND_S - _CALM_ROUND_S)
+        self._asked_s, self._must_check = -inf, True
 
     def inquire(self, beat: Beat, is_silent: bool) -> list[Action]:
         route, now_s = self.route, beat.sent_s
@@ -118,40 +117,47 @@ class Scout:
     def routine(self, beat: Beat, is_inquiring: bool) -> list[Action]:
         """While the server answers, and no test runs."""
         now_s, route, leader, actions = beat.sent_s, self.route, self._ways.leader, list[Action]()
-        can_ask = leader and leader.protocol == "reflector" and self._ways.has_reflector
-        if (
-            leader
-            and can_ask
-            and now_s - self._asked_s >= (_ALERT_S if self.is_alert else _ASK_ADDRESS_S)
-        ):
-            self._asked_s = now_s
-            actions.append(AskAddress(leader))
-        if route.met_stranger:
+        asks = (
+            leader if leader and leader.protocol == "reflector" and self._ways.has_replied else None
+        )
+        if route.met_stranger or self._has_lost_provider(now_s):
             self.doubt(now_s)
-        if route.tracer:
-            return actions
         is_urgent = self.noticed_s is not None or not route.is_mapped
         is_due = is_urgent or (now_s >= route.map_due_s and not is_inquiring)
-        if is_due and now_s - self._mapped_s >= _MAP_GAP_S:
-            self._mapped_s = now_s
+        if is_due and not route.tracer and now_s - self._mapped_s >= _MAP_GAP_S:
+            self._mapped_s, self._asked_s, self.is_address_fresh = now_s, -inf, False
             actions += [CloseHops(route.address)] if self.noticed_s is not None else []
             route.begin_map(now_s)
-        elif is_inquiring:
-            pass
-        elif now_s < self._learn_s:
-            actions += (
-                self._round(beat, route.key_hops()) if now_s - self._round_s >= _ROUND_S else []
-            )
-        elif now_s - self._round_s >= (
-            _ALERT_S if self.is_alert and not can_ask else _CALM_ROUND_S
-        ):
-            beat.is_calm = (
-                now_s - self._round_s >= _CALM_ROUND_S and now_s - self._inquired_s > _REST_S
-            )
-            actions += self._round(beat, list(route.routers))
-        elif now_s - self._mapped_s >= _ROUND_S:
-            self._map_another(now_s)
+        elif not (route.tracer or is_inquiring):
+            actions += self._calm_round(beat)
+        if asks and now_s - self._asked_s >= (_ALERT_S if self.is_alert else _ASK_ADDRESS_S):
+            self._asked_s = now_s
+            actions.append(AskAddress(asks))
         return actions
+
+    def _has_lost_provider(self, now_s: float) -> bool:
+        """None of its routers answered a round: the uplink is another, or a NAT has lost the flow."""
+        beat = self._latest
+        if not (beat and beat.is_calm) or now_s - beat.sent_s < _REST_S:
+            return False
+        self._latest = None
+        beyond = [each for each in beat.hops if each.hop > self._home_hops]
+        is_usual = beat.is_alive and self.route.last_router > self._home_hops
+        return is_usual and not any(each.answer for each in beyond)
+
+    def _calm_round(self, beat: Beat) -> list[Action]:
+        now_s, route = beat.sent_s, self.route
+        rested_s = now_s - self._round_s
+        is_blind = self.public_address is None and (self.is_alert or self._must_check)
+        if rested_s >= _ROUND_S and (is_blind or now_s < self._learn_s):
+            self._must_check = False
+            return self._round(beat, route.key_hops())
+        if rested_s >= _CALM_ROUND_S:
+            beat.is_calm = True
+            return self._round(beat, list(route.routers))
+        if now_s - self._mapped_s >= _ROUND_S:
+            self._map_another(now_s)
+        return []
 
     def _map_another(self, now_s: float) -> None:
         """Once for each other target, to know whether its route leaves the home."""

@@ -205,7 +205,7 @@ class Watch:
             self._waiting[-1].sighting = Sighting(
                 noticed_s=noticed_s,
                 is_ipv6=":" in route.address,
-                public_address=scout.public_address,
+                public_address=scout.public_address if scout.is_address_fresh else None,
                 gateway=addresses.get(1) if home_hops else None,
                 hops=hops,
                 near_server=frozenset({last - 1, last} - {1}),
@@ -355,10 +355,12 @@ class Watch:
 
     def on_public_address(self, way: Way, address: str, now_s: float) -> None:
         scout = self._scout
-        if way.address == self.ways.address and address != scout.public_address:
-            if scout.public_address is not None or self._route().is_mapped:
-                scout.doubt(now_s)
-            scout.public_address = address
+        if way.address != self.ways.address:
+            return
+        is_mapping = self._route().tracer is not None
+        if address != scout.public_address and (scout.public_address or not is_mapping):
+            scout.doubt(now_s)
+        scout.public_address, scout.is_address_fresh = address, True
 
     def on_hop_answer(self, towards: str, answer: Answer) -> None:
         if route := self._scout.known_route(towards):
