@@ -86,14 +86,18 @@ class MonitorCore:
         text += "recorded since the monitor started have been corrected."
         return [Retime(step_ms, old_month, self._purse.month), Notice(text)]
 
-    def pass_steady(self, seconds: float) -> None:
+    def pass_steady(self, seconds: float) -> bool:
         """Lets time pass in which all goes on as in the last minute. It is for simulations.
 
-        Call it only when no reply is on its way, and not past `next_test_s`.
+        Call it only when no reply is on its way. A test that falls due meanwhile starts late.
+        It returns False, and lets no time pass, in the middle of something that must soon end.
         """
+        if not self._watch.is_steady:
+            return False
         self._beat_s += seconds
         self._traffic.pass_steady(seconds)
         self._watch.pass_steady(seconds)
+        return True
 
     def stop(self, now_s: float) -> list[Action]:
         return self._watch.look_away(now_s)

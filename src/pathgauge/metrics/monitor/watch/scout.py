@@ -180,3 +180,4 @@ class Scout:
     def pass_steady(self, seconds: float) -> None:
         self._inquired_s += seconds
         self.refused_s += seconds
+        self.route.map_due_s += seconds // _MAP_S * _MAP_S

@@ -280,9 +280,20 @@ class Watch:
         self._fallback.must_remember = True
         return self._saves()
 
+    @property
+    def is_steady(self) -> bool:
+        """The latest beat can stand for a long time, which one that was lost by chance cannot."""
+        if not self._waiting or self.is_looking or self._scout.mapping:
+            return False
+        beat = self._waiting[-1]
+        if beat.is_alive:
+            return not (self._silences.party or self._is_checking)
+        if self._silences.party:
+            return not any(each.is_alive for each in self._waiting)
+        return beat.fate == "unobserved"
+
     def pass_steady(self, seconds: float) -> None:
-        if self._waiting:
-            self._waiting[-1].steady_s += seconds
+        self._waiting[-1].steady_s += seconds
         self._heard_s += seconds
         self._used_bytes += round(seconds * budget.CALM_BYTES_PER_S)
         self.ways.pass_steady(seconds)
