@@ -126,6 +126,15 @@ def test_which_slow_runs_count_against_the_line(line, changes, doubt):
     assert (found.outcome, reasons(found.doubtful)) == expected
 
 
+@pytest.mark.parametrize(("raised_ms", "outcome"), [(2, "short"), (25, LACKS)])
+def test_a_queue_that_arose_during_a_test_makes_it_doubtful(raised_ms, outcome):
+    tests = [replace(saved_test(at(hours=4 * e), 30, 10), line=LineState()) for e in range(30)]
+    for each in tests:
+        each.results[0] = replace(each.results[0], idle_rtt_ms=10)
+        each.results[1] = replace(each.results[1], idle_rtt_ms=10 + raised_ms)
+    assert verdict(tests).outcome == outcome
+
+
 def test_an_old_run_that_started_on_a_queue_is_doubtful():
     found = verdict(every_4_h(30, 95)[:20] + every_4_h(30, 50, idle_rtt_ms=60)[20:])
     assert (found.outcome, reasons(found.doubtful)) == (LACKS, {"queued"})

@@ -26,7 +26,7 @@ _ROUTER = "Run `monitor --router`, which counts the household's traffic, or test
 DOUBTS = {
     "failed": ("failed or incomplete", "Find out why tests fail: `report` shows their errors."),
     "shared": ("other traffic shared the line", _ROUTER),
-    "queued": ("the line may have been in use when the test started", _ROUTER),
+    "queued": ("the line may have been in use during the test", _ROUTER),
     "lower_bound": (
         "something other than the line set the figure",
         "Follow the advice in those results, which `report` shows.",
@@ -96,8 +96,12 @@ def _doubt_of_place(result: CapacityResult, line: LineState | None) -> str | Non
     return None if (own.interface or "").rstrip("0123456789") in _NEVER_WIFI else "unknown_medium"
 
 
-def _started_on_queue(line: LineState | None, rates_mbps: dict[Direction, float | None]) -> bool:
-    if not line or (line.queued_ms or 0) < _QUEUED_MS or line.queue_segment == "beyond":
+def _met_queue(report: CapacityReport, rates_mbps: dict[Direction, float | None]) -> bool:
+    """A download that began during the test shows in the least round trip of the next direction."""
+    if not (line := report.line) or line.queue_segment == "beyond":
+        return False
+    idle_ms = [each.idle_rtt_ms for each in report.results if each.idle_rtt_ms is not None]
+    if max(line.queued_ms or 0, max(idle_ms, default=0) - min(idle_ms, default=0)) < _QUEUED_MS:
         return False
     if not (router := line.router) or line.queue_segment == "home":  # which a router cannot count
         return True
@@ -128,7 +132,7 @@ def runs_of(report: CapacityReport) -> Iterator[Run]:
     at_s, line = report.started_at.timestamp(), report.line
     results = {each.direction: each for each in report.results if each.phase == "search"}
     rates_mbps = {way: steady_mean_mbps(each) for way, each in results.items() if each.valid}
-    is_queued, servers = _started_on_queue(line, rates_mbps), sys.intern(" ".join(report.hosts))
+    is_queued, servers = _met_queue(report, rates_mbps), sys.intern(" ".join(report.hosts))
     for way in DIRECTIONS:
         result, mbps = results.get(way), rates_mbps.get(way)
         if result is None and report.ok:
