@@ -29,30 +29,36 @@ def _subject(outage: Outage) -> str:
 
 def _where(fault: Outage | BadSpell) -> str:
     if fault.after_hop is None or fault.by_hop is None:
-        return "It was not placed."
-    return f"It lies {in_words(Place(fault.after_hop, fault.by_hop, fault.segment))}."
+        return "The fault could not be placed." if fault.ended else "Its place is not yet known."
+    place = in_words(Place(fault.after_hop, fault.by_hop, fault.segment))
+    if fault.cause == "server":
+        place = f"after hop {fault.after_hop}, at the server's end of the path"
+    return f"The fault {'was' if fault.ended else 'is'} {place}."
 
 
 def _outage_text(outage: Outage, since: str) -> str:
-    text = f"{_subject(outage)} is down, since {since}."
+    text = f"{_subject(outage)} has been down since {since}."
     if outage.ended:
         text = f"{_subject(outage)} was down for {words.duration(outage.duration_s)} from {since}."
-    if outage.fallback_s:
-        return f"{text} Another uplink took over."
+    if outage.fallback_s and outage.ended:
+        return f"{text} Another uplink carried the last {words.duration(outage.fallback_s)}."
     if outage.cause == "line" and not outage.confirmed:
-        return f"{text} Whose fault that is could not be told."
+        return f"{text} It is not known whose fault that is."
     return text if outage.cause == "server" else f"{text} {_where(outage)}"
 
 
 def _spell_text(spell: BadSpell, since: str) -> str:
-    text = f"A bad spell began at {since}"
+    text = f"A bad spell has lasted since {since}"
     if spell.ended:
-        text = f"A bad spell has ended. For {words.duration(spell.duration_s)} from {since}"
-    figures = f"{words.percent(spell.loss_ratio)} of the probes were lost"
+        text = f"A bad spell lasted {words.duration(spell.duration_s)} from {since}"
+    figures = f"{spell.lost} of {spell.sent} probes were lost ({100 * spell.loss_ratio:.0f} %)"
+    if not spell.lost:
+        figures = "no probe was lost"
     if spell.max_delay_ms is not None:
         figures += f", and the worst round trip took {spell.max_delay_ms:.0f} ms"
-    own = " The household's own traffic may be the cause." if spell.busy else ""
-    return f"{text}{',' if spell.ended else ':'} {figures}. {_where(spell)}{own}"
+    may_be_own = spell.busy or (spell.segment == "access" and spell.cause is None)
+    own = " The household's own traffic may be the cause." if may_be_own else ""
+    return f"{text}: {figures}. {_where(spell)}{own}"
 
 
 class EventLog:
@@ -65,7 +71,7 @@ class EventLog:
     def _is_news(self, fault: Outage | BadSpell) -> bool:
         told: object = fault.cause, fault.segment
         if isinstance(fault, Outage):
-            told = fault.started_at, _subject(fault), bool(fault.fallback_s)
+            told = fault.started_at, _subject(fault)
         was_told = self._open.get(type(fault)) == told
         self._open[type(fault)] = None if fault.ended else told
         return fault.ended or not was_told

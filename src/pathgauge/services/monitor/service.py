@@ -135,7 +135,7 @@ class Monitor(Hosted):
                 case actions.Retime(step_ms, old_month, new_month):
                     self._on_disk(self.recorder.retime, step_ms, old_month, new_month)
                 case actions.Notice(text):
-                    self._on_event(text)
+                    self._on_disk(self._on_event, text)  # after the records that it follows
                 case actions.CheckDisk():
                     self._spawn(self._check_disk())
                 case actions.StartTest(module, limit_mbps):
