@@ -15,7 +15,7 @@ from pathgauge.host.envelope import receive
 from pathgauge.host.sockets import closed_on_error
 from pathgauge.metrics.monitor.actions import Way
 from pathgauge.metrics.probes.entries import Probes
-from pathgauge.metrics.probes.probing import Codec
+from pathgauge.metrics.probes.probing import Codec, Reflection
 from pathgauge.net.probes.latency import new_codec
 from pathgauge.net.probes.probe_socket import departures_ns, open_probe_socket
 from pathgauge.net.twamp.client import Sessions, TwampClient
@@ -120,15 +120,19 @@ class ProbeChannel:
                 continue
             serial, sent = self._awaited.pop(reply.key)
             if serial is not None:
-                self._listener.on_reply(self._way, serial, _round_trip_ms(sent, envelope.wall_ns))
+                trip_ms = _round_trip_ms(sent, envelope.wall_ns, reply.reflection)
+                self._listener.on_reply(self._way, serial, trip_ms)
             elif reply.public_address:
                 self._listener.on_public_address(self._way, reply.public_address)
 
 
-def _round_trip_ms(sent: Now, stamp_ns: int) -> float:
-    """The kernel's stamp leaves out this process's own delay, unless the clock was set meanwhile."""
+def _round_trip_ms(sent: Now, stamp_ns: int, reflection: Reflection | None) -> float:
+    """Without the delays in this process and in the reflector, unless a clock was set meanwhile."""
     most_ns, stamped_ns = read_clocks().monotonic_ns - sent.monotonic_ns, stamp_ns - sent.wall_ns
-    return (stamped_ns if 0 <= stamped_ns <= most_ns else most_ns) / NS_PER_MS
+    trip_ns = stamped_ns if 0 <= stamped_ns <= most_ns else most_ns
+    if reflection and 0 < reflection.holding_ns < trip_ns:
+        trip_ns -= reflection.holding_ns
+    return trip_ns / NS_PER_MS
 
 
 class TwampChannel(ProbeChannel):

@@ -82,7 +82,7 @@ class Silences:
         """Settles the first beat, unless that needs later ones. With `is_last` none will come."""
         beat = waiting[0]
         if beat.is_alive or beat.fate == "unobserved":
-            self.end(beat.is_alive, has_lost_link=beat.link == "down")
+            self.end(beat.is_alive, has_lost_link=beat.link == "down" and not beat.is_alive)
             if beat.is_alive:
                 self.restart_s = -inf
                 self._losses.append(False)
