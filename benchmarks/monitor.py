@@ -4,16 +4,21 @@ import os
 import subprocess
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from pathlib import Path
 
 from benchmarks.harness import heading, main, row
+from pathgauge.store.history import History
 from tests.rigs.histories import write_history
-from tests.rigs.lab import SERVER, Lab
-from tests.rigs.processes import KEY, PATHGAUGE
+from tests.rigs.monitored import ACCESS_LINK, PROVIDERS_LINK, Home
+from tests.rigs.processes import PATHGAUGE
+from tests.rigs.upnp import start_miniupnpd
 
 CONTRACT = "[down]\nmaximum = 100\nnormal = 80\nminimum = 50\n[up]\nnormal = 35\n"
 FORMS = ("", "--json", "--jsonl", "--csv", "--html page.html", "--contract contract.toml")
-WATCHED_S = 60
+SITUATIONS = ("Over IPv4", "Over IPv6", "With `--router`", "In a bad spell", "In an outage")
+MONTH_S, ETHERNET_BYTES = 30 * 86_400, 14
 
 
 def costs(folder, years):
@@ -62,23 +67,53 @@ def report_memory(_, target):
             row(f"`{form}`" if form else "Text", f"{seconds:.0f}", f"{mb:.0f}", target(mb <= 150))
 
 
+def line_bytes(home):
+    """At the IP layer, both ways, on the home's link to its provider."""
+    names = " ".join(f"{way}_{unit}" for unit in ("bytes", "packets") for way in ("rx", "tx"))
+    counts = home.router.shell(f"cd /sys/class/net/up/statistics; cat {names}").split()
+    rx_bytes, tx_bytes, rx_packets, tx_packets = map(int, counts)
+    return rx_bytes + tx_bytes - ETHERNET_BYTES * (rx_packets + tx_packets)
+
+
+def at_next_booking(home):
+    """The monitor books its probes ahead, in lumps. Only from one to another can they be compared."""
+    with closing(History(home.history)) as history:
+        before = history.spending()
+        while (booked := history.spending()) == before:
+            time.sleep(0.2)
+    return time.monotonic(), home.monitor.cpu_s(), line_bytes(home), sum(booked.values())
+
+
+def watched(situation):
+    with Home() as home:
+        if situation == "With `--router`":
+            start_miniupnpd(home.router, home.folder)
+            home.watch("--router")
+        else:
+            home.watch(target=home.target6 if situation == "Over IPv6" else None)
+        if situation == "In a bad spell":
+            home.lose(PROVIDERS_LINK, 0.25, ["down"])
+        elif situation == "In an outage":
+            home.cut(ACCESS_LINK)
+        before, after = at_next_booking(home), at_next_booking(home)
+        seconds, cpu_s, *volumes = (late - early for early, late in zip(before, after, strict=True))
+        monthly_gb = (each / seconds * MONTH_S / 1e9 for each in volumes)
+        return 100 * cpu_s / seconds, home.monitor.memory_mb("VmRSS"), *monthly_gb
+
+
 def between_tests(_, target):
     """A monitor between its tests.
 
-    The monitor is watched for a minute while it sends only its probes.
+    The monitor sends only its probes, with a key and through four routers. The bytes are those of
+    both directions on the access link, for 30 days. The booked ones count against `--data-budget`.
     """
-    heading("Between tests", "% of a core", "Resident MB", "Target")
-    with Lab() as lab, tempfile.TemporaryDirectory() as folder:
-        lab.shape(50)
-        lab.server.serve("--reflect")
-        flags = ("--history", Path(folder, "line.db"), "--duration", 3)
-        monitor = lab.client.start("monitor", SERVER, *flags, key=KEY)
-        time.sleep(10)
-        monitor.wait_for_text("The next test is due")
-        before_s = monitor.cpu_s()
-        time.sleep(WATCHED_S)
-        percent, mb = 100 * (monitor.cpu_s() - before_s) / WATCHED_S, monitor.memory_mb("VmRSS")
-    row("Keyed probes", f"{percent:.2f}", f"{mb:.1f}", target(percent < 1 and mb < 50))
+    heading("Between tests", "% of a core", "Resident MB", "GB a month", "GB booked", "Target")
+    with ThreadPoolExecutor(len(SITUATIONS)) as pool:
+        results = list(pool.map(watched, SITUATIONS))
+    for situation, (percent, mb, sent_gb, booked_gb) in zip(SITUATIONS, results, strict=True):
+        held = percent < 1 and mb < 50 and sent_gb <= booked_gb
+        figures = f"{percent:.2f}", f"{mb:.1f}", f"{sent_gb:.2f}", f"{booked_gb:.2f}"
+        row(situation, *figures, target(held))
 
 
 if __name__ == "__main__":

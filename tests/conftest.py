@@ -8,6 +8,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from tests.rigs.lab import Lab, why_no_lab
+from tests.rigs.monitored import Home
 from tests.rigs.processes import Host
 from tests.rigs.router_row import RouterRow
 
@@ -55,6 +56,19 @@ def new_row():
 def row(new_row):
     """Five routers, so six links, with a NAT at hop 1."""
     return new_row()
+
+
+@pytest.fixture
+def new_home():
+    _require_lab()
+    with ExitStack() as stack:
+        yield lambda **options: stack.enter_context(Home(**options))
+
+
+@pytest.fixture
+def home(new_home):
+    """A row with four routers and a shaped access link, for a real monitor."""
+    return new_home()
 
 
 @pytest.fixture

@@ -16,7 +16,8 @@ from tests.rigs.processes import Host
 
 _OPPOSITE = {"up": "down", "down": "up"}
 _FAMILIES = (4, 6)
-_TWIN_NET, _TUNNEL_NET = 100, 200  # added to a link's number, for the links beside the row
+# Added to a link's number, for the links beside the row.
+_TWIN_NET, _UPLINK_NET, _TUNNEL_NET = 100, 150, 200
 _ICMP_ERRORS = (
     "icmp type { destination-unreachable, time-exceeded }",
     "icmpv6 type { destination-unreachable, time-exceeded }",
@@ -136,6 +137,11 @@ class RouterRow:
     def addresses(self, family=4):
         return [address_of(hop, family) for hop in range(1, self.links + 1)]
 
+    def name_server(self, name):
+        """Gives the server a name for both its addresses, in the client's `hosts` file."""
+        with Path(self._folder.name, "hosts").open("a") as hosts:
+            hosts.write(f"{self.target} {name}\n{self.target6} {name}\n")
+
     def name_hops(self, names):
         """Writes the client's `hosts` file. Its resolver is 127.0.0.1, where nothing listens."""
         lines = [f"{address_of(hop)} {name}\n" for hop, name in names.items()]
@@ -211,6 +217,16 @@ class RouterRow:
             self._rules(hop, "cut", "filter hook prerouting priority -300")
             self.hops[hop].shell("nft flush chain inet row c-cut")
 
+    def heal(self):
+        """Ends every loss, rejection and delay."""
+        for hop, host in enumerate(self.hops):
+            host.shell(
+                "for chain in link firewall; do nft flush chain inet row c-$chain || true; done"
+            )
+            for device in DIRECTIONS:
+                if self._delays_ms.pop((hop + (device == "up"), _OPPOSITE[device]), None):
+                    host.shell(f"tc qdisc del dev {device} clsact")
+
     def _divert(self, hop, device, script, arguments, source=None):
         """Passes what arrives on a device through a program, before the hop's IP layer sees it."""
         host, tun = self.hops[hop], f"{device}-{'icmp' if source else 'link'}"
@@ -282,6 +298,34 @@ class RouterRow:
                 f"ip -{family} route replace default {ways}"
             )
         return {family: address_of(near, family) for family in _FAMILIES}
+
+    def add_uplink(self):
+        """Another provider's routers, from hop 1 to the last router. Returns the home's address there."""
+        last = self.links - 1
+        added = [Host(f"{self._tag}-u{hop}") for hop in range(2, last)]
+        self._hosts += added
+        _batch(Host(), [f"netns add {each.namespace}" for each in added])
+        hosts = [self.hops[1], *added, self.hops[last]]
+        links = range(_UPLINK_NET + 2, _UPLINK_NET + last + 1)
+        for link, near, far in zip(links, hosts, hosts[1:], strict=False):
+            far.shell(_SETTINGS)
+            lines = [f"link add name up2 type veth peer name down2 netns {far.namespace}"]
+            lines += _interface("up2", link, 1)
+            _batch(near, lines + (_routes(None, link, 2) if near in added else []))
+            _batch(far, _interface("down2", link, 2) + _routes(range(links[0], link), link, 1))
+        return address_of(links[0], end=1)
+
+    def use_uplink(self, is_added):
+        _batch(self.hops[1], _routes(None, 2 + _UPLINK_NET * is_added, 2))
+
+    def reconnect(self):
+        """The home's router gets another IPv4 address from the same provider, which is returned."""
+        old, new = address_of(2, end=1), address_of(2, end=77)
+        _batch(self.hops[2], [f"neighbour add {new} lladdr {_mac(2, 1)} dev down"])
+        promote = "echo 1 > /proc/sys/net/ipv4/conf/up/promote_secondaries"
+        lines = [f"address add {new}/24 dev up", f"address del {old}/24 dev up"]
+        _batch(self.hops[1], lines, before=promote)
+        return new
 
     def tunnel(self, first_hop, last_hop):
         """VXLAN hides the routers between the two. Returns the addresses of the tunnel's far end."""

@@ -10,7 +10,7 @@ from tests.rigs.processes import Host
 
 _TESTS = Path(__file__).parents[1]
 _LAB_FOLDERS = {_TESTS / name for name in ("lab", "interop", "machines")}
-_LAB_FIXTURES = {"lab", "new_row", "need"}
+_LAB_FIXTURES = {"lab", "new_row", "new_home", "need"}
 _LAB_MARKERS = {"timed", "load"}
 _ON_EVERY_MACHINE = (sys.executable, "sh")
 

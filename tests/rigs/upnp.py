@@ -19,9 +19,9 @@ with socket.create_server(("", 8081)) as listener:
             sock.sendall(bytes(int({mbps} * 1250)))
             time.sleep(max(0, started_s + step / 100 - time.monotonic()))
 """
-_RECEIVER = f"""
+_RECEIVER = """
 import socket
-with socket.create_connection(("{SERVER}", 8081), 10) as sock:
+with socket.create_connection(("{server}", 8081), 10) as sock:
     print("ready", flush=True)
     while sock.recv(1 << 20):
         pass
@@ -51,23 +51,28 @@ def start_miniupnpd(router, folder, *, wan="up", lan="down", version=2, port=500
     return daemon
 
 
+def download(host, server, address, mbps, seconds=30):
+    """Over TCP, at this rate. Returns the receiving process."""
+    sender = _SENDER.format(mbps=mbps, seconds=seconds)
+    server.spawn(sys.executable, "-c", sender).wait_for_text("ready")
+    return host.spawn(sys.executable, "-c", _RECEIVER.format(server=address)).wait_for_text("ready")
+
+
 @contextmanager
-def neighbour_downloading(lab, mbps, seconds=30):
+def neighbour_downloading(lab, mbps, seconds=30, address=SERVER):
     """Another host behind the lab's router downloads over TCP, at this rate."""
     host = Host(f"{lab.client.namespace}2")
     subprocess.run(["ip", "netns", "add", host.namespace], check=True)
     try:
         lab.router.shell(
             f"ip link add name home type veth peer name eth0 netns {host.namespace}\n"
-            "ip addr add 198.18.3.1/24 dev home; ip link set home up"
+            "ip addr add 198.18.99.1/24 dev home; ip link set home up"
         )
         host.shell(
-            "ip addr add 198.18.3.2/24 dev eth0; ip link set eth0 up\n"
-            "ip route add default via 198.18.3.1"
+            "ip addr add 198.18.99.2/24 dev eth0; ip link set eth0 up\n"
+            "ip route add default via 198.18.99.1"
         )
-        sender = _SENDER.format(mbps=mbps, seconds=seconds)
-        lab.server.spawn(sys.executable, "-c", sender).wait_for_text("ready")
-        host.spawn(sys.executable, "-c", _RECEIVER).wait_for_text("ready")
+        download(host, lab.server, address, mbps, seconds)
         yield host
     finally:
         host.end_processes()

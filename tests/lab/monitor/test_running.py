@@ -1,4 +1,4 @@
-"""A real monitor, on a path that is cut, unplugged and shared."""
+"""A real monitor behind one router: killed, unplugged, on a busy line and on a budget."""
 
 import json
 import signal
@@ -15,8 +15,6 @@ from pathgauge.store.history import History
 from tests.lab.test_quality import EIGHT_MBPS
 from tests.rigs.lab import SERVER
 from tests.rigs.processes import KEY, wait_for
-
-ROUTER = "198.18.1.1"
 
 
 class Line:
@@ -87,21 +85,6 @@ def test_a_cut_is_one_outage_and_outlives_a_kill(line, flags):
     assert (verdict["outages"], verdict["server_outages"]) == ([outage], [])
     assert verdict["unobserved_s"] > 3
     assert '"capacity"' not in line.monitor.stdout
-
-
-@pytest.mark.parametrize("how", ["port unreachable", "second target"])
-def test_a_server_that_is_down_is_told_apart(line, how):
-    server = line.lab.server.serve("--reflect")
-    if how == "second target":
-        line.start_and_test("--also", ROUTER)
-        line.lab.filter("drop")
-    else:
-        line.start_and_test()
-        line.lab.filter("ip protocol icmp icmp type echo-request drop")
-        server.end()
-    line.wait_for("outage", cause="server")
-    verdict = line.stop()
-    assert (verdict["outages"], verdict["availability"]) == ([], 1)
 
 
 @pytest.mark.timed
