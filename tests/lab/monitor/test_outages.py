@@ -143,7 +143,8 @@ def test_a_server_without_a_reflector_still_shows_outages(new_home, need):
 
 
 @exhaustive
-def test_a_replaced_key_is_no_outage(home):
+@pytest.mark.parametrize("is_client_late", [False, True])
+def test_a_replaced_key_is_no_outage(home, is_client_late):
     servers, clients = home.folder / "server.keys", home.folder / "client.keys"
 
     def write(path, *ids):
@@ -156,9 +157,14 @@ def test_a_replaced_key_is_no_outage(home):
     server = home.server.serve("--reflect", "--key-file", servers, key=None)
     home.start("--key-file", clients, key=None)
     home.wait_for_test()
-    for path, ids in (servers, (1, 2)), (clients, (2,)), (servers, (2,)):
-        write(path, *ids)
-        server.signal(signal.SIGHUP)
-        time.sleep(1)
+    write(servers, 1, 2)
+    server.signal(signal.SIGHUP)
+    write(clients, 1 if is_client_late else 2)
+    time.sleep(1)
+    write(servers, 2)
+    server.signal(signal.SIGHUP)
+    if is_client_late:
+        home.wait_for_log("If the server has a new key")
+        write(clients, 2)
     time.sleep(10)
     assert_one_outage(home, "line", home.lasting(home.dead(ACCESS_LINK), 5))

@@ -5,7 +5,8 @@ import time
 
 import pytest
 
-from tests.rigs.monitored import ACCESS_LINK, MBPS, PROVIDERS_LINK, side_by_side
+from tests.rigs.monitored import ACCESS_LINK, HOME_LINK, MBPS, PROVIDERS_LINK, side_by_side
+from tests.rigs.processes import wait_for
 from tests.rigs.upnp import SYNC_DOWN_MBPS, download, neighbour_downloading, start_miniupnpd
 
 pytestmark = [pytest.mark.timed, pytest.mark.exhaustive]
@@ -51,6 +52,14 @@ def test_twamp_to_a_name_with_two_addresses_logs_in_once(home):
     assert home.verdict()["probe_loss_ratio"] == 0
 
 
+def test_a_twamp_login_that_fails_is_logged_once(home):
+    home.server.serve("--reflect")
+    home.start("--twamp")
+    home.wait_for_log("Saved a capacity test")
+    home.stop()
+    assert home.log.count(f"Cannot probe {home.target}") == 1
+
+
 def test_a_test_on_a_budget_waits_for_its_turn(home):
     holder = home.client.spawn(sys.executable, "-c", HOLD_TURN).wait_for_text("ready")
     server = home.server.serve("--reflect")
@@ -83,30 +92,25 @@ def test_a_neighbours_download_never_counts_against_the_line(home, need, tmp_pat
     with neighbour_downloading(home, 2 * MBPS, address=home.target):
         home.wait_for_test()
     home.stop(after_s=0)
-    verdict, [report] = home.verdict(CONTRACT), home.records("capacity")
-    assert [each["failed"] for each in verdict["conditions"]] == [0], report["line"]
+    verdict = home.verdict(CONTRACT)
+    assert [each["failed"] for each in verdict["conditions"]] == [0]
     if flags:
+        [report] = home.records("capacity")
         assert report["line"]["router"]["sync_down_mbps"] == SYNC_DOWN_MBPS
         assert [each["reason"] for each in verdict["left_out"]] == ["household"]
 
 
-def test_runs_that_meet_loss_count_against_the_line_only_if_the_home_is_clean(new_home):
-    outcomes = {PROVIDERS_LINK: "short", ACCESS_LINK: "short", 1: "not_enough_data"}
-
+def test_a_run_that_meets_loss_counts_against_the_line_only_if_the_home_is_clean(new_home):
     def check(link):
         home = new_home()
-        home.server.serve("--reflect", "--no-auth", key=None)  # a key needs a true clock
-        for run in range(6):
-            home.set_clock((run - 6) * 86_400)
-            if is_lossy := run in (2, 4):
-                home.lose(link, 0.2, ["down"])
-            home.start(key=None)
-            home.wait_for_log("capacity test")
-            home.stop(after_s=40 if is_lossy else 0)
-            home.heal()
+        home.watch("--every", "60s", "--duration", 5)
+        home.lose_seeded(link, 0.2, ["down"])
+        wait_for(lambda: home.log.count("capacity test") == 2, 90)
+        home.stop(after_s=25)
         verdict = home.verdict(CONTRACT)
-        assert verdict["outcome"] == outcomes[link], home.report(
-            "--contract", home.folder / "contract.toml"
-        )
+        [normal] = verdict["conditions"]
+        failed_and_doubtful = (0, 1) if link == HOME_LINK else (1, 0)
+        assert (normal["total"], verdict["left_out"]) == (2, [])
+        assert (normal["failed"], normal["doubtful"]) == failed_and_doubtful, verdict["doubtful"]
 
-    side_by_side(check, outcomes)
+    side_by_side(check, [HOME_LINK, ACCESS_LINK, PROVIDERS_LINK])

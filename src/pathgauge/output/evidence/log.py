@@ -30,7 +30,8 @@ def _subject(outage: Outage) -> str:
 def _where(fault: Outage | BadSpell) -> str:
     if fault.after_hop is None or fault.by_hop is None:
         return "The fault could not be placed." if fault.ended else "Its place is not yet known."
-    place = in_words(Place(fault.after_hop, fault.by_hop, fault.segment))
+    is_said = isinstance(fault, Outage) and fault.cause == "home"
+    place = in_words(Place(fault.after_hop, fault.by_hop, None if is_said else fault.segment))
     if fault.cause == "server":
         place = f"after hop {fault.after_hop}, at the server's end of the path"
     return f"The fault {'was' if fault.ended else 'is'} {place}."

@@ -4,7 +4,6 @@ import asyncio
 import errno
 import socket
 from collections.abc import Callable
-from contextlib import suppress
 from typing import NamedTuple, Protocol
 
 from pathgauge.base.errors import PathgaugeError
@@ -169,7 +168,14 @@ class TwampChannel(ProbeChannel):
             self._starting = asyncio.create_task(self._start())
 
     async def _start(self) -> None:
-        with suppress(OSError, PathgaugeError), closed_on_error(self._new_socket()) as sock:
+        try:
+            await self._log_in()
+        except (OSError, PathgaugeError) as error:
+            if self._sessions is None:  # after a session, the cause is mostly a recorded outage
+                self._listener.on_problem(self._way, error)
+
+    async def _log_in(self) -> None:
+        with closed_on_error(self._new_socket()) as sock:
             identity = self._identity()
             if self._client is None or self._client[0] != identity:
                 self._client = identity, TwampClient(identity, *self._line)
