@@ -62,7 +62,13 @@ def row(new_row):
 def new_home():
     _require_lab()
     with ExitStack() as stack:
-        yield lambda **options: stack.enter_context(Home(**options))
+
+        def build(**options):
+            built = stack.enter_context(Home(**options))
+            stack.callback(lambda: print(built.log))  # pytest shows it if the test has failed
+            return built
+
+        yield build
 
 
 @pytest.fixture

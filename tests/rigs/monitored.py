@@ -61,14 +61,12 @@ class Home(RouterRow):
         return self
 
     def __exit__(self, *_):
-        if self.monitor:
-            print(self.log)  # pytest shows it if the test has failed
         super().__exit__()
         self._files.cleanup()
 
     @property
     def log(self):
-        return self.monitor.stderr
+        return self.monitor.stderr if self.monitor else ""
 
     def start(self, *flags, target=None, key=KEY):
         command = (*self._environment, *self.command, "monitor", target or self.target)

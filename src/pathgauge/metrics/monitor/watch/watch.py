@@ -50,7 +50,7 @@ _QUEUE_BEATS = 2 * BEATS_PER_S
 _NEW_DELAY_MS, _NEW_DELAY_SHARE = 5.0, 0.3  # more than a reconnect changes the least round trip
 _WARN_AFTER_S = 15.0
 _NO_REPLY = (
-    "warning: No probe has been answered, so outages cannot be seen. Add --reflect to the "
+    "warning: No probe has been answered, so outages cannot be seen. Add {} to the "
     "server's command, or allow this user to send ICMP."
 )
 _KEY_IGNORED = (
@@ -243,7 +243,7 @@ class Watch:
     def _warnings(self, now_s: float, may_send: bool) -> list[Action]:
         warning = None
         if may_send and self._blind_until_s == inf and now_s - self._began_s > _WARN_AFTER_S:
-            warning = _NO_REPLY
+            warning = _NO_REPLY.format("--twamp" if self._setup.is_twamp else "--reflect")
         elif self._silences.party == "key" and self._silences.silent_s(now_s) > _WARN_AFTER_S:
             warning = _KEY_IGNORED
         is_new, self._warning = warning != self._warning, warning
