@@ -6,6 +6,7 @@ import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 from benchmarks.harness import heading, main, row
@@ -16,9 +17,18 @@ from tests.rigs.processes import PATHGAUGE
 from tests.rigs.upnp import start_miniupnpd
 
 CONTRACT = "[down]\nmaximum = 100\nnormal = 80\nminimum = 50\n[up]\nnormal = 35\n"
-FORMS = ("", "--json", "--jsonl", "--csv", "--html page.html", "--contract contract.toml")
 SITUATIONS = ("Over IPv4", "Over IPv6", "With `--router`", "In a bad spell", "In an outage")
 MONTH_S, ETHERNET_BYTES = 30 * 86_400, 14
+FORMS = (
+    "--contract contract.toml --html page.html",
+    "--contract contract.toml --verbose",
+    "--contract contract.toml --json",
+    "",
+    "--jsonl",
+    "--csv",
+)
+SIDE_BY_SIDE = 6  # forms; their memory does not depend on it
+FAULTS_AN_HOUR = 0.6  # 50,000 in ten years
 
 
 def costs(folder, years):
@@ -47,24 +57,31 @@ def history(_, target):
         row(name, *(f"{each:.2f}" for each in figures), target(held))
 
 
+def report_costs(folder, form):
+    """The CPU seconds, and the peak resident MB."""
+    command = [*PATHGAUGE, "report", "line.db", *form.split()]
+    child = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(child.pid, 0)
+    child.returncode = os.waitstatus_to_exitcode(status)
+    assert child.returncode in (0, 3)
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e6
+
+
 def report_memory(_, target):
     """Reports on ten years.
 
-    The history is simulated, with a test each hour and a summary each minute.
+    The history is simulated, with a test each hour and a summary each minute. It also holds 50,000
+    outages and bad spells, each with the evidence of eight hops. The contract's rule is `bnetza`,
+    whose verdict is large because it lists nearly every run as left out.
     """
-    heading("Form of `report`", "Seconds", "Peak resident MB", "Target")
+    heading("Form of `report`", "CPU seconds", "Peak resident MB", "Target")
     with tempfile.TemporaryDirectory() as folder:
-        write_history(Path(folder, "line.db"), 3650)
-        Path(folder, "contract.toml").write_text(CONTRACT)
-        for form in FORMS:
-            command = [*PATHGAUGE, "report", "line.db", *form.split()]
-            began_s = time.perf_counter()
-            child = subprocess.Popen(command, cwd=folder, stdout=subprocess.DEVNULL)
-            _, status, usage = os.wait4(child.pid, 0)
-            child.returncode = os.waitstatus_to_exitcode(status)
-            assert child.returncode in (0, 3)
-            seconds, mb = time.perf_counter() - began_s, usage.ru_maxrss * 1024 / 1e6
-            row(f"`{form}`" if form else "Text", f"{seconds:.0f}", f"{mb:.0f}", target(mb <= 150))
+        write_history(Path(folder, "line.db"), 3650, faults_an_hour=FAULTS_AN_HOUR)
+        Path(folder, "contract.toml").write_text(f'rule = "bnetza"\n{CONTRACT}')
+        with ThreadPoolExecutor(SIDE_BY_SIDE) as pool:
+            found = list(pool.map(partial(report_costs, folder), FORMS))
+    for form, (seconds, mb) in zip(FORMS, found, strict=True):
+        row(f"`{form}`" if form else "Text", f"{seconds:.0f}", f"{mb:.0f}", target(mb <= 150))
 
 
 def line_bytes(home):

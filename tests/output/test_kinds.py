@@ -44,7 +44,7 @@ TERMS = {"A hop": "is one router."}
 def observe(report): return Observed("Hops", [(("path", "hops"), Figure(report.hops))], [])
 def describe(report): return Part(verdict=[f"It took {report.hops} hops."])
 def describe_trend(part, trend):
-    part.verdict.append(f"At most {trend.at(('path', 'hops'), 1).value} hops.")
+    part.verdict.append(f"At most {trend.at(('path', 'hops'), 1).value:.0f} hops.")
 """,
 }
 

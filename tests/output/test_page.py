@@ -22,7 +22,7 @@ from pathgauge.metrics.capacity.results import CapacityReport
 from pathgauge.metrics.probes.results import DnsReport, LatencyReport
 from pathgauge.output.document import to_json
 from pathgauge.output.page import axes, plot
-from pathgauge.output.page.figures import Figure, quantile
+from pathgauge.output.page.figures import Figure, Figures
 from pathgauge.output.page.history import gather
 from pathgauge.output.page.render import describe_trend, render
 from pathgauge.store.page_file import PageFile
@@ -80,8 +80,8 @@ def test_only_a_figure_that_the_path_set_stands_alone(limit):
 
 
 def test_a_median_is_a_bound_only_if_the_bounds_could_raise_it():
-    assert quantile([Figure(10), Figure(20), Figure(30, True)], 0.5) == Figure(20)
-    assert quantile([Figure(10, True), Figure(20), Figure(30)], 0.5) == Figure(20, True)
+    assert Figures([Figure(10), Figure(20), Figure(30, True)]).quantile(0.5) == Figure(20)
+    assert Figures([Figure(10, True), Figure(20), Figure(30)]).quantile(0.5) == Figure(20, True)
 
 
 def test_a_failed_run_is_a_failure_and_never_a_zero():
@@ -120,7 +120,7 @@ def test_the_summaries_of_one_watch_each_have_their_own_time():
     stream = probes().streams[0]
     times = [START + timedelta(minutes=minute) for minute in (1, 2)]
     reports = [replace(probes(), streams=[replace(stream, started_at=at)]) for at in times]
-    assert [run.at for run in gather(reports).subjects[0].runs] == times
+    assert list(gather(reports).subjects[0].runs.times_s) == [at.timestamp() for at in times]
 
 
 def test_warnings_and_unreliable_figures_are_shown_even_from_older_runs():
@@ -287,3 +287,18 @@ def test_a_browser_shows_figures_and_plots_without_an_error_or_a_request(need, l
         browser.open(page, 1280)
         assert browser.value("document.title") != "x"
         assert "Content Security Policy" in str(browser.seen(*complaints))
+
+
+def test_results_on_many_addresses_and_out_of_order_keep_the_latest_whole():
+    def on_address(hour):
+        flows = [replace(simulated().flows[0], client=f"10.0.0.{hour}:5000")]
+        warnings = [Caveat("varying", f"It varied at hour {hour}.")]
+        return capacity(hour, 10.0 + hour, result={"flows": flows, "warnings": warnings})
+
+    reports = [on_address(hour) for hour in range(150)]
+    (subject,) = gather(reversed(reports)).subjects
+    assert subject.latest.report == reports[-1]
+    text = text_of(*reversed(reports), reports[7])
+    assert "The latest: It varied at hour 149." in text
+    assert "1 repeated result" in text
+    assert "The lowest was 10.00 Mbit/s down" in text

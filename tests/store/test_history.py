@@ -149,7 +149,7 @@ def test_a_migration_is_all_or_nothing_and_a_newer_file_is_refused(stored, monke
 
 
 def test_an_export_gives_the_same_verdict_and_a_short_line_exits_3(tmp_path, local):
-    write_history(path := tmp_path / "h.db", 12)
+    write_history(path := tmp_path / "h.db", 12, faults_an_hour=0.1)
     (contract := tmp_path / "contract.toml").write_text("[down]\nnormal = 90")
     (export := tmp_path / "h.jsonl").write_text(local.pathgauge("report", path, "--jsonl").stdout)
     verdict = local.report("report", path, "--contract", contract, code=3)

@@ -13,7 +13,7 @@ from pathgauge.base.zones import Zone, own_zone, zone_named
 from pathgauge.metrics.capacity.results import CapacityReport
 from pathgauge.metrics.evidence.contract import Contract
 from pathgauge.metrics.evidence.line.latency import evening
-from pathgauge.metrics.evidence.line.log import Stretch
+from pathgauge.metrics.evidence.line.log import LineLog, Stretch, shared
 from pathgauge.metrics.evidence.line.spans import ALL_TIME, Period, Span, Spans
 from pathgauge.metrics.evidence.line.spells import LEAST_BAD_PROBES
 from pathgauge.metrics.evidence.results import ContractVerdict
@@ -51,7 +51,9 @@ class ContractEvidence:
     def __iter__(self) -> Iterator[Report]:
         for report in self.reports_alone():
             if isinstance(report, CapacityReport):
-                self.runs += runs_of(report)
+                self.runs += (
+                    each._replace(idle_rtt_ms=shared(each.idle_rtt_ms)) for each in runs_of(report)
+                )
                 self._lines.add(line_name(report.interface, report.source_address))
             yield report
 
@@ -117,6 +119,12 @@ class ContractEvidence:
                 for span in wanted:
                     self.saved.log.refine(history.minutes(*span))
 
+    def forget(self) -> None:
+        """Frees the memory of the runs and the records for the output, once they are judged."""
+        self.runs, self.saved.log = [], LineLog()
+
     def to_plot(self) -> tuple[list[Run], list[Stretch]]:
+        """Call it last, since it ends with `forget`."""
         runs, account = line_in(self.runs, self.saved.log, self._period, self._now_s)
+        self.forget()
         return [run for run in runs if run.doubt not in SET_ASIDE], account.stretches

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from math import nan
 from statistics import median_low
 from typing import Literal
 
@@ -18,7 +19,7 @@ from pathgauge.output.evidence import text
 from pathgauge.output.page import axes, figures, plot
 from pathgauge.output.page.axes import Axis
 from pathgauge.output.page.parts import Part, Remark, Table, Tile
-from pathgauge.output.page.plot import Plot, Series, Span
+from pathgauge.output.page.plot import Plot, Points, Series, Span
 
 TERMS = {
     "An outage": "is a time of 2 s or more in which no probe was answered. Time in which the "
@@ -60,8 +61,10 @@ def describe(
                 )
     if verdict.availability is not None:
         tone: Literal["failed", "quiet"] = "failed" if verdict.outages else "quiet"
-        longest_s = max((each.duration_s for each in verdict.outages), default=0)
-        detail = f"the longest {words.duration(longest_s)}" if longest_s else ""
+        detail = ""
+        if longest := max(verdict.outages, key=lambda each: each.duration_s, default=None):
+            length = figures.Figure(longest.duration_s, at_least=not longest.ended)
+            detail = f"the longest {length.text(words.duration)}"
         basis = "of the observed time"
         if verdict.availability_at_best != verdict.availability:
             basis += f", and at best {text.share(verdict.availability_at_best)}"
@@ -108,13 +111,13 @@ def _line_plots(verdict: ContractVerdict, stretches: list[Stretch], x: Axis) -> 
         from_s = each.started_at.timestamp()
         spans.append(Span(from_s, from_s + each.duration_s, tone="failed"))
     times_s = [(each.from_s + each.to_s) / 2 for each in stretches]
-    delays = [(at_s, each.median_ms) for at_s, each in zip(times_s, stretches, strict=True)]
+    delays_ms = [nan if each.median_ms is None else each.median_ms for each in stretches]
+    line = Series("", "first", Points(times_s, delays_ms))
+    usual = "Each value is the usual delay of a minute or more, so short peaks are not shown."
     caption = "Red marks an outage, and grey a time that was not observed."
     return [
         plot.timeline("Outages", x, spans, caption),
-        *plot.draw(
-            "Delay between tests", "Round trip (ms)", x, [Series("", "first", delays)], wide=True
-        ),
+        *plot.draw("Delay between tests", "Round trip (ms)", x, [line], caption=usual, wide=True),
     ]
 
 

@@ -1,6 +1,7 @@
 """Figures that may be only lower bounds, and how the page words them."""
 
-from collections.abc import Callable, Sequence
+from array import array
+from collections.abc import Callable, Iterable, Iterator
 from datetime import datetime
 from math import inf
 
@@ -20,14 +21,31 @@ class Figure(Struct, frozen=True, gc=False):
         return f"at least {show(self.value)}" if self.at_least else show(self.value)
 
 
-def quantile(figures: Sequence[Figure], share: float) -> Figure:
-    """The figure at that quantile.
+class Figures:
+    """Many, in little memory."""
 
-    It is a lower bound if the true values behind the lower bounds could raise it.
-    """
-    least = percentile(sorted(each.value for each in figures), 100 * share)
-    most = percentile(sorted(inf if each.at_least else each.value for each in figures), 100 * share)
-    return Figure(least, most > max(least, least * _BOUND_TOLERANCE))
+    def __init__(self, figures: Iterable[Figure] = ()) -> None:
+        self.values, self.are_bounds = array("d"), bytearray()
+        for each in figures:
+            self.append(each.value, each.at_least)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __iter__(self) -> Iterator[Figure]:
+        return map(Figure, self.values, map(bool, self.are_bounds))
+
+    def append(self, value: float, at_least: bool) -> None:
+        self.values.append(value)
+        self.are_bounds.append(at_least)
+
+    def quantile(self, share: float) -> Figure:
+        """It is a lower bound if the true values behind the lower bounds could raise it."""
+        most = least = percentile(sorted(self.values), 100 * share)
+        if any(self.are_bounds):
+            pairs = zip(self.values, self.are_bounds, strict=True)
+            most = percentile(sorted(inf if is_bound else e for e, is_bound in pairs), 100 * share)
+        return Figure(least, most > max(least, least * _BOUND_TOLERANCE))
 
 
 def delay(value_ms: float) -> str:

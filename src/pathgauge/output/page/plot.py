@@ -1,9 +1,9 @@
 """From points to a plot's shapes, in percent of its frame, so that only the frame is stretched."""
 
-from collections import defaultdict
+from array import array
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
-from math import ceil
+from itertools import chain, pairwise
+from math import ceil, isnan
 from statistics import median_low
 from typing import Any, Literal
 
@@ -22,10 +22,23 @@ _MAX_MARKS = 60  # lower-bound marks across a plot; more would overlap
 _GAP_FACTOR = 4  # a gap this many times the usual one breaks the line; one missed run does not
 
 
+class Points(Struct, frozen=True):
+    """Many points in little memory. A value of NaN stands for None."""
+
+    places: Sequence[float]
+    values: Sequence[float]
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def __iter__(self) -> Iterator[tuple[float, float | None]]:
+        return zip(self.places, (None if isnan(e) else e for e in self.values), strict=True)
+
+
 class Series(Struct, frozen=True):
     name: str
     tone: Tone
-    points: Sequence[tuple[float, float | None]]  # None breaks the line
+    points: Sequence[tuple[float, float | None]] | Points  # None breaks the line
     bounds: Sequence[Point] = ()  # "at least": marked, and never part of the line
 
 
@@ -79,10 +92,11 @@ def draw(
     wide: bool = False,
 ) -> list[Plot]:
     """One plot in a list, or an empty list if there is nothing to draw."""
-    series = [each for each in series if _values(each)]
+    extremes = list(map(_extremes, series))
+    series = [each for each, pair in zip(series, extremes, strict=True) if pair]
     if not series:
         return []
-    values = [value for each in series for value in _values(each)]
+    values = list(chain(*extremes))
     values += [value for _, value in levels]
     y = axes.linear(min(values), max(values), unit)
     traces = [_trace(each, x, y) for each in series]
@@ -147,8 +161,9 @@ def _steps(values: Sequence[float]) -> list[Point]:
     return points
 
 
-def _values(series: Series) -> list[float]:
-    return [value for _, value in (*series.points, *series.bounds) if value is not None]
+def _extremes(series: Series) -> list[float]:
+    values = [value for _, value in chain(series.points, series.bounds) if value is not None]
+    return [min(values), max(values)] if values else []
 
 
 def _place(x: Axis, y: Axis, at: float, value: float) -> Point:
@@ -160,7 +175,7 @@ def _path(points: Sequence[Point]) -> str:
 
 
 def _trace(series: Series, x: Axis, y: Axis) -> Trace:
-    pieces = list(_pieces(_columns(series.points, x)))
+    pieces = list(_pieces(_columns(series, x)))
     is_sparse = sum(map(len, pieces)) <= _MAX_DOTS
     line, band, dots = "", "", []
     for piece in pieces:
@@ -180,19 +195,26 @@ def _trace(series: Series, x: Axis, y: Axis) -> Trace:
     return Trace(name=series.name, tone=series.tone, line=line, band=band, dots=dots, bounds=bounds)
 
 
-def _columns(points: Sequence[tuple[float, float | None]], x: Axis) -> list[_Column | None]:
+def _columns(series: Series, x: Axis) -> list[_Column | None]:
     """Past MOST_POINTS, neighbours merge. Their extremes stay, so that no dip is smoothed away."""
-    groups: defaultdict[int, list[tuple[float, float | None]]] = defaultdict(list)
+    if len(series.points) <= MOST_POINTS:
+        points = sorted(series.points, key=lambda point: point[0])
+        return [None if e is None else _Column(at, e, e, e) for at, e in points]
     width = (x.most - x.least) / MOST_POINTS
     # Merge whole days: parts of days would alias with a daily pattern.
     if x.cycle and width > x.cycle / 8:
         width = x.cycle * ceil(width / x.cycle)
-    for index, point in enumerate(sorted(points, key=lambda point: point[0])):
-        groups[int(point[0] // width) if len(points) > MOST_POINTS else index].append(point)
+    groups: dict[float, tuple[array[float], array[float]]] = {}
+    for at, value in series.points:
+        if (index := at // width) not in groups:
+            groups[index] = array("d"), array("d")
+        places, values = groups[index]
+        places.append(at)
+        if value is not None:
+            values.append(value)
     columns: list[_Column | None] = []
-    for group in groups.values():
-        values = [value for _, value in group if value is not None]
-        at = (group[0][0] + group[-1][0]) / 2
+    for _, (places, values) in sorted(groups.items()):
+        at = (min(places) + max(places)) / 2
         columns.append(
             _Column(at, min(values), median_low(values), max(values)) if values else None
         )

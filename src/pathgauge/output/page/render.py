@@ -38,8 +38,8 @@ def render(
     """`skipped` counts what the files held that could not be read."""
     style = _source("page.css")
     subjects = history.subjects[:MOST_SUBJECTS]
-    ends = [zone.local(each.timestamp()) for each in (history.first_at, history.last_at) if each]
-    terms = {k: v for e in subjects for k, v in kind_of(e.shown).page.TERMS.items()}
+    ends = [zone.local(each) for each in (history.first_s, history.last_s) if each is not None]
+    terms = {k: v for e in subjects for k, v in kind_of(e.latest.report).page.TERMS.items()}
     return _template().render(
         style=style,
         style_hash=b64encode(sha256(style.encode()).digest()).decode(),
@@ -97,25 +97,26 @@ def _parts(subject: Subject, zone: Zone) -> list[Part]:
     run = _one_run(subject, zone)
     if len(subject.runs) < 2:
         return [run]
-    which = "run" if subject.shown_run is subject.runs[-1] else "complete run"
+    is_last = subject.latest.failure or subject.runs.traits[-1].failure is None
+    which = "run" if is_last else "complete run"
     run.heading = f"The latest {which}, {run.heading}"
     return [describe_trend(subject, zone), run]
 
 
 def _one_run(subject: Subject, zone: Zone) -> Part:
-    report, run = subject.shown, subject.shown_run
+    report, run = subject.latest.report, subject.latest
     part = kind_of(report).page.describe(report)
-    part.heading = figures.moment(zone.local(run.at.timestamp()))
+    part.heading = figures.moment(zone.local(run.at_s))
     first = []
     if run.failure:
         part.verdict.insert(0, "The run failed.")
         first.append(Remark("Failed", f"{run.failure.message} {run.failure.hint}", "failed"))
     elif not part.verdict and not part.tables:
         part.verdict.append("The run gave no figure.")
-    if run.masked:
+    if report.masked:
         first.append(Remark("Masked", "This result was marked to be left out.", "warning"))
-    if run.note:
-        first.append(Remark("Note", run.note))
+    if report.note:
+        first.append(Remark("Note", report.note))
     part.remarks[:0] = first
     return part
 
@@ -124,12 +125,12 @@ def describe_trend(subject: Subject, zone: Zone = UNIVERSAL) -> Part:
     runs = subject.runs
     trend = Trend(runs, zone)
     part = Part(
-        heading=f"{counted(len(runs), 'run')}, {figures.period(*(zone.local(runs[at].at.timestamp()) for at in (0, -1)))}"
+        heading=f"{counted(len(runs), 'run')}, {figures.period(*(zone.local(runs.times_s[at]) for at in (0, -1)))}"
     )
-    kind_of(subject.shown).page.describe_trend(part, trend)
+    kind_of(subject.latest.report).page.describe_trend(part, trend)
     failed, of_all = len(trend.failed_s), f"of {len(runs):,} runs"
     part.verdict.append(f"{failed:,} {of_all} failed." if failed else "No run failed.")
-    if runs[-1].failure and failed < len(runs):
+    if runs.traits[-1].failure is not None and failed < len(runs):
         part.verdict.append("The latest run is among them." if failed > 1 else "It was the latest.")
     part.tiles.append(Tile("Failed runs", f"{failed:,}", of_all, "failed" if failed else "quiet"))
     part.remarks[:0] = remarks_on(runs, zone)

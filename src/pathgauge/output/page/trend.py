@@ -1,19 +1,18 @@
 """Many runs to one place: what is typical, what is not, and when."""
 
+from array import array
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
-from datetime import datetime
+from itertools import compress
+from math import nan
 
-from msgspec import Struct
-
-from pathgauge.base.caveats import Caveat
-from pathgauge.base.errors import Failure
 from pathgauge.base.zones import Zone
 from pathgauge.output import words
 from pathgauge.output.page import axes, figures, plot
-from pathgauge.output.page.figures import Figure, counted, quantile
+from pathgauge.output.page.figures import Figure, Figures, counted
 from pathgauge.output.page.parts import Key, Remark, Table
-from pathgauge.output.page.plot import Plot, Series, Tone
+from pathgauge.output.page.plot import Plot, Points, Series, Tone
+from pathgauge.output.page.runs import Runs, TrendRun
 
 Line = tuple[str, Tone, Key]
 Column = tuple[str, Key, Callable[[float], str]]
@@ -30,45 +29,39 @@ _MIN_RUNS_FOR_PERCENTILES = 20  # with fewer, 5 % is less than one run
 _MIN_RUNS_FOR_HOURS = 48  # two days of hourly runs, the least that can show a daily pattern
 
 
-class TrendRun(Struct, frozen=True, kw_only=True, gc=False):
-    """What a trend keeps of one result."""
-
-    at: datetime
-    failure: Failure | None
-    masked: bool
-    note: str | None
-    warnings: tuple[Caveat, ...]
-    figures: tuple[tuple[Key, Figure], ...]
-    network: str | None  # of this end
-
-
 class Trend:
-    def __init__(self, runs: list[TrendRun], zone: Zone) -> None:
+    def __init__(self, runs: Runs, zone: Zone) -> None:
         self.runs, self._zone = runs, zone
-        self.failed_s = [run.at.timestamp() for run in runs if run.failure]
-        self.x = axes.dates(runs[0].at.timestamp(), runs[-1].at.timestamp(), zone)
-        self.values: dict[Key, list[tuple[float, Figure]]] = {}
+        self.failed_s = list(compress(runs.times_s, (e.failure is not None for e in runs.traits)))
+        self.x = axes.dates(runs.times_s[0], runs.times_s[-1], zone)
+        self.values: dict[Key, Figures] = {}
+        self._times_s: defaultdict[Key, array[float]] = defaultdict(lambda: array("d"))
         for run in runs:
-            at_s = run.at.timestamp()
-            for key, figure in run.figures:
-                self.values.setdefault(key, []).append((at_s, figure))
+            traits = run.traits
+            for key, value, at_least in zip(
+                traits.keys, run.values, traits.are_bounds, strict=True
+            ):
+                if key not in self.values:
+                    self.values[key] = Figures()
+                self.values[key].append(value, at_least)
+                self._times_s[key].append(run.at_s)
 
-    def figures(self, key: Key) -> list[Figure]:
-        return [figure for _, figure in self.values.get(key, [])]
+    def figures(self, key: Key) -> Figures:
+        return self.values.get(key) or Figures()
 
     def at(self, key: Key, share: float) -> Figure:
-        return quantile(self.figures(key), share)
+        return self.figures(key).quantile(share)
 
     def plot(
         self, title: str, unit: str, lines: list[Line], caption: str = "", wide: bool = False
     ) -> list[Plot]:
         series = []
         for name, tone, key in lines:
-            values = self.values.get(key, [])
-            known_s = {at_s for at_s, _ in values}
-            points = [(at_s, None if e.at_least else e.value) for at_s, e in values]
-            points += [(at_s, None) for at_s in self.failed_s if at_s not in known_s]
-            bounds = [(at_s, each.value) for at_s, each in values if each.at_least]
+            times_s, known = self._times_s[key], self.figures(key)
+            values = array("d", (nan if each.at_least else each.value for each in known))
+            gaps_s = array("d", set(self.failed_s).difference(times_s))
+            points = Points(times_s + gaps_s, values + array("d", [nan]) * len(gaps_s))
+            bounds = list(compress(zip(times_s, known.values, strict=True), known.are_bounds))
             series.append(Series(name, tone, points, bounds))
         return plot.draw(
             title, unit, self.x, series, failures=self.failed_s, caption=caption, wide=wide
@@ -81,10 +74,10 @@ class Trend:
         """
         if len(self.runs) < _MIN_RUNS_FOR_HOURS or self.x.most - self.x.least < 2 * axes.DAY_S:
             return {}
-        groups = defaultdict(list)
-        for at_s, figure in self.values.get(key, []):
-            groups[self._zone.local(at_s).hour].append(figure)
-        return {hour: quantile(group, 0.5) for hour, group in groups.items()}
+        groups: defaultdict[int, Figures] = defaultdict(Figures)
+        for at_s, figure in zip(self._times_s[key], self.figures(key), strict=True):
+            groups[self._zone.local(at_s).hour].append(figure.value, figure.at_least)
+        return {hour: group.quantile(0.5) for hour, group in groups.items()}
 
     def by_hour(self, title: str, unit: str, lines: list[Line]) -> list[Plot]:
         series = []
@@ -98,7 +91,7 @@ class Trend:
         )
 
     def spread(self, lines: list[Line], title: str = "Delay distribution") -> list[Plot]:
-        samples = [(name, tone, [e.value for e in self.figures(key)]) for name, tone, key in lines]
+        samples = [(name, tone, self.figures(key).values) for name, tone, key in lines]
         return plot.distribution(title, "runs", samples, "Further left is better.")
 
     def tables(self, columns: list[Column]) -> list[Table]:
@@ -110,7 +103,8 @@ class Trend:
             if share in (0, 0.5, 1) or len(self.runs) >= _MIN_RUNS_FOR_PERCENTILES
         ]
         ranges.append(["Runs", *(f"{len(self.values[key]):,}" for _, key, _ in columns)])
-        recent = [_row(run, columns, self._zone) for run in reversed(self.runs[-_RECENT_RUNS:])]
+        latest = reversed(range(len(self.runs))[-_RECENT_RUNS:])
+        recent = [_row(self.runs[at], columns, self._zone) for at in latest]
         tables = [Table("Range", ["", *names], ranges)] if columns else []
         heading = [f"Started ({self._zone.name})", *names, "Remarks"]
         if not any(row[-1] for row in recent):
@@ -119,32 +113,29 @@ class Trend:
 
 
 def _row(run: TrendRun, columns: list[Column], zone: Zone) -> list[str]:
-    known, missing = dict(run.figures), "failed" if run.failure else words.MISSING
+    known, traits = run.figures(), run.traits
+    missing = words.MISSING if traits.failure is None else "failed"
     cells = [known[key].text(show) if key in known else missing for _, key, show in columns]
-    remarks = [f"Failed: {run.failure.code}"] if run.failure else []
-    remarks += dict.fromkeys(warning.code for warning in run.warnings)
-    remarks += [run.note] if run.note else []
-    return [figures.short_moment(zone.local(run.at.timestamp())), *cells, "; ".join(remarks)]
+    remarks = [] if traits.failure is None else [f"Failed: {traits.failure}"]
+    remarks += traits.warnings
+    remarks += [traits.note] if traits.note else []
+    return [figures.short_moment(zone.local(run.at_s)), *cells, "; ".join(remarks)]
 
 
-def remarks_on(runs: list[TrendRun], zone: Zone) -> Iterator[Remark]:
+def remarks_on(runs: Runs, zone: Zone) -> Iterator[Remark]:
     """One remark for each failure or warning code, with its latest message."""
-    failed = {run.failure.code: (run, run.failure) for run in runs if run.failure}
-    counts = Counter(run.failure.code for run in runs if run.failure)
+    counts = Counter(each.failure for each in runs.traits if each.failure is not None)
     for code, count in counts.most_common():
-        run, failure = failed[code]
-        text = f"{failure.message} Last seen {figures.moment(zone.local(run.at.timestamp()))}."
+        at_s, failure = runs.failures[code]
+        text = f"{failure.message} Last seen {figures.moment(zone.local(at_s))}."
         yield Remark(f"{counted(count, 'run')} failed", text, "failed")
-    if len(networks := list(dict.fromkeys(run.network for run in runs if run.network))) > 1:
+    if len(networks := list(dict.fromkeys(e.network for e in runs.traits if e.network))) > 1:
         text = (
             f"This end had {len(networks)} addresses in turn, from {networks[0]} to {networks[-1]}. "
             "The trend takes them for one line. If they are not, make a page for each."
         )
         yield Remark("Addresses", text)
-    messages: dict[str, str] = {
-        warning.code: warning.message for run in runs for warning in run.warnings
-    }
-    counts = Counter(code for run in runs for code in dict.fromkeys(e.code for e in run.warnings))
-    for code, count in counts.most_common():
-        text = f"The latest: {messages[code]}" if count > 1 else messages[code]
+    for code, count in Counter(code for e in runs.traits for code in e.warnings).most_common():
+        message = runs.warnings[code][1].message
+        text = f"The latest: {message}" if count > 1 else message
         yield Remark(f"Warning in {counted(count, 'run')}", text, "warning")

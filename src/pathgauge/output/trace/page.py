@@ -79,7 +79,7 @@ def describe(report: TraceReport) -> Part:
 
 
 def describe_trend(part: Part, trend: Trend) -> None:
-    runs = counted(sum(run.failure is None for run in trend.runs), "run")
+    runs = counted(len(trend.runs) - len(trend.failed_s), "run")
     for (what, where), values in sorted(trend.values.items(), key=lambda item: -len(item[1])):
         if what in _FAULTS:
             part.verdict.append(f"{_FAULTS[what]} was found {where} in {len(values):,} of {runs}.")

@@ -144,6 +144,7 @@ def _print_verdict(evidence: ContractEvidence, chosen: str | None) -> ContractVe
         for piece in json_pieces(verdict):
             click.echo(piece, nl=False)
     elif verdict.outcome or verdict.availability is not None:
+        evidence.forget()
         lines = summary_lines(verdict, evidence.zone, bool(chosen))
         if not verdict.outcome:
             click.echo()

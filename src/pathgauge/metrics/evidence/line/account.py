@@ -7,7 +7,14 @@ from math import inf
 from msgspec.structs import replace
 
 from pathgauge.metrics.evidence.clocks import EARLIEST_TRUE_S
-from pathgauge.metrics.evidence.line.log import Fault, LineLog, part_of, span_of, stretch_of
+from pathgauge.metrics.evidence.line.log import (
+    Fault,
+    LineLog,
+    Stretch,
+    part_of,
+    span_of,
+    stretch_of,
+)
 from pathgauge.metrics.evidence.line.spans import Period, Span, Spans, moment
 from pathgauge.metrics.evidence.line.spells import spells_of_old_minutes
 from pathgauge.metrics.evidence.records import BadSpell, LineChange, Minute, Outage, Record
@@ -76,6 +83,14 @@ def clipped(faults: Iterable[Fault], hidden: Spans) -> Iterator[Fault]:
             yield replace(each, **changes)
 
 
+def _outside(stretches: Iterable[Stretch], hidden: Spans) -> Iterator[Stretch]:
+    for each in stretches:
+        if hidden.touches(each.from_s, each.to_s):
+            yield from (part_of(each, *span) for span in hidden.outside(each.from_s, each.to_s))
+        elif each.from_s < each.to_s:
+            yield each
+
+
 def _once(faults: Iterable[Fault]) -> Iterator[Fault]:
     """They are in order. An export of a period holds parts of faults, and two monitors see one."""
     ends_s: dict[object, float] = {}
@@ -142,11 +157,7 @@ class Account:
 
         outages = list(_without_own_fallback(outages, self.uplink))
         self.fallbacks = Spans(map(_fallback_span, outages))
-        self.stretches = [
-            part_of(each, *span)
-            for each in stretches
-            for span in self.hidden.outside(each.from_s, each.to_s)
-        ]
+        self.stretches = list(_outside(stretches, self.hidden))
         shown = list(clipped(outages, self.hidden))
         self.outages, self.server_outages, self.home_outages = (
             [each for each in shown if each.cause == cause] for cause in ("line", "server", "home")

@@ -2,6 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from itertools import groupby
 from operator import attrgetter
 from statistics import fmean
@@ -22,6 +23,7 @@ from pathgauge.metrics.evidence.records import (
 )
 
 Fault = TypeVar("Fault", bound=Outage | BadSpell)
+_Number = TypeVar("_Number", bound=float | None)
 
 _MAX_MINUTES = 50_000  # five weeks, in 20 MB. More are summed by the hour.
 _MAX_WITH_HOPS = 2000  # of each kind, those that were read last
@@ -92,6 +94,21 @@ def _sum_of(parts: list[Stretch]) -> Stretch:
     )
 
 
+@lru_cache(maxsize=4096, typed=True)
+def shared(number: _Number) -> _Number:
+    """An equal number that is already in memory, since each copy takes 32 bytes."""
+    return number
+
+
+def _with_shared_numbers(stretch: Stretch) -> Stretch:
+    """Most stretches have the same counts, and start where the last one ended."""
+    stretch.from_s, stretch.to_s = shared(stretch.from_s), shared(stretch.to_s)
+    stretch.observed_s, stretch.max_ms = shared(stretch.observed_s), shared(stretch.max_ms)
+    stretch.sent, stretch.quiet_sent = shared(stretch.sent), shared(stretch.quiet_sent)
+    stretch.unsplit_sent = shared(stretch.unsplit_sent)
+    return stretch
+
+
 def _without_overlap(stretches: Iterable[Stretch]) -> Iterator[Stretch]:
     end_s = float("-inf")
     for each in sorted(stretches, key=_by_start):
@@ -139,7 +156,7 @@ class LineLog:
                     if len(self._minutes) > _MAX_MINUTES:
                         self._sum_minutes()
                 case Stretch():
-                    _keep_longer(self._sums, each)
+                    _keep_longer(self._sums, _with_shared_numbers(each))
                 case Outage():
                     known = self._outages.get(at_s := each.started_at.timestamp())
                     if known and _are_two(each, known):
@@ -162,7 +179,7 @@ class LineLog:
         minutes, self._minutes = sorted(self._minutes.values(), key=_by_start), {}
         *hours, last = (list(e) for _, e in groupby(minutes, lambda e: e.from_s // _HOUR_S))
         for hour in hours:
-            _keep_longer(self._sums, _sum_of(hour))
+            _keep_longer(self._sums, _with_shared_numbers(_sum_of(hour)))
         for each in last:  # more of this hour may follow
             _keep_longer(self._minutes, each)
 
