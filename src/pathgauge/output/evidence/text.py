@@ -3,12 +3,13 @@
 from collections import Counter
 from collections.abc import Iterator
 from datetime import datetime
+from itertools import chain
 from math import floor
 
 from pathgauge.base.zones import Zone
 from pathgauge.metrics.evidence.line.account import is_sure
 from pathgauge.metrics.evidence.records import BadSpell, Outage
-from pathgauge.metrics.evidence.results import ContractVerdict
+from pathgauge.metrics.evidence.results import ContractVerdict, LeftOut
 from pathgauge.metrics.evidence.runs import REASONS
 from pathgauge.output import words
 from pathgauge.output.page.figures import counted
@@ -145,32 +146,39 @@ def _listing(noun: str, columns: list[str], rows: list[list[str]], count: int) -
     return words.table([[title, *columns], *rows]) if rows else []
 
 
-def summary_lines(verdict: ContractVerdict, zone: Zone, verbose: bool = False) -> list[str]:
-    lines = [*words.paragraph(text), ""] if (text := headline(verdict)) else []
+def _run_lines(title: str, runs: list[LeftOut], zone: Zone) -> Iterator[str]:
+    """One at a time, since ten years have too many for a table in memory."""
+    rows = ((when(each.started_at, zone), each.direction, each.reason) for each in runs)
+    width = max(len(when(each.started_at, zone)) for each in runs)
+    for at, direction, reason in chain([(title, "direction", "reason")], rows):
+        yield f"{at:<{width}}  {direction:<9}  {reason}"
+
+
+def summary_lines(verdict: ContractVerdict, zone: Zone, verbose: bool = False) -> Iterator[str]:
+    if text := headline(verdict):
+        yield from (*words.paragraph(text), "")
     width = max((len(OUTCOMES[each.outcome]) for each in verdict.conditions), default=0) + 2
     for each in verdict.conditions:
-        lines += words.paragraph(each.text, f"{OUTCOMES[each.outcome]}:".ljust(width))
+        yield from words.paragraph(each.text, f"{OUTCOMES[each.outcome]}:".ljust(width))
     if verdict.conditions:
-        lines.append("")
+        yield ""
     if sentence := availability_sentence(verdict):
         first, outages, spells = (
             0 if verbose else -_LISTED_ROWS,
             verdict.outages,
             verdict.bad_spells,
         )
-        lines += words.paragraph(sentence)
-        rows = outage_rows(outages[first:], zone)
-        lines += _listing("outage", ["length", "where"], rows, len(outages))
-        rows = spell_rows(spells[first:], zone)
-        lines += _listing("bad spell", ["length", "loss", "delay", "where"], rows, len(spells))
-        lines.append("")
+        yield from words.paragraph(sentence)
+        columns = ["length", "where"]
+        yield from _listing("outage", columns, outage_rows(outages[first:], zone), len(outages))
+        columns = ["length", "loss", "delay", "where"]
+        yield from _listing("bad spell", columns, spell_rows(spells[first:], zone), len(spells))
+        yield ""
     for label, sentence in remarks(verdict, zone):
-        lines += words.paragraph(sentence, f"{label}: ")
+        yield from words.paragraph(sentence, f"{label}: ")
     for title, runs in (("left out", verdict.left_out), ("doubtful", verdict.doubtful)):
         if verbose and runs:
-            rows = [[when(e.started_at, zone), e.direction, e.reason] for e in runs]
-            lines += words.table([[title, "direction", "reason"], *rows], 3)
+            yield from _run_lines(title, runs, zone)
     if verdict.first_at and verdict.last_at:
         span = f"{when(verdict.first_at, zone)} to {when(verdict.last_at, zone)} ({zone.name})"
-        lines += words.paragraph(span, "period: ")
-    return lines
+        yield from words.paragraph(span, "period: ")

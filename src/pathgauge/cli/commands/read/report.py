@@ -145,10 +145,10 @@ def _print_verdict(evidence: ContractEvidence, chosen: str | None) -> ContractVe
             click.echo(piece, nl=False)
     elif verdict.outcome or verdict.availability is not None:
         evidence.forget()
-        lines = summary_lines(verdict, evidence.zone, bool(chosen))
         if not verdict.outcome:
             click.echo()
-        click.echo("\n".join(map(printable, lines)))
+        for line in summary_lines(verdict, evidence.zone, bool(chosen)):
+            click.echo(printable(line))
     elif verdict.since or verdict.until or verdict.excluded or verdict.misdated:
         click.echo("\n".join(summary_lines(verdict, evidence.zone)))
     elif not evidence.runs and evidence.saved.are_all_histories:
