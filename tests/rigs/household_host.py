@@ -56,6 +56,10 @@ class Host:
     def records(self):
         return self.history.records
 
+    @property
+    def has_wrong_clock(self):
+        return bool(self._clock_error_s)
+
     def verdict(self):
         return self.history.verdict(self.home.contract)
 
