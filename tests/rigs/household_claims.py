@@ -74,13 +74,9 @@ class Audit:
     def _is_host_mute(self):
         return self.home.has_firewall and not self.home.may_ping
 
-    def found(self):
-        """Counts the outages of 3 s or more while the monitor ran, by what became of them."""
-        counts = Counter()
-        for party, from_s, to_s in self.truth.outages():
-            if to_s - from_s >= LEAST_OUTAGE_S:
-                counts[party, self._fate(party, from_s, to_s)] += 1
-        return counts
+    def found(self, outages):
+        """Counts those of 3 s or more: as "placed", "unplaced" or "missed"."""
+        return Counter(self._fate(*e) for e in outages if e[2] - e[1] >= LEAST_OUTAGE_S)
 
     def _fate(self, party, from_s, to_s):
         least_s = max((to_s - from_s) * 0.9 - 2 * _EDGE_S, (to_s - from_s) / 2)
@@ -93,7 +89,8 @@ class Audit:
     def _unprobed(self):
         truth = self.truth
         stale = spans_of(truth.of(KeyChange) if not self.home.is_twamp else [])
-        return Spans([*map(_span, self.outages), *truth.away, *truth.on_lte, *self._tests, *stale])
+        long = [each for each in truth.down() if each[1] - each[0] >= LEAST_OUTAGE_S]
+        return Spans([*map(_span, self.outages), *long, *truth.away, *truth.on_lte, *self._tests, *stale])
 
     def _spells(self):
         truth, home, unprobed = self.truth, self.home, self._unprobed()

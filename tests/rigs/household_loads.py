@@ -93,7 +93,7 @@ def run_test(home, events, from_s, wall_s, limit_mbps, rng):
         if loss >= _NOTICED_LOSS:
             changes["limited_by"] = "loss"
         elif limit_mbps and limit_mbps < mbps:
-            changes["limited_by"] = "max_bandwidth"
+            changes["limited_by"] = "cap"
         elif rng.random() < _PLACED_SHARE and not lte:
             changes["bottleneck"] = _place(home, link)
         mbps = min(mbps, limit_mbps or mbps) * rng.uniform(0.995, 1)

@@ -46,6 +46,21 @@ class Truth:
             for span in self.down(party):
                 yield from ((party, *part) for part in self.away.outside(*span))
 
+    def visible_outages(self):
+        """Without the times that a nearer outage hides, or in which this host's own link is down.
+
+        The time that a restarted router takes to bring up the line is left out too. From
+        outside the router, it cannot be told from an outage of the line.
+        """
+        cuts = self.of(Cut)
+        unplugged = (e for e in cuts if e.how == "unplugs" and self.home.home_hops)
+        hidden = [*self.away, *spans_of(unplugged)]
+        for party in ("home", "line", "server"):
+            own = [e for e in self.stoppages if self.party_of(e) == party]
+            for span in spans_of(e for e in own if not getattr(e, "is_restart", False)):
+                yield from ((party, *part) for part in Spans(hidden).outside(*span))
+            hidden += self.down(party)
+
     def lost_s(self, from_s, to_s, left_out):
         """The time outside `left_out`, and the same weighted by the chance that a probe is lost."""
         events = self.near(Cut | Loss | ProgramDown, from_s, to_s)

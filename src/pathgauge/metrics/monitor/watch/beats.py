@@ -35,6 +35,8 @@ class Beat(Struct, kw_only=True, gc=False):
     other_target: bool | None = None  # None without one that is known to answer
     router: bool | None = None  # None if it was not asked
     hops: Sequence[Sample] = ()
+    # Sent all the way as soon as a reply was overdue, to hear from a router that has lost its route.
+    feeler: Sample | None = None
     is_calm: bool = False  # the hops were probed to learn what they normally do
     household: Literal["busy", "quiet"] | None = None
     is_checking: bool = False  # the uplink may have changed

@@ -16,6 +16,7 @@ from pathgauge.metrics.monitor.actions import (
 from pathgauge.metrics.monitor.watch.beats import Beat
 from pathgauge.metrics.monitor.watch.route import Route
 from pathgauge.metrics.monitor.watch.ways import Ways, is_global
+from pathgauge.metrics.trace.places import MAX_HOPS
 
 # Between the rounds of an inquiry. The first three fit into 2 s of silence, and the later ones into
 # the one answer a second that a Linux router allows.
@@ -108,6 +109,12 @@ class Scout:
             address = router.address if router and home_hops > 1 else None
             actions.append(AskRouter(route.address, address, beat.serial))
         return actions
+
+    def feel(self, beat: Beat) -> Action:
+        """Linux says only twice that it has no route, and then sends no ICMP at all."""
+        route = self.route
+        [beat.feeler] = route.probe([MAX_HOPS], beat.sent_s)
+        return SendHop(route.address, MAX_HOPS, beat.feeler.serial)
 
     def _round(self, beat: Beat, hops: list[int]) -> list[Action]:
         route, self._round_s, self._latest = self.route, beat.sent_s, beat

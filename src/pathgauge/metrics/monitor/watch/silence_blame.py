@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathgauge.metrics.monitor.watch.beats import Beat
 from pathgauge.metrics.monitor.watch.route import Route
 from pathgauge.metrics.monitor.watch.tally import Blame, Tally, blame, is_servers_end
+from pathgauge.metrics.trace.samples import Sample
 
 UNPLACED = Blame(None)
 _CHANCE = 0.002  # that live hops leave so many probes unanswered. Three suffice for a new route.
@@ -43,8 +44,21 @@ def _first_dead(after_hop: int, tally: Tally) -> int | None:
     return None
 
 
-def place_silence(beats: Sequence[Beat], route: Route, is_keyed: bool) -> Blame:
-    """The server answered none of these beats."""
+def _by_last_router(deepest: int, route: Route, feeler: Sample | None) -> Blame:
+    """It alone has fallen silent. It is cut off, or it spends its ICMP on rejecting our probes."""
+    habit = route.routers[route.last_router]
+    if feeler and feeler.answer and feeler.answer.address == habit.address:
+        party = "server" if is_servers_end(route.last_router, route) else None
+        return blame(party, route.last_router, route.target_hop, route)
+    if feeler and habit.is_prompt and not habit.misses:  # it would have said so
+        return blame("line", deepest, route.last_router, route)
+    return blame(None, deepest, None, route)
+
+
+def place_silence(
+    beats: Sequence[Beat], route: Route, is_keyed: bool, feeler: Sample | None
+) -> Blame:
+    """The server answered none of these beats. `feeler` is from the start of the silence."""
     home_hops, tally = route.home_hops, tally_of(beats, route)
     asked = [each.router for each in beats if each.router is not None]
     alive = [hop for hop in route.routers if _is_alive(hop, tally)]
@@ -67,6 +81,11 @@ def place_silence(beats: Sequence[Beat], route: Route, is_keyed: bool) -> Blame:
     if dead is not None and dead <= route.last_router:
         # With another target in reach, the cut may be in the server's own network.
         is_line = deepest >= home_hops and not is_other_alive
+        is_alone = not any(deepest < hop < route.last_router for hop in route.routers)
+        if is_alone and deepest >= home_hops and not (others and not any(others)):
+            found = _by_last_router(deepest, route, feeler)
+            if is_line or found.party != "line":
+                return found
         return blame("line" if is_line else None, deepest, dead, route)
     is_whole_route = deepest >= route.last_router
     if is_servers_end(deepest, route) or is_other_alive or (is_refused and is_whole_route):

@@ -14,6 +14,7 @@ from pathgauge.metrics.monitor.watch.beats import BEATS_PER_S, Beat
 from pathgauge.metrics.monitor.watch.route import Route
 from pathgauge.metrics.monitor.watch.silence_blame import UNPLACED, place_silence, tally_of
 from pathgauge.metrics.monitor.watch.tally import Blame
+from pathgauge.metrics.trace.samples import Sample
 
 LEAST_BEATS = 2 * BEATS_PER_S  # of an outage
 _SURE_BEATS = 4 * BEATS_PER_S  # a shorter silence waits to see whether loss follows it
@@ -66,6 +67,7 @@ class Silences:
         self.is_refusal_only = False
         self._timeline, self._is_keyed, self._route, self._save = timeline, is_keyed, route, save
         self._part: _Part | None = None
+        self._feeler: Sample | None = None  # of the silence under way
         self._beats: deque[Beat] = deque(maxlen=_EVIDENCE_BEATS)  # the latest of this part
         self._losses: deque[bool] = deque(maxlen=_RECENT_BEATS)
         self._end_s = self._reviewed_s = -inf
@@ -128,11 +130,12 @@ class Silences:
         """It began, and will end, somewhere between two probes."""
         self._part = _Part(run[0].sent_s - PROBE_INTERVAL_S / 2)
         self._beats.clear()
+        self._feeler = run[1].feeler
         self._place([each for each in run if now_s - each.sent_s >= _ANSWER_S])
         self._reviewed_s = run[-1].sent_s - _ANSWER_S
 
     def _judge(self, beats: Sequence[Beat]) -> Blame:
-        return place_silence(beats, self._route(), self._is_keyed)
+        return place_silence(beats, self._route(), self._is_keyed, self._feeler)
 
     def _place(self, beats: Sequence[Beat]) -> None:
         part = self._part

@@ -174,12 +174,20 @@ class Watch:
         elif self.ways.has_other_targets:
             self._witnesses = set(filter(scout.is_witness, self.ways.working(now_s)))
         if self.ways.address and (is_free or self._silences.party):
+            if self._has_missed_one() and not self._route().tracer:
+                actions.append(scout.feel(beat))
             if not is_quiet and is_free:
                 scout.is_alert = self._uplinks.is_on_fallback
                 actions += scout.routine(beat, is_suspect)
             if (is_quiet and self._blind_until_s < inf) or is_suspect:
                 actions += scout.inquire(beat, is_quiet)
         return actions + self.ways.probes(now_s, beat.serial, is_quiet, not is_suspect)
+
+    def _has_missed_one(self) -> bool:
+        """The probe before this beat is overdue, and the one before that was answered in time."""
+        if len(self._recent) < 3 or self._recent[-2].is_alive:
+            return False
+        return (self._recent[-3].round_trip_ms or inf) < PROBE_INTERVAL_S * 1000
 
     def map_routes(self, now_s: float) -> list[Action]:
         actions: list[Action] = []
