@@ -1,6 +1,7 @@
 """Holds each claim of a verdict against the truth. A claim may be "unknown", but not false."""
 
 from collections import Counter
+from itertools import pairwise
 from math import sqrt
 
 from pathgauge import CapacityReport
@@ -56,13 +57,19 @@ class Audit:
             slack_s = _HANDOVER_S if each.fallback_s else _EDGE_S * (3 if is_lossy else 1)
             silent = truth.down(None, slack_s)
             if party != "line":  # without an answer from its host, a new key looks the same
-                silent = Spans([*silent, *spans_of(truth.of(KeyChange), 5)]) if party is None or self._is_host_mute else silent
+                silent = (
+                    Spans([*silent, *spans_of(truth.of(KeyChange), 5)])
+                    if party is None or self._is_host_mute
+                    else silent
+                )
             if silent.outside_s(from_s, to_s) > 0:
                 yield f"nothing was down, but {said}"
             elif truth.away.inside_s(from_s, to_s) > _EDGE_S:
                 yield f"the monitor did not run, but {said}"
             elif party and not (party == "server" and truth.near(KeyChange, from_s, to_s)):
-                others = Spans(s for p in {"home", "line", "server"} - {party} for s in truth.down(p))
+                others = Spans(
+                    s for p in {"home", "line", "server"} - {party} for s in truth.down(p)
+                )
                 slack_s = _HANDOVER_S if others.touches(from_s, to_s) else slack_s
                 is_partly = truth.down(party).touches(from_s, to_s)
                 if not is_partly or truth.down(party, slack_s).outside_s(from_s, to_s) > 0:
@@ -90,7 +97,9 @@ class Audit:
         truth = self.truth
         stale = spans_of(truth.of(KeyChange) if not self.home.is_twamp else [])
         long = [each for each in truth.down() if each[1] - each[0] >= LEAST_OUTAGE_S]
-        return Spans([*map(_span, self.outages), *long, *truth.away, *truth.on_lte, *self._tests, *stale])
+        return Spans(
+            [*map(_span, self.outages), *long, *truth.away, *truth.on_lte, *self._tests, *stale]
+        )
 
     def _spells(self):
         truth, home, unprobed = self.truth, self.home, self._unprobed()
@@ -99,7 +108,9 @@ class Audit:
             said = f"{each.cause}/{each.segment} from {from_s:.1f} for {each.duration_s}"
             troubles = truth.troubles(from_s - _EDGE_S, to_s + _EDGE_S)
             links = [
-                home.access_link if isinstance(e, Download) else getattr(e, "link", home.server_link)
+                home.access_link
+                if isinstance(e, Download)
+                else getattr(e, "link", home.server_link)
                 for e in troubles
             ]
             whole_s, lost_s = truth.lost_s(from_s, to_s, unprobed)
@@ -157,7 +168,9 @@ class Audit:
         if not contract or self.played.has_wrong_clock:
             return
         reasons = {each.started_at: each.reason for each in self.verdict.left_out}
-        for report, trial in zip(self.played.history.of(CapacityReport), self.played.trials, strict=True):
+        for report, trial in zip(
+            self.played.history.of(CapacityReport), self.played.trials, strict=True
+        ):
             reason, span = reasons.get(report.started_at), (trial.at_s, trial.at_s + LOAD_S)
             is_fair = {
                 "other_line": self.truth.on_lte.touches(span[0] - _HANDOVER_S, span[1]),
@@ -195,6 +208,6 @@ class Audit:
         has_interval = not home.contract or home.contract.rule == "plain"
         longest_s = 1.1 * home.every_s + 3600 if has_interval else 2.5 * DAY_S
         starts_s = [0, *(each.at_s for each in played.trials), played.for_s]
-        for from_s, to_s in zip(starts_s, starts_s[1:], strict=False):
+        for from_s, to_s in pairwise(starts_s):
             if not home.budget_bytes and self.truth.away.outside_s(from_s, to_s) > longest_s:
                 yield f"no test from {from_s:.0f} to {to_s:.0f}"

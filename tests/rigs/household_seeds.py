@@ -59,7 +59,9 @@ def _home(rng, is_quiet):
         round_trip_ms=_between(rng, 2, 600 if rng.random() < 0.3 else 60),
         down_mbps=down_mbps,
         up_mbps=down_mbps / 4,
-        wifi_mbps=rng.choice((40, 150, 400)) if home_hops and not is_quiet and rng.random() < 0.5 else None,
+        wifi_mbps=rng.choice((40, 150, 400))
+        if home_hops and not is_quiet and rng.random() < 0.5
+        else None,
         is_ipv6=rng.random() < 0.2,
         may_ping=rng.random() < 0.7,
         has_reflector=has_reflector,
@@ -80,7 +82,7 @@ def _link(rng, home):
     """Each segment is about as likely as the next."""
     choices = [home.access_link, home.access_link, home.server_link]
     choices.append(rng.randint(home.access_link, home.server_link))
-    return rng.choice(choices + [rng.randint(1, home.home_hops)] if home.home_hops else choices)
+    return rng.choice([*choices, rng.randint(1, home.home_hops)] if home.home_hops else choices)
 
 
 def _outage(rng, home, at_s):
@@ -96,7 +98,10 @@ def _outage(rng, home, at_s):
 
 
 def _away(rng, at_s):
-    how, for_s = rng.choice(("stop", "kill", "suspend", "reboot", "reboot")), _between(rng, 30, 4 * HOUR_S)
+    how, for_s = (
+        rng.choice(("stop", "kill", "suspend", "reboot", "reboot")),
+        _between(rng, 30, 4 * HOUR_S),
+    )
     error_s = rng.choice((0, DAY_S, -(START_S + at_s + for_s) + 20)) * (how == "reboot")
     return [Away(at_s, for_s, how=how, clock_error_s=error_s, set_after_s=_between(rng, 5, 900))]
 
@@ -107,21 +112,33 @@ def _mishap(rng, home, at_s):
     kinds |= {"reconnect": 1, "restart": bool(home.home_hops), "program": 1, "key": home.is_keyed}
     match rng.choices(list(kinds), list(kinds.values()))[0]:
         case "flapping":
-            return flapping(at_s, rng.uniform(20, 90), link, rng.uniform(0.5, 1.8), rng.uniform(0.4, 3))
+            return flapping(
+                at_s, rng.uniform(20, 90), link, rng.uniform(0.5, 1.8), rng.uniform(0.4, 3)
+            )
         case "loss":
-            return [Loss(at_s, _between(rng, 20, 3 * HOUR_S), link=link, ratio=_between(rng, 0.02, 0.5))]
+            return [
+                Loss(at_s, _between(rng, 20, 3 * HOUR_S), link=link, ratio=_between(rng, 0.02, 0.5))
+            ]
         case "bursts":
             return bursts(at_s, rng.uniform(20, 90), link, rng.uniform(0.05, 0.3), rng)
         case "delay":
-            return [Congestion(at_s, _between(rng, 10, 600), link=link, delay_ms=_between(rng, 50, 900))]
+            return [
+                Congestion(at_s, _between(rng, 10, 600), link=link, delay_ms=_between(rng, 50, 900))
+            ]
         case "failover":
             after_s = rng.uniform(2, 30)
-            return [Cut(at_s, after_s + _between(rng, 30, 12 * HOUR_S), link=access, lte_after_s=after_s)]
+            return [
+                Cut(
+                    at_s, after_s + _between(rng, 30, 12 * HOUR_S), link=access, lte_after_s=after_s
+                )
+            ]
         case "reconnect":
             how = "starves" if home.home_hops else "unplugs"
             return [Cut(at_s, _between(rng, 2, 40), link=access, how=how, new_address=True)]
         case "restart":
-            return router_restart(home, at_s, rng.uniform(20, 90), rng.uniform(5, 120), rng.random() < 0.5)
+            return router_restart(
+                home, at_s, rng.uniform(20, 90), rng.uniform(5, 120), rng.random() < 0.5
+            )
         case "program":
             return [ProgramDown(at_s, _between(rng, 3, 4 * HOUR_S))]
         case "key":
@@ -148,7 +165,13 @@ def draw(seed, for_s=TWO_WEEKS_S):
     if rng.random() < 0.25:
         link, delay_ms, share = _link(rng, home), _between(rng, 15, 250), rng.uniform(0.3, 0.9)
         events += [
-            Congestion(_FIRST_EVENING_S + day * DAY_S, 4 * HOUR_S, link=link, delay_ms=delay_ms, rate_share=share)
+            Congestion(
+                _FIRST_EVENING_S + day * DAY_S,
+                4 * HOUR_S,
+                link=link,
+                delay_ms=delay_ms,
+                rate_share=share,
+            )
             for day in range(days)
         ]
     for _ in range(0 if is_quiet else round(rng.uniform(0.2, 0.8) * days)):

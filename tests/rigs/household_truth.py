@@ -69,7 +69,9 @@ class Truth:
         whole_s = lost_s = 0.0
         for start_s, end_s in pairwise(sorted({from_s, to_s, *edges_s})):
             delivery = prod(
-                1 - getattr(each, "ratio", 1) for each in events if each.at_s <= start_s < each.end_s
+                1 - getattr(each, "ratio", 1)
+                for each in events
+                if each.at_s <= start_s < each.end_s
             )
             part_s = left_out.outside_s(start_s, end_s)
             whole_s += part_s
@@ -78,5 +80,7 @@ class Truth:
 
     def troubles(self, from_s, to_s):
         """What can have lost or delayed probes then."""
-        found = self.near(Cut | Loss | Congestion | Download | ProgramDown | KeyChange, from_s, to_s)
+        found = self.near(
+            Cut | Loss | Congestion | Download | ProgramDown | KeyChange, from_s, to_s
+        )
         return [each for each in found if getattr(each, "share", 1) >= 1]

@@ -84,7 +84,7 @@ def _doubt_of_place(result: CapacityResult, line: LineState | None) -> str | Non
     if place := result.bottleneck:
         if place.segment == "home":
             return "home"
-        if line and line.last_router and line.home_hops < line.last_router <= place.after_hop:
+        if line and line.last_router and line.home_hops < line.last_router < place.by_hop:
             return "server"
         if place.segment or (line and place.after_hop >= line.home_hops):
             return None
@@ -103,7 +103,8 @@ def _met_queue(report: CapacityReport, rates_mbps: dict[Direction, float | None]
     idle_ms = [each.idle_rtt_ms for each in report.results if each.idle_rtt_ms is not None]
     if max(line.queued_ms or 0, max(idle_ms, default=0) - min(idle_ms, default=0)) < _QUEUED_MS:
         return False
-    if not (router := line.router) or line.queue_segment == "home":  # which a router cannot count
+    # A router's count explains only a queue on the access link.
+    if not (router := line.router) or line.queue_segment != "access":
         return True
     least_mbps = min(filter(None, rates_mbps.values()), default=0)
     pairs = (

@@ -9,6 +9,7 @@ from msgspec import Struct, field
 
 from pathgauge.metrics.monitor.actions import SendHop
 from pathgauge.metrics.trace.ledger import SERIALS, TIMEOUT_S
+from pathgauge.metrics.trace.places import MAX_HOPS
 from pathgauge.metrics.trace.samples import Answer, HopSamples, Sample
 from pathgauge.metrics.trace.tracer import Tracer
 
@@ -43,6 +44,7 @@ class Route:
         self.tracer: Tracer | None = None  # while it is being mapped
         self.is_mapped = False
         self.map_due_s = -inf
+        self.is_router_heard = False  # this host's gateway has answered `AskRouter`
         self.met_stranger = False  # a hop has answered from a new address
         self._rng, self._serial = rng, rng.randrange(SERIALS)
         self._pending: dict[int, Sample] = {}
@@ -53,6 +55,11 @@ class Route:
         """The last that normally answers, or 0."""
         usual = (hop for hop, each in self.routers.items() if each.miss_chance <= _USUAL_SHARE)
         return max(usual, default=0)
+
+    @property
+    def knows_gateway(self) -> bool:
+        """It has given some sign of life, so that its silence means something."""
+        return 1 in self.routers or self.is_router_heard
 
     @property
     def leaves_home(self) -> bool:
@@ -85,9 +92,8 @@ class Route:
             return
         serial, known_hop = answer.serial, self.hop_of(answer.address)
         if serial is None:  # a router that quotes too little
-            own = (
-                each.serial for each in reversed(self._pending.values()) if each.hop == known_hop
-            )
+            hops = (known_hop, MAX_HOPS) if answer.kind == "unreachable" else (known_hop,)
+            own = (each.serial for each in reversed(self._pending.values()) if each.hop in hops)
             serial = next(own, -1)
         if (sample := self._pending.pop(serial, None)) is None:
             return

@@ -135,6 +135,8 @@ class Scout:
             self._mapped_s, self._asked_s, self.is_address_fresh = now_s, -inf, False
             actions += [CloseHops(route.address)] if self.noticed_s is not None else []
             route.begin_map(now_s)
+            if self._home_hops == 1 and route.is_mapped and not route.knows_gateway:
+                actions.append(AskRouter(route.address, None, beat.serial))
         elif not (route.tracer or is_inquiring):
             actions += self._calm_round(beat)
         if asks and now_s - self._asked_s >= (_ALERT_S if self.is_alert else _ASK_ADDRESS_S):
@@ -187,4 +189,4 @@ class Scout:
     def pass_steady(self, seconds: float) -> None:
         self._inquired_s += seconds
         self.refused_s += seconds
-        self.route.map_due_s += seconds // _MAP_S * _MAP_S
+        self.route.map_due_s += seconds

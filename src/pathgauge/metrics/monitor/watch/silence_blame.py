@@ -13,6 +13,7 @@ _CHANCE = 0.002  # that live hops leave so many probes unanswered. Three suffice
 _PROMPT_REFILL_S, _SLOW_REFILL_S = 0.95, 11.5
 _ALIVE_SHARE = 1 / 3  # of its probes; the first three come faster than a limit refills
 _LEAST_SIGNS = 2  # one may have slipped through a lossy link
+_LEAST_ASKED = 3  # of a router that shows life only when it is asked
 
 
 def tally_of(beats: Sequence[Beat], route: Route) -> Tally:
@@ -48,8 +49,8 @@ def _by_last_router(deepest: int, route: Route, feeler: Sample | None) -> Blame:
     """It alone has fallen silent. It is cut off, or it spends its ICMP on rejecting our probes."""
     habit = route.routers[route.last_router]
     if feeler and feeler.answer and feeler.answer.address == habit.address:
-        party = "server" if is_servers_end(route.last_router, route) else None
-        return blame(party, route.last_router, route.target_hop, route)
+        is_servers = is_servers_end(route.last_router, route)
+        return blame("server" if is_servers else None, route.last_router, route.target_hop, route)
     if feeler and habit.is_prompt and not habit.misses:  # it would have said so
         return blame("line", deepest, route.last_router, route)
     return blame(None, deepest, None, route)
@@ -76,13 +77,17 @@ def place_silence(
     others = [each.other_target for each in beats if each.other_target is not None]
     is_other_alive = not tally.was_rejected and sum(others) >= _LEAST_SIGNS
     dead = _first_dead(deepest, tally)
+    rejecter = route.hop_of(feeler.answer.address) if feeler and feeler.answer else None
+    if rejecter and home_hops <= deepest <= rejecter < route.last_router and not is_other_alive:
+        return blame("line", deepest, rejecter + 1, route)
+    if not deepest and route.is_router_heard and len(asked) >= _LEAST_ASKED and not any(others):
+        dead = 1 if dead and not any(asked) else dead
     if dead is not None and dead <= home_hops:
         return UNPLACED if any(asked) or any(others) else blame("home", deepest, dead, route)
     if dead is not None and dead <= route.last_router:
         # With another target in reach, the cut may be in the server's own network.
         is_line = deepest >= home_hops and not is_other_alive
-        is_alone = not any(deepest < hop < route.last_router for hop in route.routers)
-        if is_alone and deepest >= home_hops and not (others and not any(others)):
+        if dead == route.last_router and deepest >= home_hops and (not others or any(others)):
             found = _by_last_router(deepest, route, feeler)
             if is_line or found.party != "line":
                 return found

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
-from itertools import groupby, islice
+from itertools import dropwhile, groupby, islice
 from math import ceil, inf, log
 
 from msgspec import Struct
@@ -50,6 +50,15 @@ def _beyond_chance(*windows: Sequence[bool]) -> int:
     ratio = max((sum(each) / max(len(each), _NEAR_BEATS) for each in windows), default=0)
     needed = ceil(log(_CHANCE) / log(min(ratio, 0.99))) if ratio else 0
     return max(LEAST_BEATS, min(needed, _MOST_BEATS))
+
+
+def _is_past(beat: Beat, blame: Blame) -> bool:
+    """Whether something answered from beyond the place of a fault, which must then have ended."""
+    if blame.party is None or blame.by_hop is None:
+        return True
+    has_router = blame.party == "home" and bool(beat.router)
+    heard = (each.hop for each in beat.hops if each.answer and each.answer.kind != "unreachable")
+    return has_router or max(heard, default=0) >= blame.by_hop
 
 
 class Silences:
@@ -193,7 +202,10 @@ class Silences:
                 return quick
         new = self._judge(recent).party
         if len(beats) > _CHANGE_BEATS and new not in (party, None):
-            return recent if self._judge(recent[:_QUICK_BEATS]).party != party else None
+            # The latest answers may only show that the silence is about to end.
+            has_lasted = self._judge(recent[:-LEAST_BEATS]).party == new
+            is_over = self._judge(recent[:_QUICK_BEATS]).party != party
+            return recent if has_lasted and is_over else None
         is_lost = len(beats) == _EVIDENCE_BEATS and new is None and not self._judge(beats).party
         return beats if is_lost else None
 
@@ -201,6 +213,7 @@ class Silences:
         """A new part begins with these beats."""
         old, end_s = self._part, self._end_s
         assert old
+        beats = list(dropwhile(lambda each: not _is_past(each, old.blame), beats)) or beats
         self._part = new = _Part(max(old.start_s, beats[0].sent_s - PROBE_INTERVAL_S / 2))
         self._place(beats)
         self._beats.clear()

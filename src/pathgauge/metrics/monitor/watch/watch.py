@@ -19,6 +19,7 @@ from pathgauge.metrics.monitor.actions import (
     Notice,
     RememberUplinks,
     Save,
+    SendProbe,
     Way,
 )
 from pathgauge.metrics.monitor.purse import probe_bytes
@@ -34,6 +35,7 @@ from pathgauge.metrics.monitor.watch.scout import Scout
 from pathgauge.metrics.monitor.watch.silences import Silences
 from pathgauge.metrics.monitor.watch.spell_blame import loaded_round, place_delay
 from pathgauge.metrics.monitor.watch.spells import QUEUED_MS, Spells
+from pathgauge.metrics.monitor.watch.tally import Blame
 from pathgauge.metrics.monitor.watch.uplinks import PROVIDER_HOPS, Sighting, Uplinks
 from pathgauge.metrics.monitor.watch.ways import Ways
 from pathgauge.metrics.trace.ledger import TIMEOUT_S
@@ -114,7 +116,8 @@ class Watch:
 
     @property
     def _is_checking(self) -> bool:
-        return self._scout.noticed_s is not None or any(each.sighting for each in self._waiting)
+        is_unread = any(each.sighting and each.is_checking for each in self._waiting)
+        return self._scout.noticed_s is not None or is_unread
 
     def is_quiet(self, now_s: float) -> bool:
         return now_s - self._heard_s > (_QUIET_S if self.ways.has_replied else _QUIET_REFUSALS_S)
@@ -181,7 +184,14 @@ class Watch:
                 actions += scout.routine(beat, is_suspect)
             if (is_quiet and self._blind_until_s < inf) or is_suspect:
                 actions += scout.inquire(beat, is_quiet)
-        return actions + self.ways.probes(now_s, beat.serial, is_quiet, not is_suspect)
+        probes = self.ways.probes(now_s, beat.serial, is_quiet, not is_suspect)
+        return actions + [each for each in probes if not self._is_to_router(each)]
+
+    def _is_to_router(self, action: Action) -> bool:
+        """A router that --also names would spend on refusals the answers that place a fault."""
+        if not isinstance(action, SendProbe) or action.way.target == SERVER:
+            return False
+        return self._route().hop_of(action.way.address) is not None
 
     def _has_missed_one(self) -> bool:
         """The probe before this beat is overdue, and the one before that was answered in time."""
@@ -317,6 +327,8 @@ class Watch:
     def line_state(self) -> LineState:
         route, detour, queued_ms = self._route(), self._uplinks.detour, self._queued_ms()
         rounds = [loaded_round(each, route) for each in self._recent if each.hops and each.is_alive]
+        queue = place_delay(rounds, route) if rounds else Blame(None)
+        may_be_servers = queue.segment == "beyond" and queue.party != "line"
         return LineState(
             uplink=self._uplinks.known.current,
             is_uplink_sure=not (self._is_checking and len(self._uplinks.known.uplinks) > 0)
@@ -325,7 +337,7 @@ class Watch:
             home_hops=self._setup.home_hops,
             last_router=route.last_router or None,
             queued_ms=queued_ms and round(queued_ms, 1),
-            queue_segment=place_delay(rounds, route).segment if rounds else None,
+            queue_segment=None if may_be_servers else queue.segment,
         )
 
     def _beat_with(self, serial: int) -> Beat | None:
@@ -388,3 +400,4 @@ class Watch:
     def on_router_answer(self, serial: int) -> None:
         if beat := self._beat_with(serial):
             beat.router = True
+        self._route().is_router_heard |= self._setup.home_hops == 1
