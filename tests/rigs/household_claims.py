@@ -56,12 +56,10 @@ class Audit:
             is_lossy = len(truth.near(Cut | Loss, from_s - 2, to_s + 2)) > 1
             slack_s = _HANDOVER_S if each.fallback_s else _EDGE_S * (3 if is_lossy else 1)
             silent = truth.down(None, slack_s)
-            if party != "line":  # without an answer from its host, a new key looks the same
-                silent = (
-                    Spans([*silent, *spans_of(truth.of(KeyChange), 5)])
-                    if party is None or self._is_host_mute
-                    else silent
-                )
+            stale = spans_of(truth.of(KeyChange), 5)
+            # A new key looks the same without an answer from its host, and just after an outage.
+            if party is None or self._is_host_mute or silent.touches(from_s, to_s):
+                silent = Spans([*silent, *stale])
             if silent.outside_s(from_s, to_s) > 0:
                 yield f"nothing was down, but {said}"
             elif truth.away.inside_s(from_s, to_s) > _EDGE_S:
@@ -70,7 +68,8 @@ class Audit:
                 others = Spans(
                     s for p in {"home", "line", "server"} - {party} for s in truth.down(p)
                 )
-                slack_s = _HANDOVER_S if others.touches(from_s, to_s) else slack_s
+                is_handed = others.touches(from_s, to_s) or stale.touches(from_s, to_s)
+                slack_s = _HANDOVER_S if is_handed else slack_s
                 is_partly = truth.down(party).touches(from_s, to_s)
                 if not is_partly or truth.down(party, slack_s).outside_s(from_s, to_s) > 0:
                     yield f"wrong party: {said}"
@@ -131,6 +130,7 @@ class Audit:
             whole_s, lost_s = self.truth.lost_s(0, self.truth.for_s, self._unprobed())
             lossy_s = sum(to_s - from_s for from_s, to_s in spans_of(self.truth.of(Loss)))
             error = 0.0002 + 0.004 * bool(self.home.wifi_mbps) + 0.2 * lossy_s / whole_s
+            error += 3 * sqrt(3 * lost_s) / (3 * whole_s)  # of sampling, at three probes a second
             if abs(said - lost_s / whole_s) > error:
                 yield f"{said}, not {lost_s / whole_s:.6f}"
 

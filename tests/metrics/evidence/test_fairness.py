@@ -106,7 +106,8 @@ WINDOWS = {"conditions": Conditions()}
     [
         (LineState(queued_ms=40), {}, "queued"),
         (LineState(queued_ms=40, queue_segment="beyond"), {}, None),
-        (LineState(queued_ms=40, router=QUIET), {}, None),
+        (LineState(queued_ms=40, queue_segment="access", router=QUIET), {}, None),
+        (LineState(queued_ms=40, router=QUIET), {}, "queued"),
         (LineState(queued_ms=40, router=RouterReading()), {}, "queued"),
         (LineState(queued_ms=1), {}, None),
         (None, WINDOWS, "unknown_medium"),

@@ -150,6 +150,10 @@ class Silences:
         part = self._part
         assert part
         part.blame, part.hops = self._judge(beats), tally_of(beats, self._route()).evidence()
+        # A hop that answered only in the last second may show no more than the fault's end.
+        is_new = len(beats) > _QUICK_BEATS and part.blame.party == "server"
+        if is_new and self._judge(list(beats)[:-BEATS_PER_S]).party != "server":
+            part.blame = UNPLACED
         part.is_doubtful = part.start_s - self.restart_s < _RESTART_S
         part.saved_s = -inf if part.blame.party else part.saved_s
 
