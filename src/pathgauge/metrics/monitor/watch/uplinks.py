@@ -129,6 +129,9 @@ class Uplinks:
         has_moved = bool(seen.gateway and gateways and seen.gateway not in gateways)
         if match is None and likeness == "unsure" and not has_moved:
             return self._go_on_detour(seen, current, follows_outage)
+        main = self._numbered(self.known.main)
+        if match is None and likeness == "other" and _compare(seen, main) is None:
+            match = main  # it was seen only in the other IP version, and may well be back
         uplink = match or (current if likeness is None else self._new())
         addresses, detour, self.detour = _own(uplink.addresses, seen), self.detour, None
         if detour and detour.is_marked and uplink is current and seen.public_address in addresses:
