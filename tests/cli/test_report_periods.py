@@ -98,6 +98,11 @@ def test_an_unclear_period_is_refused(typed):
         period_of(None, None, [typed], ZONE, NOW.timestamp())
 
 
+def test_an_exclusion_may_end_later_on_its_day():
+    [span] = period_of(None, None, ["2026-11-03 10:00..24:00"], ZONE, NOW.timestamp()).excluded
+    assert span == (berlin(2026, 11, 3, 10).timestamp(), berlin(2026, 11, 4).timestamp())
+
+
 def test_the_stored_contract_with_an_availability_opens():
     found = read_contract(Path(__file__).parents[1] / "data/stored/contract-1-availability.toml")
     assert (found.availability, found.latency_ms) == (99.5, 750)

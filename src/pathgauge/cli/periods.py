@@ -14,6 +14,8 @@ _AGO = re.compile(r"([0-9]{1,5}(?:[.,][0-9]+)?) ?(min|h|d|w)(?:(?:ute|our|ay|eek
 _UNITS_S = {"min": 60, "h": 3600, "d": 86_400, "w": 7 * 86_400}
 _DATE = re.compile(r"([0-9]{4})(?:[-/]([0-9]{1,2})(?:[-/]([0-9]{1,2}))?)?")
 _TIME = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}[t ][0-9]{2}:.*")
+_MIDNIGHT = re.compile(r"([0-9]{4}-[0-9]{2}-[0-9]{2})[t ]24:00(?::00)?")
+_HOUR = re.compile(r"[0-9]{2}:[0-9:]{2,5}")
 _YEARS = range(1970, 3000)  # which every system can convert to local time
 _HINT = 'Write it as 2026-11, 2026-11-05 or "2026-11-05 14:30", or as a time ago, such as 7d.'
 
@@ -29,6 +31,9 @@ def _days(year: int, month: str | None, day: str | None) -> tuple[date, date]:
 def _span(option: str, typed: str, zone: Zone, now_s: float) -> Span:
     """A date stands for the whole of its day, month or year, and a time for one moment."""
     text = " ".join(typed.lower().split())
+    if found := _MIDNIGHT.fullmatch(text):
+        end_s = _span(option, found[1], zone, now_s)[1]
+        return end_s, end_s
     with suppress(ValueError, OverflowError, OSError):
         if found := _AGO.fullmatch("0d" if text == "now" else text):
             at_s = max(0, now_s - float(found[1].replace(",", ".")) * _UNITS_S[found[2]])
@@ -44,6 +49,8 @@ def _span(option: str, typed: str, zone: Zone, now_s: float) -> Span:
 
 def _excluded(typed: str, zone: Zone, now_s: float) -> Span:
     first, dots, last = typed.partition("..")
+    if _TIME.fullmatch(first.strip().lower()) and _HOUR.fullmatch(last.strip()):  # on the same day
+        last = f"{first.split()[0][: len('2026-11-05')]} {last}"
     from_s = _span("exclude", first, zone, now_s)[0]
     to_s = _span("exclude", last if dots else first, zone, now_s)[1]
     if to_s <= from_s:

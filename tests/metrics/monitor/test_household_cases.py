@@ -74,6 +74,16 @@ def test_loss_and_delay_are_a_bad_spell_and_no_outage(name):
     assert spell.cause == "line"
 
 
+def test_a_monitor_that_restarts_in_an_outage_records_the_rest_of_it():
+    audit = true_audit(Home(), [Cut(60, 200, link=2), Away(70, 5, how="kill")])
+    assert sum(each.duration_s for each in audit.outages) > 150
+
+
+def test_no_test_is_tried_without_a_link():
+    audit = true_audit(Home(every_s=120), [Cut(60, 900, link=1, how="unplugs")], 900)
+    assert not any(each.has_failed for each in audit.played.trials)
+
+
 def test_a_new_key_is_no_outage_and_tests_go_on():
     audit = true_audit(Home(is_keyed=True, every_s=120), [KeyChange(60, 300)], 700)
     assert audit.outages == []

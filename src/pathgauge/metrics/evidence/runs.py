@@ -142,10 +142,10 @@ def runs_of(report: CapacityReport) -> Iterator[Run]:
         run = Run(at_s, way, None, None, None, line.uplink if line else None, other_mbps, servers)
         if report.masked:
             yield run._replace(doubt="masked")
-        elif line and not line.is_uplink_sure:  # another line's figure is not even a lower bound
-            yield run._replace(doubt="unsure_line", uplink=None)
         elif result is None or mbps is None:
             yield run._replace(doubt="failed")
+        elif line and not line.is_uplink_sure:  # another line's figure is not even a lower bound
+            yield run._replace(doubt="unsure_line", uplink=None)
         else:
             doubt = _doubt(result, line, is_queued)
             yield run._replace(mbps=mbps, doubt=doubt, idle_rtt_ms=result.idle_rtt_ms)

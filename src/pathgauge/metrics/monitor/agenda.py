@@ -81,6 +81,8 @@ class Agenda:
         return self._waiting is not None and now_s - self._waiting[1] >= longest_s
 
     def _outage(self, now_s: float) -> Reason | None:
+        if self._watch.has_no_link:
+            return "outage", "This host has no link, or no route to the server."
         if not self._watch.is_down or self._has_waited("outage", now_s):
             return None
         return "outage", "The server cannot be reached."

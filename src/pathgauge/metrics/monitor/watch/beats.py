@@ -11,6 +11,7 @@ from pathgauge.metrics.monitor.watch.uplinks import Sighting
 from pathgauge.metrics.trace.samples import Sample
 
 BEATS_PER_S = round(1 / PROBE_INTERVAL_S)
+PATTERN_BEATS = 30 * BEATS_PER_S  # the latest, which steady time repeats
 Fate = Literal[
     "counted",  # its probe gives loss and delay
     "uncounted",  # the line's state is known, but the probe says nothing of its quality

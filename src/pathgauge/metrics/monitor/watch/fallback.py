@@ -8,12 +8,13 @@ from msgspec.structs import replace
 from pathgauge.metrics.evidence.records import LineChange, Outage, Record
 from pathgauge.metrics.monitor.timeline import Timeline
 from pathgauge.metrics.monitor.watch.beats import Beat
+from pathgauge.metrics.monitor.watch.silences import UPDATE_S
 from pathgauge.metrics.monitor.watch.uplinks import Change, Sighting, Uplinks
 
 # An outage's end is held back until the uplink has been checked, since it may be a failover.
 _HOLD_S, _LONGEST_HOLD_S = 1.5, 10.0
 _FAILOVER_S = 20.0  # between an outage's end and the first sign of the fallback
-_UPDATE_S = 30.0
+_UNSEEN_S = 8.0  # in a longer silence on the fallback, the main line may have come back unseen
 _REMEMBER_S = 3600.0  # between saves of the uplinks' time in use
 
 
@@ -36,9 +37,14 @@ class Fallback:
 
     def on_outage(self, outage: Outage, start_s: float) -> None:
         self._release()
-        if self._open:
+        if self._open and outage.duration_s < _UNSEEN_S:
             return
-        if outage.ended and outage.cause == "line":
+        if self._open:
+            self._end_s = max(start_s, self._open[2])
+            self._close(ended=False)
+        if self._uplinks.is_on_fallback:  # this says nothing sure of the main line
+            self._save(replace(outage, confirmed=False))
+        elif outage.ended and outage.cause == "line":
             self._latest, self._is_held = (outage, start_s), True
         else:
             self._save(outage)
@@ -71,9 +77,9 @@ class Fallback:
             self._remembered_s, self.must_remember = beat.end_s, True
         if self._open:
             beat.fate = "outage"
-            if beat.end_s - self._saved_s >= _UPDATE_S:
+            if beat.end_s - self._saved_s >= UPDATE_S:
                 self._save_open(ended=False)
-        elif uplinks.known.current != uplinks.known.main:
+        elif uplinks.known.current != uplinks.known.main and beat.fate != "outage":
             beat.fate = "unobserved"
 
     def _see(self, seen: Sighting) -> None:

@@ -7,17 +7,16 @@ from statistics import median
 
 from pathgauge.metrics.evidence.records import SLOW_MS, Minute
 from pathgauge.metrics.monitor.timeline import Timeline
-from pathgauge.metrics.monitor.watch.beats import BEATS_PER_S, Beat
+from pathgauge.metrics.monitor.watch.beats import BEATS_PER_S, PATTERN_BEATS, Beat
 
 _STEADY_PART_S = 900  # every time zone's hours begin on a quarter
-_PATTERN_BEATS = 30 * BEATS_PER_S  # that steady time repeats
 
 
 class Minutes:
     def __init__(self, timeline: Timeline) -> None:
         self._timeline = timeline
         self._beats: list[Beat] = []
-        self._recent: deque[Beat] = deque(maxlen=_PATTERN_BEATS)
+        self._recent: deque[Beat] = deque(maxlen=PATTERN_BEATS)
         self._number = 0
 
     def add(self, beat: Beat) -> list[Minute]:

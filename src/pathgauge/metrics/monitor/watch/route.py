@@ -14,7 +14,7 @@ from pathgauge.metrics.trace.samples import Answer, HopSamples, Sample
 from pathgauge.metrics.trace.tracer import Tracer
 
 _MAP_PROBES = 2  # after the one that finds a hop. Half of a Linux router's burst is then left.
-_CALM_SAMPLES = 20  # five minutes of them
+_CALM_SAMPLES = 60  # a quarter of an hour, in which a habit of missing answers shows
 _USUAL_SHARE = 0.5  # of its probes, that a router "normally" answers
 _PROMPT_ANSWERS, _PROMPT_GAP_S = 4, 1.4  # in a row, at one probe a second
 

@@ -70,7 +70,11 @@ def place_silence(
         return _without_route(beats, deepest, route)
     is_refused = not tally.was_rejected and any(each.was_refused for each in beats)
     if tally.arrivals + sum(each.was_pinged for each in beats) >= _LEAST_SIGNS:
+        if not tally.arrivals and not is_refused and _first_dead(deepest, tally):
+            return UNPLACED  # only pings get through
         is_key = is_keyed and not is_refused
+        if is_key and any(each.strangers for each in tally.hops.values()):
+            return UNPLACED  # the host may be answering over another uplink
         return (
             Blame("key") if is_key else blame("server", route.last_router, route.target_hop, route)
         )
@@ -93,9 +97,9 @@ def place_silence(
                 return found
         return blame("line" if is_line else None, deepest, dead, route)
     is_whole_route = deepest >= route.last_router
-    if is_servers_end(deepest, route) or is_other_alive or (is_refused and is_whole_route):
+    if is_servers_end(deepest, route) or (is_whole_route and (is_other_alive or is_refused)):
         return blame("server", deepest, route.target_hop, route)
-    if deepest == home_hops and is_whole_route and others and not any(others):
+    if deepest >= home_hops and is_whole_route and others and not any(others):
         return blame("line", deepest, route.target_hop, route)
     return blame(None, deepest, None, route) if deepest else UNPLACED
 

@@ -25,7 +25,7 @@ _NEAR_BEATS, _RECENT_BEATS = 6 * BEATS_PER_S, 30 * BEATS_PER_S  # that give the 
 # The evidence for a place, and for a change of party. The shortest serves only if steady hops die.
 _EVIDENCE_BEATS, _CHANGE_BEATS, _QUICK_BEATS = (each * BEATS_PER_S for each in (30, 13, 4))
 _ANSWER_S = 1.0  # a younger probe to a hop may still be answered
-_UPDATE_S = 5.0  # an outage under way is saved this often, which a flash card can bear
+UPDATE_S = 5.0  # an outage under way is saved this often, which a flash card can bear
 # A router that restarts drops its uplink first, and needs this long to get it back. Neither time
 # is the provider's fault.
 _SHUTDOWN_S, _RESTART_S = 30.0, 300.0
@@ -144,7 +144,11 @@ class Silences:
         self._reviewed_s = run[-1].sent_s - _ANSWER_S
 
     def _judge(self, beats: Sequence[Beat]) -> Blame:
-        return place_silence(beats, self._route(), self._is_keyed, self._feeler)
+        # Once the last router has been seen alive in this silence, the feeler is out of date.
+        is_stale = self._part and self._part.blame.party in ("server", "key")
+        return place_silence(
+            beats, self._route(), self._is_keyed, None if is_stale else self._feeler
+        )
 
     def _place(self, beats: Sequence[Beat]) -> None:
         part = self._part
@@ -169,7 +173,7 @@ class Silences:
         if part.blame.party == "home":
             self.restart_s = beat.end_s
         is_long_enough = self._end_s - part.start_s >= (LEAST_BEATS - 0.5) * PROBE_INTERVAL_S
-        if self._end_s - part.saved_s >= _UPDATE_S and is_long_enough:
+        if self._end_s - part.saved_s >= UPDATE_S and is_long_enough:
             self._save_part(ended=False)
 
     def _review(self, beats: list[Beat]) -> None:
@@ -218,11 +222,13 @@ class Silences:
         old, end_s = self._part, self._end_s
         assert old
         beats = list(dropwhile(lambda each: not _is_past(each, old.blame), beats)) or beats
+        if old.blame.party in ("server", "key"):
+            self._feeler = None
         self._part = new = _Part(max(old.start_s, beats[0].sent_s - PROBE_INTERVAL_S / 2))
         self._place(beats)
         self._beats.clear()
         self._beats.extend(beats)
-        if new.start_s - old.start_s < 1:  # it takes the old one's place
+        if new.start_s - old.start_s < LEAST_BEATS * PROBE_INTERVAL_S:  # that was no outage
             new.start_s = old.start_s
             return
         self._part, self._end_s = old, new.start_s

@@ -25,9 +25,7 @@ def _party(after_hop: int, by_hop: int, route: Route) -> Party | None:
         return "home"
     if is_servers_end(after_hop, route):
         return "server"
-    # A server that is the provider's first hop has only the access link before it.
-    is_line = by_hop <= route.last_router or by_hop == route.target_hop == route.home_hops + 1
-    return "line" if after_hop >= route.home_hops and is_line else None
+    return "line" if after_hop >= route.home_hops and by_hop <= route.last_router else None
 
 
 def _end(route: Route) -> int:

@@ -6,7 +6,7 @@ from math import inf
 
 from pathgauge.metrics.evidence.records import SLOW_MS, BadSpell
 from pathgauge.metrics.monitor.timeline import Timeline
-from pathgauge.metrics.monitor.watch.beats import BEATS_PER_S, Beat
+from pathgauge.metrics.monitor.watch.beats import BEATS_PER_S, PATTERN_BEATS, Beat
 from pathgauge.metrics.monitor.watch.route import Route
 from pathgauge.metrics.monitor.watch.spell_blame import loaded_round, place_delay, place_loss
 from pathgauge.metrics.monitor.watch.tally import Blame, Tally
@@ -32,7 +32,7 @@ def _is_bad(beat: Beat) -> bool:
 
 
 class _Spell:
-    def __init__(self, start_s: float, route: Route, inherited: Blame) -> None:
+    def __init__(self, start_s: float, route: Route, inherited: Blame | None) -> None:
         self.start_s = self.end_s = start_s
         self.saved_s = -inf
         self.sent = self.lost = self.slow = self.delayed = self.queued = self.busy = self.quiet = (
@@ -41,20 +41,25 @@ class _Spell:
         self.max_ms: float | None = None
         self.tally, self._inherited = Tally(route), inherited
         self._rounds: deque[LoadedRound] = deque(maxlen=_KEPT_ROUNDS)
+        self._latest: deque[Beat] = deque(maxlen=PATTERN_BEATS)
         self._paired_lost = 0
         self._since_hops = [0, 0]  # sent and lost, since the hops have been probed
 
+    def _count(self, beat: Beat, weight: float) -> None:
+        self.sent += weight
+        self.lost += weight * (not beat.is_alive)
+        self.delayed += weight * (beat.added_ms > _DELAYED_MS)
+        self.queued += weight * (beat.added_ms > QUEUED_MS)
+        self.busy += weight * (beat.household == "busy")
+        self.quiet += weight * (beat.household == "quiet")
+        if (delay_ms := beat.round_trip_ms) is not None:
+            self.slow += weight * (delay_ms > SLOW_MS)
+            self.max_ms = max(delay_ms, self.max_ms or 0)
+
     def add(self, beat: Beat) -> None:
         self.end_s = beat.end_s
-        self.sent += 1
-        self.lost += not beat.is_alive
-        self.delayed += beat.added_ms > _DELAYED_MS
-        self.queued += beat.added_ms > QUEUED_MS
-        self.busy += beat.household == "busy"
-        self.quiet += beat.household == "quiet"
-        if (delay_ms := beat.round_trip_ms) is not None:
-            self.slow += delay_ms > SLOW_MS
-            self.max_ms = max(delay_ms, self.max_ms or 0)
+        self._count(beat, 1)
+        self._latest.append(beat)
         if beat.hops:
             self.tally.add(beat.hops)
             self._paired_lost += not beat.is_alive
@@ -64,11 +69,12 @@ class _Spell:
             self._since_hops[0] += 1
             self._since_hops[1] += not beat.is_alive
         if beat.steady_s:
-            factor = 1 + beat.steady_s * BEATS_PER_S / self.sent
-            for name in ("sent", "lost", "slow", "delayed", "queued", "busy", "quiet"):
-                setattr(self, name, getattr(self, name) * factor)
+            for each in self._latest:
+                self._count(each, beat.steady_s * BEATS_PER_S / len(self._latest))
 
     def blame(self) -> Blame:
+        if self._inherited and self.end_s - self.start_s < _SHORT_PART_S:
+            return self._inherited
         found, route = [], self.tally.route
         if len(self._rounds) >= _LEAST_EVIDENCE:
             found.append(place_delay(self._rounds, route))
@@ -76,9 +82,7 @@ class _Spell:
             sent, lost = self._since_hops
             found.append(place_loss(self.tally, lost / sent))
         found = [each for each in found if each.after_hop is not None]
-        if not found:
-            return self._inherited if self.end_s - self.start_s < _SHORT_PART_S else Blame(None)
-        if len({each.party for each in found if each.party}) > 1:
+        if not found or len({each.party for each in found if each.party}) > 1:
             return Blame(None)
         best = next((each for each in found if each.party), found[0])
         # The household's own traffic fills the access link in just the same way.
@@ -137,7 +141,7 @@ class Spells:
             self._bad.append(self._count)
             for bad, window in _ONSETS:
                 if (age := self._onset(bad, window)) is not None:
-                    self._spell = _Spell(self._recent[-1 - age].sent_s, self._route(), Blame(None))
+                    self._spell = _Spell(self._recent[-1 - age].sent_s, self._route(), None)
                     self._extend(1 + age)
                     return
         if beat.steady_s:

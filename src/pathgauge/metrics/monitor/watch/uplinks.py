@@ -52,7 +52,7 @@ class Detour(Struct):
     """A new address, with no hops to say whose it is. A return to the old one shows a fallback."""
 
     since_s: float
-    is_suspect: bool  # the route's delay or its hops' habits changed too
+    is_suspect: bool  # the delay changed too, or other hops answer than before
     is_marked: bool  # more than the address changed
     addresses: list[str] = field(default_factory=list)
 
@@ -153,7 +153,7 @@ class Uplinks:
                 for each in (_own(current.addresses, seen)[-1], seen.public_address)
             )
             had_hops = bool(_own([each for _, each in current.hops], seen))
-            is_suspect = seen.has_new_delay or had_hops != bool(seen.hops)
+            is_suspect = seen.has_new_delay or had_hops or bool(seen.hops)
             self.detour = Detour(
                 seen.noticed_s, is_suspect, is_suspect or follows_outage or old != new
             )

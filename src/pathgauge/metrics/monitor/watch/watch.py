@@ -105,6 +105,13 @@ class Watch:
         return self._silences.party in ("home", "line", "unplaced")
 
     @property
+    def has_no_link(self) -> bool:
+        """This host has long had no way to the server's address."""
+        recent = self._recent
+        is_down = len(recent) == recent.maxlen and recent[0].link == recent[-1].link == "down"
+        return is_down and self.ways.address is not None
+
+    @property
     def has_open_fault(self) -> bool:
         return bool(self._silences.party) or self._spells.is_open or self._fallback.is_open
 
@@ -118,6 +125,11 @@ class Watch:
     def _is_checking(self) -> bool:
         is_unread = any(each.sighting and each.is_checking for each in self._waiting)
         return self._scout.noticed_s is not None or is_unread
+
+    @property
+    def _is_refusal_only(self) -> bool:
+        """The server's only sign of life is that it refuses the probes."""
+        return self._heard_s > -inf and not self.ways.has_replied
 
     def is_quiet(self, now_s: float) -> bool:
         return now_s - self._heard_s > (_QUIET_S if self.ways.has_replied else _QUIET_REFUSALS_S)
@@ -140,7 +152,7 @@ class Watch:
             self._go_blind(now_s)
         if now_s < self._blind_until_s:
             beat.fate = "unobserved"
-        elif now_s < self.tested_until_s or not self.ways.has_replied:
+        elif now_s < self.tested_until_s or self._is_refusal_only:
             beat.fate = "uncounted"
         if self._traffic.excess(now_s):
             beat.household = "busy"
@@ -226,7 +238,7 @@ class Watch:
                 public_address=scout.public_address if scout.is_address_fresh else None,
                 gateway=addresses.get(1) if home_hops else None,
                 hops=hops,
-                near_server=frozenset({last - 1, last} - {1}),
+                near_server=frozenset({last} - {1}),
                 has_new_delay=moved_ms > max(_NEW_DELAY_MS, _NEW_DELAY_SHARE * usual_ms),
             )
 
@@ -243,7 +255,7 @@ class Watch:
 
     def _settle(self, now_s: float, is_last: bool) -> None:
         waiting, silences = self._waiting, self._silences
-        silences.is_refusal_only = self._heard_s > -inf and not self.ways.has_replied
+        silences.is_refusal_only = self._is_refusal_only
         while waiting and (is_last or self._is_known(waiting[0], now_s)):
             if not silences.take(waiting, now_s, is_last):
                 return
@@ -376,6 +388,10 @@ class Watch:
     def _on_life(self, beat: Beat | None, now_s: float) -> Beat | None:
         if self.is_quiet(now_s):
             self._scout.check_soon()
+            # Whatever has changed is in effect only from now on.
+            is_unsure = self._scout.noticed_s is not None and now_s - self._heard_s > TIMEOUT_S
+            if is_unsure or (self._uplinks.is_on_fallback and self._silences.party):
+                self._scout.noticed_s = now_s
         self._heard_s, self._blind_until_s = now_s, -inf
         beat = beat or (self._waiting[-1] if self._waiting else None)
         if beat:
