@@ -207,7 +207,9 @@ class Audit:
                 yield f"{used_bytes:.0f} bytes in {month}, of {home.budget_bytes:.0f}"
         has_interval = not home.contract or home.contract.rule == "plain"
         longest_s = 1.1 * home.every_s + 3600 if has_interval else 2.5 * DAY_S
+        unplugged = spans_of(each for each in self.truth.of(Cut) if each.how == "unplugs")
+        unable = Spans([*self.truth.away, *unplugged])
         starts_s = [0, *(each.at_s for each in played.trials), played.for_s]
         for from_s, to_s in pairwise(starts_s):
-            if not home.budget_bytes and self.truth.away.outside_s(from_s, to_s) > longest_s:
+            if not home.budget_bytes and unable.outside_s(from_s, to_s) > longest_s:
                 yield f"no test from {from_s:.0f} to {to_s:.0f}"

@@ -24,4 +24,5 @@ class LineState(Struct, frozen=True, kw_only=True):
     last_router: int | None = None  # the last hop before the server that normally answers
     queued_ms: float | None = None  # above the line's least round trip, just before the test
     queue_segment: Segment | None = None  # where that queue stood, if it was placed
+    is_queue_on_line: bool = False  # it stood beyond the home, and before the server
     router: RouterReading | None = None  # only with --router

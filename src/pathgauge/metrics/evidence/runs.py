@@ -103,8 +103,8 @@ def _met_queue(report: CapacityReport, rates_mbps: dict[Direction, float | None]
     idle_ms = [each.idle_rtt_ms for each in report.results if each.idle_rtt_ms is not None]
     if max(line.queued_ms or 0, max(idle_ms, default=0) - min(idle_ms, default=0)) < _QUEUED_MS:
         return False
-    # A router's count explains only a queue on the access link.
-    if not (router := line.router) or line.queue_segment != "access":
+    # A router's count does not explain a queue that may be in the home, or at the server.
+    if not (router := line.router) or not (line.queue_segment == "access" or line.is_queue_on_line):
         return True
     least_mbps = min(filter(None, rates_mbps.values()), default=0)
     pairs = (

@@ -59,6 +59,8 @@ def _spell_text(spell: BadSpell, since: str) -> str:
         figures += f", and the worst round trip took {spell.max_delay_ms:.0f} ms"
     may_be_own = spell.busy or (spell.segment == "access" and spell.cause is None)
     own = " The household's own traffic may be the cause." if may_be_own else ""
+    if spell.by_hop and spell.cause is None and not own:
+        own = " That does not show whose fault it is."
     return f"{text}: {figures}. {_where(spell)}{own}"
 
 

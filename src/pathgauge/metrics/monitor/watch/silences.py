@@ -144,11 +144,7 @@ class Silences:
         self._reviewed_s = run[-1].sent_s - _ANSWER_S
 
     def _judge(self, beats: Sequence[Beat]) -> Blame:
-        # Once the last router has been seen alive in this silence, the feeler is out of date.
-        is_stale = self._part and self._part.blame.party in ("server", "key")
-        return place_silence(
-            beats, self._route(), self._is_keyed, None if is_stale else self._feeler
-        )
+        return place_silence(beats, self._route(), self._is_keyed, self._feeler)
 
     def _place(self, beats: Sequence[Beat]) -> None:
         part = self._part
@@ -158,6 +154,10 @@ class Silences:
         is_new = len(beats) > _QUICK_BEATS and part.blame.party == "server"
         if is_new and self._judge(list(beats)[:-BEATS_PER_S]).party != "server":
             part.blame = UNPLACED
+        answer = self._feeler and self._feeler.answer
+        is_rejected = answer and self._route().hop_of(answer.address)
+        if part.blame.party in ("server", "key") and not is_rejected:
+            self._feeler = None  # the last router lived after it, so it proves no cut
         part.is_doubtful = part.start_s - self.restart_s < _RESTART_S
         part.saved_s = -inf if part.blame.party else part.saved_s
 
@@ -222,8 +222,6 @@ class Silences:
         old, end_s = self._part, self._end_s
         assert old
         beats = list(dropwhile(lambda each: not _is_past(each, old.blame), beats)) or beats
-        if old.blame.party in ("server", "key"):
-            self._feeler = None
         self._part = new = _Part(max(old.start_s, beats[0].sent_s - PROBE_INTERVAL_S / 2))
         self._place(beats)
         self._beats.clear()

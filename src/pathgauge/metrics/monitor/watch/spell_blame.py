@@ -17,6 +17,8 @@ _BACKGROUND = 0.002  # the loss of a healthy path
 _HIDDEN_HABIT_CHANCE, _HABIT_CHANCE = 0.02, 0.5
 _RATIO_ERRORS = (0.5, 0.75, 1, 1.25)  # the rate of loss varies, and a spell begins at a peak
 _OWN_LOSSES = tuple((step + 0.5) / 12 for step in range(12))
+# Shares of the loss, at a hop with enough probes: more before the span, or less behind it, is a step.
+_STEP_SHARE, _WHOLE_SHARE, _LEAST_SAMPLES = 0.2, 0.52, 50
 _MOST_SAMPLES = 150  # more would claim a precision that bursts of loss do not allow
 
 
@@ -43,6 +45,18 @@ def _likelihood(counts: Counts, loss: float, habit_chance: float) -> float:
     return (1 - habit_chance) * chance(loss) + habit_chance * with_habit
 
 
+def _has_second_fault(tally: Tally, after_hop: int, by_hop: int, loss_ratio: float) -> bool:
+    """Whether the loss builds up in steps, which a single lossy link does not explain."""
+    ratios = {
+        hop: 1 - counts.answered / counts.sent
+        for hop in tally.route.routers
+        if (counts := tally.hops[hop]).sent >= _LEAST_SAMPLES
+    }
+    before = ratios.get(after_hop, 0)
+    behind = [ratio for hop, ratio in ratios.items() if hop >= by_hop]
+    return before > _STEP_SHARE * loss_ratio or min(behind, default=1) < _WHOLE_SHARE * loss_ratio
+
+
 def place_loss(tally: Tally, loss_ratio: float) -> Blame:
     route, end = tally.route, _end(tally.route)
     weights = dict.fromkeys(range(1, end + 1), 1.0)  # by the link that loses
@@ -61,6 +75,8 @@ def place_loss(tally: Tally, loss_ratio: float) -> Blame:
         [(after_hop, weight)] = spans.most_common(1)
         if weight >= least:
             by_hop = after_hop + links
+            if _has_second_fault(tally, after_hop, by_hop, loss_ratio):
+                break
             return blame(_party(after_hop, by_hop, route), after_hop, by_hop, route)
     return Blame(None)
 

@@ -41,7 +41,7 @@ class _Spell:
         self.max_ms: float | None = None
         self.tally, self._inherited = Tally(route), inherited
         self._rounds: deque[LoadedRound] = deque(maxlen=_KEPT_ROUNDS)
-        self._latest: deque[Beat] = deque(maxlen=PATTERN_BEATS)
+        self.latest: deque[Beat] = deque(maxlen=PATTERN_BEATS)
         self._paired_lost = 0
         self._since_hops = [0, 0]  # sent and lost, since the hops have been probed
 
@@ -59,8 +59,8 @@ class _Spell:
     def add(self, beat: Beat) -> None:
         self.end_s = beat.end_s
         self._count(beat, 1)
-        self._latest.append(beat)
-        if beat.hops:
+        self.latest.append(beat)
+        if beat.hops and not beat.is_checking:
             self.tally.add(beat.hops)
             self._paired_lost += not beat.is_alive
             if beat.added_ms > _DELAYED_MS:
@@ -69,8 +69,8 @@ class _Spell:
             self._since_hops[0] += 1
             self._since_hops[1] += not beat.is_alive
         if beat.steady_s:
-            for each in self._latest:
-                self._count(each, beat.steady_s * BEATS_PER_S / len(self._latest))
+            for each in self.latest:
+                self._count(each, beat.steady_s * BEATS_PER_S / len(self.latest))
 
     def blame(self) -> Blame:
         if self._inherited and self.end_s - self.start_s < _SHORT_PART_S:
@@ -153,7 +153,8 @@ class Spells:
         assert spell
         if spell.end_s - spell.start_s >= _PART_S:
             blame = self._save_spell(ended=False)
-            spell = self._spell = _Spell(spell.end_s, self._route(), blame)
+            latest, spell = spell.latest, _Spell(spell.end_s, self._route(), blame)
+            self._spell, spell.latest = spell, latest
         for each in list(self._recent)[-count:]:
             spell.add(each)
         self._recent.clear()

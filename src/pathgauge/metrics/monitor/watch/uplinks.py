@@ -14,6 +14,7 @@ _KEPT_ADDRESSES, _KEPT_HOPS, _KEPT_UPLINKS = 16, 24, 16
 # A fallback becomes the main line after a time that few repairs take. If nothing failed before it,
 # the monitor may have started on the fallback, and it is enough to have been in use for longer.
 _NEW_MAIN_S, _LEAST_NEW_MAIN_S = 72 * 3600.0, 3600.0
+_FAMILIAR_S = 1800.0  # in which an uplink has been mapped several times
 _DETOUR_S = 24 * 3600.0
 _POOL_BITS = {False: 16, True: 32}  # that the addresses of one provider mostly share
 
@@ -73,6 +74,10 @@ def _compare(seen: Sighting, uplink: Uplink) -> Literal["same", "other", "unsure
         return "same"
     if common and common[0] not in shared:
         return "other"
+    # Routers that have never answered, in place of all that did.
+    is_familiar = uplink.used_s > _FAMILIAR_S and _own([*uplink.gateways, *addresses], seen)
+    if not common and len(seen.hops) > 1 and is_familiar:
+        return "other"
     return "unsure" if is_new_address else None
 
 
@@ -122,14 +127,15 @@ class Uplinks:
         if not self.known.uplinks:
             self._attach(seen, self._new())
             return "first_seen"
-        current = self._numbered(self.known.current)
+        current, main = self._numbered(self.known.current), self._numbered(self.known.main)
         ranked = sorted(self.known.uplinks, key=lambda each: each is not current)
         match = next((each for each in ranked if _compare(seen, each) == "same"), None)
         likeness, gateways = _compare(seen, current), _own(current.gateways, seen)
         has_moved = bool(seen.gateway and gateways and seen.gateway not in gateways)
+        if match is None and len(current.hops) > 1 and not (likeness or seen.hops or main.hops):
+            match = main  # whose routers are the silent ones
         if match is None and likeness == "unsure" and not has_moved:
             return self._go_on_detour(seen, current, follows_outage)
-        main = self._numbered(self.known.main)
         if match is None and likeness == "other" and _compare(seen, main) is None:
             match = main  # it was seen only in the other IP version, and may well be back
         uplink = match or (current if likeness is None else self._new())

@@ -265,7 +265,8 @@ class Watch:
             if beat.sighting and known.current != uplink:
                 self._baseline = Baseline()
                 self._route().forget_silent()
-            if beat.is_calm and beat.is_alive and not self._spells.is_suspected:
+            is_idle = beat.is_alive and beat.added_ms < QUEUED_MS
+            if beat.is_calm and is_idle and not self._spells.is_suspected:
                 self._route().learn(beat.hops)
             self._spells.add(beat)
             self._records += self._minutes.add(beat)
@@ -350,6 +351,7 @@ class Watch:
             last_router=route.last_router or None,
             queued_ms=queued_ms and round(queued_ms, 1),
             queue_segment=None if may_be_servers else queue.segment,
+            is_queue_on_line=queue.party == "line",
         )
 
     def _beat_with(self, serial: int) -> Beat | None:
@@ -390,7 +392,11 @@ class Watch:
             self._scout.check_soon()
             # Whatever has changed is in effect only from now on.
             is_unsure = self._scout.noticed_s is not None and now_s - self._heard_s > TIMEOUT_S
-            if is_unsure or (self._uplinks.is_on_fallback and self._silences.party):
+            has_hops = self._route().last_router > self._setup.home_hops
+            is_nameless = not (self._scout.public_address or has_hops)  # only a map can tell
+            if is_unsure or (
+                self._silences.party and (self._uplinks.is_on_fallback or is_nameless)
+            ):
                 self._scout.noticed_s = now_s
         self._heard_s, self._blind_until_s = now_s, -inf
         beat = beat or (self._waiting[-1] if self._waiting else None)
