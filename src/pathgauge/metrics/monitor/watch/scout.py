@@ -1,5 +1,6 @@
 """When to probe the hops: to map them, to learn their habits, and while something is wrong."""
 
+from collections import deque
 from collections.abc import Iterator
 from math import inf
 from random import Random
@@ -45,6 +46,7 @@ class Scout:
         self._is_quick = self._must_check = False
         self._round_s = self._inquired_s = self._asked_s = self._mapped_s = self._learn_s = -inf
         self._latest: Beat | None = None  # that had a round
+        self._unjudged: deque[Beat] = deque()  # with rounds that were sent while all was well
 
     @property
     def route(self) -> Route:
@@ -134,6 +136,7 @@ class Scout:
         if is_due and not route.tracer and now_s - self._mapped_s >= _MAP_GAP_S:
             self._mapped_s, self._asked_s, self.is_address_fresh = now_s, -inf, False
             actions += [CloseHops(route.address)] if self.noticed_s is not None else []
+            self._unjudged.clear()
             route.begin_map(now_s)
             if self._home_hops == 1 and route.is_mapped and not route.knows_gateway:
                 actions.append(AskRouter(route.address, None, beat.serial))
@@ -145,14 +148,13 @@ class Scout:
         return actions
 
     def _has_lost_provider(self, now_s: float) -> bool:
-        """None of its routers answered a round: the uplink is another, or a NAT has lost the flow."""
-        beat = self._latest
-        if not (beat and beat.is_calm) or now_s - beat.sent_s < _REST_S:
+        """None of its routers answers: the uplink is another, or a NAT has lost the flow."""
+        if not self._unjudged or now_s - (beat := self._unjudged[0]).sent_s < _REST_S:
             return False
-        self._latest = None
+        self._unjudged.popleft()
         beyond = [each for each in beat.hops if each.hop > self._home_hops]
         is_usual = beat.is_alive and self.route.last_router > self._home_hops
-        return is_usual and not any(each.answer for each in beyond)
+        return is_usual and bool(beyond) and not any(each.answer for each in beyond)
 
     def _calm_round(self, beat: Beat) -> list[Action]:
         now_s, route = beat.sent_s, self.route
@@ -160,9 +162,11 @@ class Scout:
         is_blind = self.public_address is None and (self.is_alert or self._must_check)
         if rested_s >= _ROUND_S and (is_blind or now_s < self._learn_s):
             self._must_check = False
+            self._unjudged.append(beat)
             return self._round(beat, route.key_hops())
         if rested_s >= _CALM_ROUND_S:
             beat.is_calm = True
+            self._unjudged.append(beat)
             return self._round(beat, list(route.routers))
         if now_s - self._mapped_s >= _ROUND_S:
             self._map_another(now_s)

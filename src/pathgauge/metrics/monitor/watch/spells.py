@@ -42,6 +42,7 @@ class _Spell:
         self.tally, self._inherited = Tally(route), inherited
         self._rounds: deque[LoadedRound] = deque(maxlen=_KEPT_ROUNDS)
         self.latest: deque[Beat] = deque(maxlen=PATTERN_BEATS)
+        self._routers, self._blame = dict(route.routers), inherited or Blame(None)
         self._paired_lost = 0
         self._since_hops = [0, 0]  # sent and lost, since the hops have been probed
 
@@ -73,6 +74,13 @@ class _Spell:
                 self._count(each, beat.steady_s * BEATS_PER_S / len(self.latest))
 
     def blame(self) -> Blame:
+        """Once the route has changed, the evidence is no longer of its hops."""
+        routers = self.tally.route.routers
+        if all(routers.get(hop) is each for hop, each in self._routers.items()):
+            self._blame = self._judge()
+        return self._blame
+
+    def _judge(self) -> Blame:
         if self._inherited and self.end_s - self.start_s < _SHORT_PART_S:
             return self._inherited
         found, route = [], self.tally.route
