@@ -22,12 +22,12 @@ enum { FLOWS = 64, MTU = 1500 };
 
 typedef struct Packet { struct Packet *next; double at_ms; int size, foreign; unsigned char bytes[]; } Packet;
 typedef struct { Packet *head, *tail; long bytes; } Fifo;
-typedef struct { Fifo fifo; double above_ms, drop_ms, credit; int drops, dropping; } Queue;
+typedef struct { Fifo fifo; double above_ms, drop_ms, credit, served_bytes; int drops, dropping; } Queue;
 typedef struct {
     double rate, delay, queue, slot, jitter, loss, run, offset, scale, outage, outage_for;
     double codel, fq, lanes, skew, cross;
-    int *trace, trace_length, cursor, turn, losing, in, out;
-    double served_ms, next_slot_ms, next_foreign_ms, credit;
+    int *trace, trace_length, cursor, losing, in, out;
+    double served_ms, next_slot_ms, next_foreign_ms, credit, fair_bytes;
     long bytes, sent;
     Queue queues[FLOWS];
     Fifo wires[2];
@@ -180,7 +180,19 @@ static double new_credit(Link *l, double now) {
     if (l->trace)
         for (bytes = 0; l->cursor < l->trace_length && l->trace[l->cursor] <= l->offset * 1e3 + age; l->cursor++)
             bytes += MTU * l->scale;
-    return age >= l->outage * 1e3 && age < (l->outage + l->outage_for) * 1e3 ? 0 : bytes;
+    if (age >= l->outage * 1e3 && age < (l->outage + l->outage_for) * 1e3) return l->credit = 0;
+    return bytes;
+}
+
+/* The waiting flow that has had the fewest bytes. A flow earns nothing while it is idle. */
+static Queue *next_queue(Link *l) {
+    Queue *next = NULL;
+    for (Queue *q = l->queues; q < l->queues + (l->fq ? FLOWS : 1); q++) {
+        if (!q->fifo.head) continue;
+        q->served_bytes = fmax(q->served_bytes, l->fair_bytes);
+        if (!next || q->served_bytes < next->served_bytes) next = q;
+    }
+    return next;
 }
 
 static void serve(Link *l, double now) {
@@ -196,11 +208,10 @@ static void serve(Link *l, double now) {
         return;
     }
     l->credit += bytes;
-    for (int idle = 0, n = l->fq ? FLOWS : 1; idle < n; l->turn = (l->turn + 1) % n) {
-        Queue *q = &l->queues[l->turn];
-        if (serve_one(l, q, &l->credit, now)) idle = 0;
+    for (Queue *q; (q = next_queue(l));) {
+        double before = l->credit;
+        if (serve_one(l, q, &l->credit, now)) l->fair_bytes = q->served_bytes, q->served_bytes += before - l->credit;
         else if (q->fifo.head) break;
-        else idle++;
     }
     l->credit = fmin(l->credit, MTU); /* an idle link saves nothing up */
 }
