@@ -121,7 +121,7 @@ class Agenda:
         wall_s = self._timeline.wall_s(now_s)
         reason = self._lack_of_budget(load, wall_s) or self._outage(now_s)
         if not self.has_room:
-            reason = "disk_full", "The disk has no room for its result."
+            reason = "disk_full", "The history cannot be written, or its disk is full."
         if (excess := self._traffic.excess(now_s)) and not self._has_waited("busy", now_s):
             reason = reason or ("busy", excess)
         return self._put_off(load, reason, now_s) if reason else self._start(load, wall_s)

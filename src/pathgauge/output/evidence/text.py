@@ -24,7 +24,7 @@ _CAUSES = {
     "busy": "the line was busy",
     "data_budget": "of the data budget",
     "outage": "the line was down",
-    "disk_full": "the disk was full",
+    "disk_full": "the history could not be written",
 }
 _PLACES = {
     "home": "your own network",
