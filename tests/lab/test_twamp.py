@@ -5,8 +5,8 @@ import sys
 import xml.etree.ElementTree as ET
 
 import pytest
-from tests.lab.test_monitor import Line
 
+from tests.lab.monitor.test_running import Line
 from tests.rigs.lab import CLIENT, SERVER, SERVER6
 from tests.rigs.processes import KEY, PATHGAUGE, wait_for
 

@@ -17,6 +17,7 @@ _RISE_WINDOW_S = 1.0  # holds a step of any search, even on a long path
 _LATEST_FALL_SHARE = 0.6  # of the test; after a later fall, too little is left to show what lasts
 _FLAT_SHARE = 0.7  # of the sub-intervals after a burst; the rest may be dips
 _FAR_BELOW = 0.85  # of the path's rate; B and C can circle steadily above this
+_LEAST_KEPT_SHARE = 0.25  # of the sub-intervals; fewer are the best seconds, and no mean
 _LEAST_FLAT_COUNT = 3  # two sub-intervals can agree by chance
 
 
@@ -28,12 +29,10 @@ def steady_mean_mbps(result: CapacityResult) -> float | None:
     """
     if result.capacity_mbps is None or result.method == "plateau":
         return result.capacity_mbps
-    least_s = WHOLE_SHARE * result.granted.sub_interval_ms / 1000
-    # Empty sub-intervals stay in: a stall is part of the mean.
-    whole = [each for each in result.sub_intervals if each.duration_s >= least_s]
+    whole = _whole(result)
     steady = _after_ramp(whole[result.granted.held_sub_intervals :], result)
-    if _keeps_to_levels(result) and result.granted.algorithm != "tracking":
-        steady = _without_backing_off(steady, result)
+    if len(kept := _without_backing_off(steady, result)) >= _LEAST_KEPT_SHARE * len(steady):
+        steady = kept
     if steady := _after_burst(steady, whole):
         return merged(steady).mbps
     return result.sustained_mbps or (whole[-1].mbps if whole else None)
@@ -50,10 +49,20 @@ def is_mean_lower_bound(result: CapacityResult) -> bool:
         fell = first.capacity_mbps > last.capacity_mbps
         if fell and LONGEST_BURST_SHARE < first.to_s / last.to_s <= _LATEST_FALL_SHARE:
             return True
+    if result.granted.algorithm != "tracking" and result.method != "plateau":
+        steady = _after_ramp(_whole(result)[result.granted.held_sub_intervals :], result)
+        if len(_without_backing_off(steady, result)) < _LEAST_KEPT_SHARE * len(steady):
+            return True
     is_followed = result.granted.algorithm == "tracking" or not has_warning(
         result.warnings, "varying"
     )
     return is_lower_bound(result) or not is_followed
+
+
+def _whole(result: CapacityResult) -> list[SubInterval]:
+    """Empty sub-intervals stay in: a stall is part of the mean."""
+    least_s = WHOLE_SHARE * result.granted.sub_interval_ms / 1000
+    return [each for each in result.sub_intervals if each.duration_s >= least_s]
 
 
 def _keeps_to_levels(result: CapacityResult) -> bool:
@@ -93,6 +102,8 @@ def _was_held_by_search(each: SubInterval, result: CapacityResult) -> bool:
 def _without_backing_off(
     steady: Sequence[SubInterval], result: CapacityResult
 ) -> Sequence[SubInterval]:
+    if result.granted.algorithm == "tracking" or not _keeps_to_levels(result):
+        return steady
     held = [each for each in steady if _was_held_by_search(each, result)]
     usual_mbps = median(each.mbps for each in held) if held else 0
     flat = sum(
