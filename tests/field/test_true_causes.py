@@ -1,5 +1,6 @@
 """A run that measured nothing fails, and a fault is put down to its true cause."""
 
+import resource
 import sys
 
 import pytest
@@ -77,3 +78,49 @@ def test_damaged_replies_are_the_paths_loss(lab):
     shape = ("--metric", "draft-7-mean", "--interval", "5ms", "--timeout", "200ms", "--duration", 1)
     found = codes(lab.client.report("latency", SERVER, *shape))
     assert ("checksum_errors" in found, "local_drops" in found) == (True, False)
+
+
+def test_one_lost_dns_query_does_not_end_a_command(lab, with_files):
+    lab.server.spawn(sys.executable, resolver.__file__, SERVER).wait_for_text("ready")
+    run = with_files("latency", "a.test", "-4", "--metric", 18, "--count", 1, resolver=SERVER)
+    assert run.wait().code == 0, run.stderr
+
+
+def test_a_resolver_that_is_down_is_not_blamed_on_the_spelling(with_files):
+    run = with_files("latency", "a.test", "--json", resolver=SERVER).wait()
+    assert "DNS settings" in run.document["error"]["hint"]
+
+
+def test_the_remedy_for_a_router_works(lab):
+    hint = lab.client.report("latency", SERVER, code=1)["error"]["hint"]
+    assert "--icmp" in hint
+    document = lab.client.report("latency", SERVER, "--icmp", "--count", 2)
+    assert [each["id"] for each in document["metrics"]] == [18, 19, 20, 21]
+    shown = lab.client.pathgauge("latency", SERVER, "--icmp", "--count", 2).stdout
+    assert "delay variation: not checked" in shown
+
+
+def test_latency_labels_the_jitter_of_each_direction(local, tmp_path):
+    saved, page = tmp_path / "saved.jsonl", tmp_path / "page.html"
+    run = local.pathgauge("latency", local.reflect().address, "--duration", 0.2, "--output", saved)
+    local.pathgauge("report", saved, "--html", page)
+    for shown in (run.stdout, page.read_text().lower()):
+        assert ("upstream delay var" in shown, "downstream delay var" in shown) == (True, True)
+
+
+def test_the_ports_to_open_include_the_reflectors(lab):
+    server = lab.server.serve("--twamp", "--twamp-ports", "9000-9009", "--ports", "9100-9109")
+    assert server.events("ports")[0]["detail"] == (
+        "UDP ports to open: 24601, for latency probes 862, for TWAMP 9000-9009, "
+        "and for data 9100-9109. TCP port to open, for TWAMP: 862"
+    )
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="prlimit is Linux's")
+@pytest.mark.parametrize("spare", [0, 1])
+def test_a_server_out_of_descriptors_says_so(local, spare):
+    server = local.serve()
+    limit = server.descriptors() + spare
+    resource.prlimit(server.pid, resource.RLIMIT_NOFILE, (limit, limit))
+    assert local.fail(server.address, "--duration", 1)["code"] == "server_full"
+    assert "open files" in server.wait_for_event("refused")["detail"]

@@ -2,6 +2,7 @@
 
 import signal
 import sys
+import time
 import xml.etree.ElementTree as ET
 
 import pytest
@@ -134,3 +135,14 @@ def test_a_single_run_gets_new_sessions_after_an_outage_has_broken_its_connectio
     lab.server.reflect("--twamp")
     lab.server.shell(f"ip route del blackhole {CLIENT}/32")
     assert run.wait().events("result")[0]["streams"][0]["slices"][-1]["lost"] == 0
+
+
+@pytest.mark.parametrize("outage_s", [0, pytest.param(66, marks=pytest.mark.exhaustive)])
+def test_running_sessions_outlast_an_outage(lab, outage_s):
+    lab.server.reflect("--twamp")
+    run = lab.client.start("latency", SERVER, "--twamp", "--metric", 2, "--duration", 99, "--jsonl")
+    run.wait_for_event("probes")
+    lab.filter("drop")
+    time.sleep(outage_s)
+    [connection] = lab.server.shell("ss -Htno state established").splitlines()
+    assert "keepalive" not in connection  # it would give up long before REFWAIT

@@ -20,7 +20,7 @@ EVERY_FLAG = [
     "--round-trip-delay --sequence-errors 10 --count-reordering --bad-reports 2 --fast-step 5 "
     "--dscp 46 --random-payload --no-jumbo --traditional-mtu --packet-size 1400 --timeout 2.5 "
     "--hop-limit 9 --checksums --setup-timeout 5 --engine portable --note '--a; b' --mask",
-    "--no-auth -4 --rate 1.5 --wire 11 --locate --home-hops 2",
+    "--no-auth -4 --rate 1.5 --wire 11 --locate --home-hops 2 --ecn ect0",
 ]
 
 

@@ -33,6 +33,8 @@ _LoadRemark = Literal[
     "clock_step",
     "dscp_rewritten",
     "ecn_bleached",
+    "ecn_changed",
+    "ecn_not_checked",
     "feedback_gap",
     "local_drops",  # if they matter, `limited_by` says so
     "modes",

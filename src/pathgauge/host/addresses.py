@@ -14,7 +14,10 @@ from typing import Any, NamedTuple
 from pathgauge.base.errors import PathgaugeError, UsageError
 from pathgauge.base.text import to_ascii
 
-_LOOKUP_TIMEOUT_S = 4.0  # fails sooner than the usual resolver timeout of 5 s
+# Only for a resolver that hangs. The usual one gives up by itself, after two tries of 5 s at each
+# of three servers at most.
+_LOOKUP_TIMEOUT_S = 60.0
+_CHECK_DNS = "Check this host's link and its DNS settings, or give an IP address."
 _MAX_TARGET_CHARACTERS = 300  # a DNS name has at most 253, which leaves room for a port
 FAMILIES = {None: socket.AF_UNSPEC, 4: socket.AF_INET, 6: socket.AF_INET6}
 
@@ -67,7 +70,8 @@ def look_up(host: str, port: int, ip_version: int | None, flags: int = 0) -> lis
         wanted = f"an IPv{ip_version} address" if ip_version else "an address"
         reason = getattr(error, "strerror", None) or "not a valid name"
         message = f"Cannot find {wanted} for {host!r}: {reason}."
-        hint = "Check the spelling, or give an IP address."
+        is_resolvers_fault = getattr(error, "errno", None) == socket.EAI_AGAIN
+        hint = _CHECK_DNS if is_resolvers_fault else "Check the spelling, or give an IP address."
         raise PathgaugeError("name_not_found", message, hint) from None
     addresses = list(dict.fromkeys(Address(entry[0], entry[4]) for entry in found))
     first = [each for each in addresses if each.family == addresses[0].family]
@@ -92,7 +96,7 @@ async def resolve(
     interface: str | None = None,
     source_address: str | None = None,
 ) -> list[Address]:
-    """The addresses of a peer that this host can send to, within a few seconds."""
+    """The addresses of a peer that this host can send to."""
     try:
         addresses = look_up(host, port, ip_version, socket.AI_NUMERICHOST)
     except PathgaugeError:
@@ -135,8 +139,7 @@ async def _look_up_in_time(host: str, port: int, ip_version: int | None) -> list
         return await asyncio.wait_for(asyncio.wrap_future(answer), _LOOKUP_TIMEOUT_S)
     except TimeoutError:
         message = f"Cannot find an address for {host!r}: the resolver does not answer."
-        hint = "Check this host's DNS settings, or give an IP address."
-        raise PathgaugeError("name_not_found", message, hint) from None
+        raise PathgaugeError("name_not_found", message, _CHECK_DNS) from None
     finally:
         if answer.done():
             thread.join()

@@ -180,11 +180,11 @@ def set_traffic_class(sock: socket.socket, traffic_class: int) -> None:
     sock.setsockopt(*_ip_option(sock, (socket.IP_TOS, socket.IPV6_TCLASS)), traffic_class)
 
 
-def check_can_mark(dscp: int | None) -> None:
+def check_can_mark(value: int | None, option: str = "dscp") -> None:
     """Windows accepts the option, and then sends the packets unmarked."""
-    if dscp and WINDOWS:
+    if value and WINDOWS:
         hint = "Windows lets only a QoS policy mark packets. Leave the option out."
-        raise OptionError("dscp", f"cannot be {dscp} on Windows", hint)
+        raise OptionError(option, f"cannot be {value} on Windows", hint)
 
 
 def report_icmp_errors(sock: socket.socket, wanted: bool) -> None:

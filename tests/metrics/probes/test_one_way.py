@@ -45,6 +45,16 @@ def test_real_jitter_survives_the_correction(ppm, kind, seed, is_both_ways):
 
 
 @pytest.mark.parametrize("ppm", [-200, 0, 300])
+@pytest.mark.parametrize(("up_ms", "down_ms"), [(0, 8), (8, 0), (3, 6)])
+def test_each_direction_has_its_own_variation(ppm, up_ms, down_ms):
+    run = drifting(
+        ppm, lambda at: 10 + up_ms * (at % 5 == 1), lambda at: 10 + down_ms * (at % 4 == 1)
+    )
+    found_ms = [1000 * run.metric.value, 1000 * run.metric.downstream_value]
+    assert found_ms == pytest.approx([up_ms, down_ms], abs=0.05)
+
+
+@pytest.mark.parametrize("ppm", [-200, 0, 300])
 def test_a_queue_that_grows_is_not_taken_for_drift(ppm):
     run = drifting(ppm, lambda at: 10 + at / 50, lambda _: 10)
     assert run.metric.value == pytest.approx(0.0095, rel=0.01)

@@ -166,8 +166,19 @@ def test_a_client_that_stops_tells_the_server(direction):
     assert test.server.closed_s < 2.65
 
 
+@pytest.mark.parametrize(("at_s", "timeout_s"), [(0.5, 1), (2.5, 1), (2.5, 5)])
+def test_a_server_that_shuts_down_fails_the_client(direction, at_s, timeout_s):
+    """Without STOP2, which udpst would take for the end of a whole test."""
+    test = Simulation(direction, Path(5), duration_s=3, timeout_s=timeout_s)
+    test.after(
+        at_s, lambda: test.server.carry_out(test.server.machine.stop(test.server.now(), SHUTDOWN))
+    )
+    assert test.run().failure_code == "peer_lost"
+    assert not test.client.machine.role.peer_stopped
+
+
 def test_a_server_that_shuts_down_tells_the_client(direction):
-    test = Simulation(direction, Path(5))
+    test = Simulation(direction, Path(5), algorithm="tracking")
     test.after(
         2.5, lambda: test.server.carry_out(test.server.machine.stop(test.server.now(), SHUTDOWN))
     )

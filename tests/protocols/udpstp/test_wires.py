@@ -163,12 +163,31 @@ EXTENDED = Policy(udpst_extensions=True, allow_fixed_rate=True)
 
 def test_a_server_grants_no_extension_unless_it_is_set_to(direction):
     asked = {"ecn": 2, "ce_threshold": 9, "held_sub_intervals": 1, "duration_s": 2}
-    for policy, expected in ((Policy(), (0, 0, 0)), (EXTENDED, (2, 9, 1))):
-        test = Simulation(direction, Path(2), policy=policy, **asked).run()
+    cases = (Policy(), (0, 0, 0)), (Policy(allow_ecn=True), (2, 9, 0)), (EXTENDED, (2, 9, 1))
+    for policy, expected in cases:
+        test = Simulation(direction, Path(2), policy=policy, algorithm="tracking", **asked).run()
         granted = test.result().granted
         assert (granted.ecn, granted.ce_threshold, granted.held_sub_intervals) == expected
         response = next(datagram for _, kind, datagram in test.server.sent if kind == "activation")
         assert (response[15], response[27], response[61]) == expected
+
+
+def test_ecn_that_was_not_checked_is_no_all_clear(direction):
+    asked = {"ecn": 1, "ce_threshold": 1, "duration_s": 1}
+    refusal = Simulation(direction, Path(2), **asked).run().client.machine.failure
+    assert "--allow-ecn" in refusal.hint
+    # The simulated receiver does not see the bits, like one on a system that hides them.
+    for policy, why in ((Policy(), "--allow-ecn"), (Policy(allow_ecn=True), "did not report")):
+        test = Simulation(direction, Path(2), policy=policy, algorithm="tracking", **asked).run()
+        [message] = [e.message for e in test.result().warnings if e.code == "ecn_not_checked"]
+        assert (why in message, f"{direction}stream" in message) == (True, True)
+
+
+@pytest.mark.parametrize(("threshold", "expected"), [(0, (0, 0)), (255, (1, 26))])
+def test_a_consumer_gets_no_ect_load_that_ignores_marks(threshold, expected):
+    asked = {"ecn": 1, "ce_threshold": threshold, "duration_s": 1}
+    test = Simulation("down", Path(2), policy=Policy(allow_ecn=True), **asked).run()
+    assert (test.result().granted.ecn, test.result().granted.ce_threshold) == expected
 
 
 @pytest.mark.parametrize("rate", [{}, {"rate_mbps": 4}])

@@ -159,6 +159,7 @@ def test_latency_is_in_base_units_and_an_unreliable_figure_is_left_out(as_page, 
     assert page("pathgauge_round_trip_seconds", entry="1", custom="true") == [trip.value]
     assert page("pathgauge_round_trip_loss_ratio") == [0.05]
     assert page("pathgauge_delay_variation_seconds", custom="false") == [variation.value]
+    assert page("pathgauge_downstream_delay_variation_seconds") == [variation.downstream_value]
     assert page("pathgauge_entry_info", entry="1", deviations="payload_bytes is 112, not 100")
     assert page("pathgauge_one_way_delay_seconds") == []
     assert page("pathgauge_entry_reliable", entry="13") == [0]

@@ -23,6 +23,10 @@ class _Request(CapacityRequest, frozen=True, kw_only=True):
         return self.watch
 
     @property
+    def may_ignore_marks(self) -> bool:
+        return True
+
+    @property
     def pins_size_bits(self) -> bool:
         return True
 

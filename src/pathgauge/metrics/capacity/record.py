@@ -40,6 +40,7 @@ class FlowRecord(Struct, kw_only=True):
     server_has_limit: bool | None = None
     peer_rx_stopped: bool = False
     ecn_bleached: bool = False
+    ect_changed: bool | None = None  # whether one ECT became the other; None if not checked
     ended_early: bool = False  # by a failure, not by choice
     silent_from_s: float | None = None  # into the test, if a gap from then on ended it
 

@@ -11,6 +11,7 @@ Direction = Literal["down", "up"]
 DIRECTIONS: tuple[Direction, ...] = ("down", "up")
 Algorithm = Literal["b", "c", "tracking"]
 Wire = Literal["rfc9946", "11", "draft19"]
+ECT_BITS = {"ect0": 2, "ect1": 1}  # RFC 3168 §5
 
 
 class Parameters(Struct, frozen=True, kw_only=True):

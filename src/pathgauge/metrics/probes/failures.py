@@ -13,9 +13,12 @@ NO_SAMPLES = Failure(
     "Raise --duration, or lower --interval.",
 )
 SESSION_LOST = "The server ended the TWAMP session."
+_USE_ICMP = "For a router, or another host without a reflector, use `pathgauge latency --icmp`."
 _REMEDIES = {
-    "stamp": "Start `pathgauge reflect` there, or check the port and the firewall.",
-    "twamp": "Start a TWAMP server there (`pathgauge reflect --twamp`), or check the firewall.",
+    "stamp": f"{_USE_ICMP} Otherwise start `pathgauge reflect` there, or check the port and the "
+    "firewall.",
+    "twamp": f"{_USE_ICMP} Otherwise start a TWAMP server there (`pathgauge reflect --twamp`), or "
+    "check the firewall.",
     "echo": "Start `pathgauge reflect --echo` there, or check the port and the firewall.",
     "icmp": "Check the address, and that no firewall drops ICMP echo.",
     "dns": "Check the resolver's address and port, or name one with --server.",
@@ -58,4 +61,6 @@ def silence(stream: ProbeStream, sample: Sample) -> Failure | None:
     detail = f"; {stream.unmatched} other replies came" if stream.unmatched else ""
     if stream.late:
         detail = f" within {stream.probes.timeout_s:g} s"
-    return no_answer(stream.probes, stream.destination, stream.sent, detail)
+    failure = no_answer(stream.probes, stream.destination, stream.sent, detail)
+    hint = "The replies came too late. Raise --timeout." if stream.late else failure.hint
+    return Failure(failure.code, failure.message, hint)

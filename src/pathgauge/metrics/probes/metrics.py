@@ -106,6 +106,18 @@ def _steady_one_way_ns(stream: ProbeStream, probes: Sequence[Probe]) -> list[int
     ]
 
 
+def _downstream_variation_s(stream: ProbeStream, probes: Sequence[Probe]) -> float | None:
+    """The 95th percentile. A reply's delay is unknown without the reflector's holding time."""
+    delays_ns = [
+        (probe.round_trip_ns or 0) - one_way_ns
+        for probe, one_way_ns in zip(probes, _steady_one_way_ns(stream, probes), strict=True)
+        if one_way_ns is not None and probe.holding_ns is not None
+    ]
+    least_ns = min(delays_ns, default=0)
+    variation = describe(each - least_ns for each in delays_ns)
+    return variation.p95_s if variation else None
+
+
 def _clock_moved(stream: ProbeStream, probes: Sequence[Probe]) -> bool:
     """Whether a clock moved in a way that a steady drift does not explain.
 
@@ -200,7 +212,10 @@ def _schedule_deviations(stream: ProbeStream) -> list[str]:
 def evaluate(planned: Planned, index: int, stream: ProbeStream, probes: Sequence[Probe]) -> Metric:
     planned = replace(planned, deviations=planned.deviations + _schedule_deviations(stream))
     measure = _delay if planned.entry.unit == "s" else _loss
-    return measure(planned, index, stream, probes)
+    metric = measure(planned, index, stream, probes)
+    if metric.quantity == "variation":
+        return replace(metric, downstream_value=_downstream_variation_s(stream, probes))
+    return metric
 
 
 def doubts(

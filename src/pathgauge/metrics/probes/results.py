@@ -34,6 +34,8 @@ class Metric(Struct, frozen=True, kw_only=True):
     stream: int  # its index in the report's streams
     raw: list[RawValue] | None = None
     minimum_at: datetime | None = None  # of the packet that delay variation refers to
+    # Only for delay variation, whose `value` is upstream: the same statistic of the replies.
+    downstream_value: float | None = None
 
 
 class Delays(Struct, frozen=True, kw_only=True):

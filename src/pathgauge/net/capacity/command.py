@@ -4,7 +4,7 @@ import shlex
 from collections.abc import Iterator
 from os import PathLike, fspath
 
-from pathgauge.metrics.capacity.settings import Direction
+from pathgauge.metrics.capacity.settings import ECT_BITS, Direction
 from pathgauge.net.capacity.request import CapacityRequest
 
 # Each argument's flag, and the unit that its value needs. A test holds both tables against the CLI.
@@ -33,6 +33,7 @@ _VALUES = {
     "bad_reports": ("--bad-reports", ""),
     "fast_step_rows": ("--fast-step", ""),
     "dscp": ("--dscp", ""),
+    "ecn": ("--ecn", "ECT"),
     "wire": ("--wire", ""),
     "packet_bytes": ("--packet-size", ""),
     "timeout_s": ("--timeout", ""),
@@ -61,6 +62,8 @@ _DEFAULTS = CapacityRequest("")
 def _typed(value: object, unit: str) -> str:
     if isinstance(value, PathLike):
         return str(fspath(value))
+    if unit == "ECT":
+        return next((name for name, bits in ECT_BITS.items() if bits == value), str(value))
     if isinstance(value, int | float):
         number = 100 * value if unit == "%" else value
         return f"{number:.9f}".rstrip("0").rstrip(".") + unit

@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from os import PathLike
 from typing import Literal
 
+from msgspec.structs import force_setattr
+
 from pathgauge.base.errors import OptionError, check_choice, check_range
 from pathgauge.base.report import check_note
 from pathgauge.engine.choice import EngineChoice
@@ -12,7 +14,7 @@ from pathgauge.keys.table import MAX_KEY_ID, Key
 from pathgauge.metrics.capacity.analysis.quick import MAX_DURATION_S, quick_settings
 from pathgauge.metrics.capacity.load import DEFAULT_PACKET_BYTES
 from pathgauge.metrics.capacity.results import CapacityProgress
-from pathgauge.metrics.capacity.settings import RANGES, Algorithm, Settings
+from pathgauge.metrics.capacity.settings import ECT_BITS, RANGES, Algorithm, Settings
 from pathgauge.metrics.trace.places import check_home_hops
 from pathgauge.net.capacity.hooks import Hooks
 from pathgauge.net.sync_and_async import StopEvent
@@ -26,6 +28,7 @@ class _Options(Settings, frozen=True, kw_only=True):
     # None is the RFC's 10, which the tracking search may raise. A number is kept as it is.
     sequence_errors: int | None = None  # type: ignore[assignment]
     adaptive_sequence_errors: bool = True
+    ecn: int | Literal["ect0", "ect1"] = 0  # type: ignore[assignment]
     direction: Literal["down", "up", "both"] = "both"
     key: str | Key | None = None
     key_file: str | PathLike[str] | None = None
@@ -66,6 +69,11 @@ class CapacityRequest(_Options, frozen=True):
         """Whether a refusal of the jumbo or traditional-MTU bit is final."""
         return False
 
+    @property
+    def may_ignore_marks(self) -> bool:
+        """Whether the load can be ECT without a CE threshold."""
+        return False
+
     def settings(self, key: Key | None, quick: bool = False) -> Settings:
         values = {name: getattr(self, name) for name in Settings.__struct_fields__}
         for name, (least, most, _) in RANGES.items():
@@ -78,6 +86,8 @@ class CapacityRequest(_Options, frozen=True):
         values["adaptive_sequence_errors"] &= may_adapt and values["algorithm"] == "tracking"
         if self.sequence_errors is None:
             del values["sequence_errors"]
+        if self.ecn in ECT_BITS.values() and not self.may_ignore_marks:
+            values["ce_threshold"] = values["ce_threshold"] or 1  # any mark is congestion
         values["auth_mode"] *= key is not None
         values["key_id"] = key.id if key else None
         values["connections"] = self.connection_count
@@ -89,6 +99,9 @@ class CapacityRequest(_Options, frozen=True):
         return quick_settings(settings, step_ms) if quick else settings
 
     def __post_init__(self) -> None:
+        if isinstance(self.ecn, str):
+            check_choice("ecn", self.ecn, tuple(ECT_BITS))
+            force_setattr(self, "ecn", ECT_BITS[self.ecn])
         for name, limits in RANGES.items():
             check_range(name, getattr(self, name), *limits)
         check_choice("direction", self.direction, ("down", "up", "both"))
@@ -110,6 +123,7 @@ class CapacityRequest(_Options, frozen=True):
         check_home_hops(self.home_hops)
         self._check_together()
         check_can_mark(self.dscp)
+        check_can_mark(int(self.ecn or 0), "ecn")
         check_note(self.note)
 
     def _check_whole_sub_intervals(self) -> None:

@@ -61,7 +61,7 @@ class Server(Policy, Hosted):
                 "Make one with `pathgauge keygen` and pass --key-file, or pass --no-auth in a lab.",
             )
         if WINDOWS:  # it cannot mark packets, and a client must learn that from the grant
-            self.max_dscp = 0
+            self.max_dscp, self.allow_ecn = 0, False
         for wire in self.wires:
             CHANNELS[wire].prepare()
         self._gate = Gate(self, [])

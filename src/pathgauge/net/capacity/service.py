@@ -2,8 +2,10 @@
 
 import asyncio
 import errno
+import os
 import socket
 from collections import Counter
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
@@ -32,6 +34,7 @@ _BUSY_CONNECTIONS = 32  # beyond these, connections share a tick
 # be just ending. The number of held refusals is limited so that a flood cannot fill memory.
 _RECONSIDER_S = 0.025
 _MAX_HELD = 64
+_SPARE_DESCRIPTORS = 2  # for the slow senders' worker, and to read the system's drop counters
 _MAX_WINDOWS_CONNECTIONS = 500  # select() watches 512 sockets there
 
 
@@ -100,6 +103,8 @@ class Service:
                 sock = self._open_data_port(listener.socket.family, destination)
             except OSError as error:
                 detail = f"no data port could be opened ({error.strerror})"
+                if error.errno == errno.EMFILE and not WINDOWS:
+                    detail += "; raise the limit on open files (ulimit -n, or LimitNOFILE)"
                 verdict = self._gate.turn_away(verdict, detail, read_clocks())
                 self._close_displaced()
             else:
@@ -147,7 +152,15 @@ class Service:
         sock = sockets.open_socket(family, self._policy.hop_limit, self._interface)
         with sockets.closed_on_error(sock):
             sockets.bind_within(sock, destination, self._ports)
+            self._check_spare_descriptors(sock)
         return sock
+
+    def _check_spare_descriptors(self, sock: socket.socket) -> None:
+        """Only Setup can refuse for lack of room. A later failure would look like blocked load."""
+        workers = min(len(self._links) + 1, os.cpu_count() or 1)  # of the engine: one each
+        with ExitStack() as spares:
+            for _ in range(workers + _SPARE_DESCRIPTORS):
+                spares.enter_context(sock.dup())
 
     def _accept(
         self, ticket: Ticket, sock: socket.socket, listener: Listener, arrival: Arrival

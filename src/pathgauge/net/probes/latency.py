@@ -18,13 +18,14 @@ from pathgauge.metrics.probes.results import Calibration, LatencyReport
 from pathgauge.net.client_key import client_key
 from pathgauge.net.probes.reflector import MAX_PROBES_PER_S, Reflector
 from pathgauge.net.probes.reporting import SharedFields, report_on
-from pathgauge.net.probes.request import LatencyRequest, ProbeOptions
+from pathgauge.net.probes.request import DEFAULT_METRICS, LatencyRequest, ProbeOptions
 from pathgauge.net.probes.run import OnSample, ProbeRun
 from pathgauge.net.sync_and_async import sync_and_async
 from pathgauge.net.twamp.client import TwampClient, identity_of
 from pathgauge.protocols.stamp.packets import AUTHENTICATED, MAX_PAYLOAD_BYTES, OPEN, STAMP_PORT
 from pathgauge.protocols.stamp.sender import StampCodec
 
+_ICMP_METRICS = (18, 19, 20, 21)
 _MIN_INTERVAL_S = 0.0001  # each probe is sent from Python, which limits the rate
 _MAX_TWAMP_INTERVAL_S = 400.0  # a session ends after 900 s of silence, and one probe may be lost
 _CALIBRATION = ProbeOptions(duration_s=2.0)
@@ -33,6 +34,8 @@ _CALIBRATION_INTERVAL_S = 0.02  # 100 probes in 2 s: enough for percentiles
 
 def plan_latency(request: LatencyRequest, has_key: bool) -> list[Planned]:
     named = [request.metrics] if isinstance(request.metrics, int | str) else request.metrics
+    if request.icmp and tuple(named) == DEFAULT_METRICS:
+        named = _ICMP_METRICS
     plan, mode = [], request.twamp_mode
     if not has_key and (mode not in (None, "open") or request.twamp_user):
         option = "twamp_user" if request.twamp_user else "twamp_mode"
@@ -42,6 +45,9 @@ def plan_latency(request: LatencyRequest, has_key: bool) -> list[Planned]:
     for entry in dict.fromkeys(map(find_entry, named)):
         if entry.probes is None or entry.probes.protocol == "dns":
             raise OptionError("metrics", f"cannot be {entry.key} here", f"Use `{entry.command}`.")
+        if request.icmp and entry.probes.protocol != "icmp":
+            hint = "The ICMP entries are 18 to 21. Leave out --icmp to mix them with others."
+            raise OptionError("metrics", f"cannot be {entry.key} with ICMP", hint)
         changes, size_bytes = request.changes(), request.payload_bytes
         if entry.probes.protocol == "stamp":
             check_range("payload_bytes", size_bytes, least_bytes, MAX_PAYLOAD_BYTES, "bytes")
@@ -59,7 +65,9 @@ def plan_latency(request: LatencyRequest, has_key: bool) -> list[Planned]:
     if not plan:
         raise OptionError("metrics", "is empty", "`pathgauge registry` lists the ids and names.")
     if request.count and all(planned.probes.protocol != "icmp" for planned in plan):
-        raise OptionError("count", "is for the ICMP entries, 18 to 21", "Use --duration.")
+        raise OptionError(
+            "count", "is for the ICMP entries, 18 to 21", "Use --duration, or --icmp."
+        )
     return plan
 
 

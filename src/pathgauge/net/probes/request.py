@@ -16,6 +16,7 @@ from pathgauge.net.sync_and_async import StopEvent
 from pathgauge.protocols.stamp.packets import MAX_PAYLOAD_BYTES
 from pathgauge.protocols.twamp.messages import MAX_USER_BYTES
 
+DEFAULT_METRICS = (1, 2, 3)
 MAX_PROBES = 1_000_000  # of one stream in one report, which holds them all in memory
 
 
@@ -56,7 +57,8 @@ class ProbeOptions(Struct, frozen=True, kw_only=True):
 
 
 class _LatencyOptions(ProbeOptions, frozen=True, kw_only=True):
-    metrics: Sequence[int | str] = (1, 2, 3)  # ids or names in the registry
+    metrics: Sequence[int | str] = DEFAULT_METRICS  # ids or names in the registry
+    icmp: bool = False  # measure by ICMP echo, which needs no reflector: entries 18 to 21
     payload_bytes: int | None = None
     count: int | None = None  # of ICMP requests, in place of the duration
     key: str | Key | None = None
@@ -89,6 +91,8 @@ class LatencyRequest(_LatencyOptions, frozen=True):
         for name in ("twamp_mode", "twamp_user"):
             if getattr(self, name) is not None and not self.twamp:
                 raise OptionError(name, "has no use without TWAMP", "Add --twamp.")
+        if self.icmp and self.twamp:
+            raise OptionError("icmp", "cannot go with TWAMP", "Give only one.")
         user = self.twamp_user or ""
         if not user.isprintable() or len(user.encode()) > MAX_USER_BYTES:
             raise OptionError("twamp_user", "is not a name", f"Give up to {MAX_USER_BYTES} bytes.")

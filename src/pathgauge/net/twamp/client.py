@@ -22,7 +22,7 @@ from pathgauge.protocols.twamp.client import ControlClient, Identity
 from pathgauge.protocols.twamp.messages import HMAC_BYTES, Request
 from pathgauge.protocols.twamp.packets import Format, TwampCodec
 
-_LEAST_WAIT_S = 1.0  # for each answer: the server may have to start a process, or derive a key
+_LEAST_WAIT_S = 3.0  # for each answer: TCP sends a lost segment again after 1 s (RFC 6298 §2)
 _ACCEPT_BYTES = messages.ACCEPT_SESSION.size + HMAC_BYTES
 
 

@@ -106,6 +106,8 @@ class TwampServer:
     def _admit(self, sock: socket.socket, peer: tuple[Any, ...]) -> None:
         sock.setblocking(False)
         source = self._source_of(peer[0])
+        if source.connections >= MAX_CONNECTIONS_PER_SOURCE:
+            self._end_one_abandoned(source)
         if source.connections >= MAX_CONNECTIONS_PER_SOURCE or not self._make_room():
             self.journal.dropped(peer, "max_connections")
             with sock, suppress(OSError):
@@ -116,6 +118,13 @@ class TwampServer:
         task = self._connections[connection] = asyncio.create_task(connection.serve())
         task.add_done_callback(lambda _: self._end(connection))
         task.add_done_callback(lambda _: connection.close())
+
+    def _end_one_abandoned(self, source: _Source) -> None:
+        """Sessions that wait for REFWAIT must not lock out a client that has lost them."""
+        for each in self._connections:
+            if each.source is source and each.control.is_running and not each.is_measuring:
+                self._end(each)
+                return
 
     def _make_room(self) -> bool:
         """Connections that measure nothing give way, first those of the source that has most."""
@@ -224,10 +233,13 @@ class _Connection:
         return port
 
     def start_sessions(self) -> None:
+        # Running sessions outlast an outage until REFWAIT, but keep-alives give up in a minute.
+        self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 0)
         for session in self._sessions:
             session.has_started = True
 
     def stop_sessions(self) -> None:
+        sockets.keep_alive(self._socket)
         while self._sessions:
             self._sessions.pop().close_later()
 

@@ -9,7 +9,8 @@ MEANINGS = {
     "pathgauge_round_trip_loss_ratio": "The share of probes without a reply.",
     "pathgauge_one_way_delay_seconds": "Delay to the reflector. It needs synchronised clocks.",
     "pathgauge_one_way_loss_ratio": "The share of probes lost on the way to the reflector.",
-    "pathgauge_delay_variation_seconds": "One-way delay above the least of the run.",
+    "pathgauge_delay_variation_seconds": "Upstream delay above the least of the run.",
+    "pathgauge_downstream_delay_variation_seconds": "Downstream delay above the least of the run.",
     "pathgauge_entry_info": "The name of an entry's figure, and how it departs from the registry.",
     "pathgauge_entry_reliable": "0 if an entry's figure is left out, as unreliable or unknown.",
     "pathgauge_entry_samples": "The number of probes behind an entry's figure.",
@@ -57,6 +58,9 @@ def _add_entry(page: Page, name: str, metric: Metric) -> None:
         page.add(name, None if value is None else value / 100, **labels)
     else:
         page.add(name, value, statistic=metric.statistic, **labels)
+    if metric.quantity == "variation" and metric.reliable:
+        name = "pathgauge_downstream_delay_variation_seconds"
+        page.add(name, metric.downstream_value, statistic=metric.statistic, **labels)
     deviations = "; ".join(metric.deviations)
     page.add("pathgauge_entry_info", 1, entry=entry, name=metric.name, deviations=deviations)
     page.add("pathgauge_entry_reliable", value is not None, entry=entry)

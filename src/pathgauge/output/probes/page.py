@@ -13,7 +13,7 @@ from pathgauge.output.page.parts import Key, Observed, Part, Remark, Table, Tile
 from pathgauge.output.page.plot import Plot, Series
 from pathgauge.output.page.trend import Line, Trend
 from pathgauge.output.probes.registry_text import label, stream_words
-from pathgauge.output.probes.text import remarks, stream_facts, value_text
+from pathgauge.output.probes.text import figure_rows, remarks, stream_facts
 
 TERMS = {
     "Registry entries": "are the IETF's fixed recipes for a metric (RFC 8912 and its draft). "
@@ -52,12 +52,12 @@ def metric_tables(metrics: list[Metric], first_stream: int = 1) -> list[Table]:
     has_streams = len({metric.stream for metric in metrics}) > 1
     rows = [
         [
-            label(each.quantity, each.statistic).capitalize()
-            + (f" (stream {each.stream + first_stream})" if has_streams else ""),
-            value_text(each) + ("" if each.reliable else " (unreliable)"),
-            "custom" if each.custom else each.entry,
+            name.capitalize() + (f" (stream {each.stream + first_stream})" if has_streams else ""),
+            value,
+            entry,
         ]
         for each in metrics
+        for name, value, entry in figure_rows(each, each.entry)
     ]
     return [Table("Metrics", ["Metric", "Value", "Registry entry"], rows)] if rows else []
 

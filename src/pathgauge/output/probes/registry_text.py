@@ -12,7 +12,7 @@ _QUANTITIES = {
     "round_trip_loss": "round-trip loss",
     "one_way": "one-way delay",
     "one_way_loss": "one-way loss",
-    "variation": "delay variation",
+    "variation": "upstream delay variation",
     "burst_discards": "packets discarded in bursts",
 }
 _STATISTICS = {

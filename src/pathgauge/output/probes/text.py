@@ -26,15 +26,19 @@ def value_text(metric: Metric) -> str:
     return words.percent(metric.value / 100) if metric.unit == "%" else f"{metric.value:g}"
 
 
+def figure_rows(metric: Metric, entry: str) -> Iterator[tuple[str, str, str]]:
+    """Each figure's name, value and entry. The registry has none for the way back."""
+    name = label(metric.quantity, metric.statistic)
+    doubt = "" if metric.reliable else " (unreliable)"
+    yield name, value_text(metric) + doubt, "custom" if metric.custom else entry
+    if metric.quantity == "variation":
+        value_s = metric.downstream_value
+        text = "not checked" if value_s is None else words.delay(value_s) + doubt
+        yield name.replace("upstream", "downstream"), text, "no entry"
+
+
 def metric_rows(report: ProbeReport) -> list[list[str]]:
-    return [
-        [
-            label(metric.quantity, metric.statistic),
-            value_text(metric) + ("" if metric.reliable else " (unreliable)"),
-            "custom" if metric.custom else f"entry {metric.entry}",
-        ]
-        for metric in report.metrics
-    ]
+    return [list(row) for e in report.metrics for row in figure_rows(e, f"entry {e.entry}")]
 
 
 def _spread(delays: Delays) -> str:
@@ -60,6 +64,8 @@ def stream_facts(stream: ProbeStream) -> Iterator[str]:
         yield f"{code.name} ({code.round_trip.samples}): {_spread(code.round_trip)}"
     if stream.round_trip and not stream.response_codes:
         yield f"round trip: {_spread(stream.round_trip)}"
+    if stream.round_trip and stream.probes.protocol == "icmp":
+        yield "delay variation: not checked in either direction, since that needs a reflector"
     if stream.holding:
         yield f"left out of it: the reflector's holding time, {words.delay(stream.holding.median_s)}"
     if drift_ppm := stream.timing.clock_drift_ppm:

@@ -14,6 +14,8 @@ _HELD = struct.Struct("!H")
 # The CE counts use the digest field, so only an unsigned Status can carry them.
 _MARKS_AT, _MARKS = 176, struct.Struct("!IIxB")
 _ECN_MASK = 3
+# The lowest flag is udpst's. Ours are the highest two, which it ignores.
+_BLEACHED, _ECT_CHECKED, _ECT_CHANGED = 0x01, 0x40, 0x80
 
 
 def write_activation(body: bytes, activation: Activation) -> bytes:
@@ -25,9 +27,12 @@ def write_activation(body: bytes, activation: Activation) -> bytes:
 
 
 def write_marks(datagram: bytes, status: Status) -> bytes:
-    if not (status.ce_marks or status.sub_interval_ce_marks or status.ecn_bleached):
+    flags = _BLEACHED * status.ecn_bleached
+    if status.ect_changed is not None:
+        flags |= _ECT_CHECKED | _ECT_CHANGED * status.ect_changed
+    if not (status.ce_marks or status.sub_interval_ce_marks or flags):
         return datagram
-    marks = _MARKS.pack(status.ce_marks, status.sub_interval_ce_marks, status.ecn_bleached)
+    marks = _MARKS.pack(status.ce_marks, status.sub_interval_ce_marks, flags)
     return datagram[:_MARKS_AT] + marks + datagram[_MARKS_AT + _MARKS.size :]
 
 
@@ -43,5 +48,6 @@ def read(datagram: bytes, message: Message, signed: bool) -> Message:
     if isinstance(message, Status) and not signed:
         marks, sub_interval_marks, flags = _MARKS.unpack_from(datagram, _MARKS_AT)
         message.ce_marks, message.sub_interval_ce_marks = marks, sub_interval_marks
-        message.ecn_bleached = bool(flags & 1)
+        message.ecn_bleached = bool(flags & _BLEACHED)
+        message.ect_changed = bool(flags & _ECT_CHANGED) if flags & _ECT_CHECKED else None
     return message

@@ -124,6 +124,7 @@ class Status(Struct, gc=False):
     ce_marks: int = 0
     sub_interval_ce_marks: int = 0
     ecn_bleached: bool = False
+    ect_changed: bool | None = None  # ours: one ECT became the other. None is not checked.
 
 
 Message = Setup | Null | Activation | Status

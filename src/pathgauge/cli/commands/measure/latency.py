@@ -10,6 +10,8 @@ from pathgauge.cli.presenting import Presenter
 _METRICS = {
     Flag("--metric ID|NAME...", str, "metrics"): "Measure this entry of `pathgauge registry`. "
     "Repeat the option for more entries.",
+    Flag("--icmp"): "Measure the round trip and loss by ICMP echo (ping), which needs no "
+    "reflector. These are entries 18 to 21.",
     Flag("--calibrate"): "First measure this host's own timing error, on loopback. "
     "Without a HOST, measure only that.",
 }
@@ -30,7 +32,7 @@ _OPTIONS = {
     flags.PROBE_PACKETS_HEADING: flags.PROBE_PACKETS | _PROBES,
     "The reflector": flags.TWAMP | _REFLECTOR,
 }
-_COMMON = "--metric --duration --watch --twamp --key-file --json --output"
+_COMMON = "--metric --duration --watch --icmp --twamp --key-file --json --output"
 
 
 @declare("latency", _OPTIONS, measure_latency, _COMMON)
@@ -39,13 +41,13 @@ def command(host: str | None = None, **options: Any) -> int:
     """Measure delay, loss and jitter (RFC 8912) to a STAMP reflector or a TWAMP server.
 
     If an option changes a value that the registry fixes, the result calls that metric custom.
-    Entries 18 to 21 use ICMP echo, and so need no reflector.
+    For a host without a reflector, such as a home router, pass --icmp.
 
     \b
     Example:
       pathgauge latency server.example
       pathgauge latency router.example --twamp
-      pathgauge latency server.example --metric 18 --metric 21
+      pathgauge latency 192.168.1.1 --icmp
     """
     presenter = Presenter(options)
     presenter.take_probe_options(options)

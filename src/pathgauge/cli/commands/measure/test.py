@@ -62,6 +62,9 @@ _SEARCH = {
 }
 _PACKETS = {
     Flag("--dscp 0-63", int): "Mark the test's packets with this DSCP.",
+    Flag("--ecn", click.Choice(["ect0", "ect1"], case_sensitive=False)): "Mark the load as "
+    "ECN-capable, take CE marks as congestion, and warn if the path changes the bits. "
+    "The server must allow it.",
     Flag("--random-payload"): "Fill the packets with random bytes, which no link can compress.",
     Flag("--jumbo/--no-jumbo"): "Let the server send jumbo packets at rates above 1 Gbit/s.",
     Flag("--traditional-mtu"): "Use packets of 1500 bytes.",

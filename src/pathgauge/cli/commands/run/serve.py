@@ -43,6 +43,7 @@ _METRICS = {
 _LIMITS = {
     Flag("--allow-fixed-rate"): "Let clients set a fixed rate in place of the search. "
     "Allow this only for clients that you trust.",
+    Flag("--allow-ecn"): "Let clients ask for ECN-capable load. CE marks then count as congestion.",
     Flag(
         "--max-bandwidth", WHOLE_RATE, "max_bandwidth_mbps"
     ): "Share out at most this rate in each "
@@ -78,17 +79,24 @@ _OPTIONS = {
 _COMMON = "--key-file --port --ports --bind --reflect --max-bandwidth --json"
 
 
-def _announce(server: Server, log: Log) -> None:
-    data_ports = (
-        "{}-{}".format(*server.ports) if server.ports else "any (confine them with --ports)"
-    )
+def _ports_to_open(server: Server, reflector: "pathgauge.Reflector | None") -> str:
+    data = "{}-{}".format(*server.ports) if server.ports else "any (confine them with --ports)"
+    probes = f"for latency probes {reflector.port}, " if reflector else ""
+    twamp = control = ""
+    if reflector and reflector.twamp:
+        twamp = "for TWAMP {}-{}, ".format(*reflector.twamp_ports)
+        control = f". TCP port to open, for TWAMP: {reflector.port}"
+    return f"UDP ports to open: {server.port}, {probes}{twamp}and for data {data}{control}"
+
+
+def _announce(server: Server, reflector: "pathgauge.Reflector | None", log: Log) -> None:
     log.notice(
         "listening",
         f"Listening on {' and '.join(server.addresses)}, engine: {server.engine}, wire: {', '.join(server.wires)}",
         addresses=server.addresses,
         engine=server.engine,
     )
-    log.notice("ports", f"UDP ports to open: {server.port}, and for data {data_ports}")
+    log.notice("ports", _ports_to_open(server, reflector))
     log.notice(
         "limits",
         f"Limits: {server.max_tests} tests, {server.max_duration_s:g} s each; timeout "
@@ -164,7 +172,7 @@ def command(
             announce_reflector(reflector, log)
         if page:
             log.notice("metrics", f"Metrics on http://{page.address}/metrics", address=page.address)
-        _announce(server, log)
+        _announce(server, reflector, log)
 
     with page or nullcontext():
         serve_until_signalled([server, reflector] if reflector else [server], log, announce)

@@ -128,9 +128,6 @@ def conditions(records: Sequence[FlowRecord], sub_intervals: list[SubInterval]) 
     if arrived - {dscp}:
         message = f"The load was sent with DSCP {dscp} and arrived with {max(arrived - {dscp})}."
         yield Caveat("dscp_rewritten", message)
-    if any(record.ecn_bleached for record in records):
-        message = "The path cleared the load's ECN bits, so no router could mark it."
-        yield Caveat("ecn_bleached", message)
     if lowered := lowered_packet_bytes(records):
         message = f"Packets were cut to {lowered} bytes to fit the path's MTU."
         if received:

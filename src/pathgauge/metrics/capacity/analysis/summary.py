@@ -13,6 +13,7 @@ from pathgauge.base.units import NS_PER_S, to_datetime, to_mbps
 from pathgauge.metrics.capacity.advice import run_sentence
 from pathgauge.metrics.capacity.analysis import caveats
 from pathgauge.metrics.capacity.analysis.assessment import assess, idle_rtt_ms
+from pathgauge.metrics.capacity.analysis.ecn import ecn_warnings
 from pathgauge.metrics.capacity.analysis.sub_intervals import is_whole, sum_sub_intervals
 from pathgauge.metrics.capacity.analysis.timeline import build_timeline
 from pathgauge.metrics.capacity.analysis.verdict import Verdict, shortfall_ratio
@@ -105,6 +106,7 @@ def summarize(run: PhaseRecord) -> CapacityResult:
     warnings = [caveats.IMPLAUSIBLE] if implausible else []
     warnings += _run_warnings(run, granted) + found.warnings
     warnings += caveats.conditions(records, sub_intervals)
+    warnings += ecn_warnings(run.direction, run.asked, records)
     warnings += interface_warnings(run.conditions, peak.mbps if peak else None)
     if run.engine == "portable":
         warnings.append(caveats.PORTABLE_ENGINE)

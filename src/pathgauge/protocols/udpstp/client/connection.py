@@ -134,7 +134,7 @@ class ClientConnection(Connection):
         if response.code == ActivationCode.NONE or response.direction != self._direction:
             return []
         if response.code != ActivationCode.ACCEPTED:
-            return self.close(failures.activation_refused(response.code, asked.rate_mbps))
+            return self.close(failures.activation_refused(response.code, asked))
         if wrong := _unacceptable(response.parameters, asked):
             return self.close(failures.unacceptable(wrong))
         round_trip_ns = max(0, arrival_ns - self._asked_ns)
@@ -181,6 +181,8 @@ class ClientConnection(Connection):
         cut_short = self._granted_duration_s > record.settings.duration_s
         # §9: if STOP2 never shows, our own timer ends the test.
         overdue = now_ns > ends_ns + 2 * (GRACE_NS + role.round_trip_ns)
+        # A server that fell silent before the end has cut the test short: the timeout says so.
+        overdue &= role.heard_ns + _EARLY_STOP_MARGIN_NS >= ends_ns
         if overdue or (cut_short and self._has_all_intervals(role)):
             return self.stop(now)
         return []

@@ -8,7 +8,7 @@ from pathgauge.metrics.capacity.analysis.caveats import IMPLAUSIBLE
 from pathgauge.metrics.capacity.load import TRADITIONAL_PACKET_BYTES
 from pathgauge.metrics.capacity.record import FlowRecord
 from pathgauge.metrics.capacity.results import CapacityResult
-from pathgauge.metrics.capacity.settings import Direction, Wire
+from pathgauge.metrics.capacity.settings import Direction, Settings, Wire
 from pathgauge.protocols.udpstp.messages import ActivationCode, Setup, SetupCode
 from pathgauge.protocols.udpstp.wires import CHANNELS, meant_by
 
@@ -67,7 +67,7 @@ _REFUSALS: dict[int, Failure] = {
     SetupCode.NO_CONNECTION: Failure(
         "server_full",
         "A server limit was reached: it has no room for another test.",
-        "Try again later. The server's log says which limit.",
+        "Try again later. The server's log says which limit: tests, data ports or open files.",
     ),
 }
 
@@ -169,8 +169,15 @@ def data_port_silent(server: str, test_port: int) -> Failure:
     )
 
 
-def activation_refused(code: int, rate_mbps: float | None) -> Failure:
-    if code == ActivationCode.REFUSED and rate_mbps is not None:
+def activation_refused(code: int, asked: Settings) -> Failure:
+    if code == ActivationCode.REFUSED and asked.ce_threshold:
+        what, options, allowing = "ECN", "--ecn", "--allow-ecn"
+        if asked.rate_mbps is not None:
+            what, options = "ECN or a fixed rate", "--ecn and --rate"
+            allowing += " and --allow-fixed-rate"
+        hint = f"Leave out {options}, or start the server with {allowing}."
+        return Failure("parameters_refused", f"The server refuses a test with {what}.", hint)
+    if code == ActivationCode.REFUSED and asked.rate_mbps is not None:
         hint = "Leave out --rate, or start the server with --allow-fixed-rate."
         return Failure("fixed_rate_refused", "The server refuses a test at a fixed rate.", hint)
     message = f"The server refuses the test's parameters (Activation code {code})."
@@ -192,7 +199,8 @@ def server_lost(record: FlowRecord, direction: Direction, heard_s: float | None)
         return Failure(
             "load_blocked",
             "Control packets passed, but no load got through. The packet size is probably above "
-            "the path's MTU; else a firewall drops the load.",
+            "the path's MTU; else a firewall drops the load, or the server failed, as its log "
+            "would show.",
             "Lower --packet-size here, to 500 for instance."
             if direction == "up"
             else "A current pathgauge server tries smaller packets by itself. On an older one, "

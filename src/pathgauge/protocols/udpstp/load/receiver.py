@@ -2,6 +2,7 @@
 
 from pathgauge.base.units import NS_PER_MS, Now
 from pathgauge.metrics.capacity.counts import Interval, ReceiverConfig, ReceiverReading
+from pathgauge.metrics.capacity.settings import ECT_BITS
 from pathgauge.protocols.udpstp.actions import Action, Reading, Send
 from pathgauge.protocols.udpstp.load.role import STOP_INTERVAL_NS, Role
 from pathgauge.protocols.udpstp.messages import Status, SubIntervalReport
@@ -68,6 +69,10 @@ class LoadReceiver(Role):
         if self._settings.ce_threshold:
             status.ce_marks = reading.trial.ce_marks
             status.ecn_bleached = self._record.ecn_bleached = totals.not_ect > 0
+            # One sample in each report is enough, since a device that rewrites ECT does so always.
+            if (ecn := (totals.traffic_class or 0) & 3) in ECT_BITS.values():
+                self._record.ect_changed = self._record.ect_changed or ecn != self._settings.ecn
+            status.ect_changed = self._record.ect_changed
         self._take_feedback(status, now.monotonic_ns, reading.trial.local_drops)
         status.rate = self.control.advice()
 

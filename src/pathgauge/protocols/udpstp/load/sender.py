@@ -136,6 +136,8 @@ class LoadSender(Role):
         record = self._record
         record.peer_rx_stopped |= status.rx_stopped
         record.ecn_bleached |= status.ecn_bleached and bool(self._settings.ce_threshold)
+        if self._settings.ce_threshold:
+            record.ect_changed = status.ect_changed
         least_ms, variation_ms = status.least_round_trip_ms, status.round_trip_variation_ms
         if least_ms is not None and variation_ms is not None:
             self._round_trips_ns.append((least_ms + variation_ms) * NS_PER_MS)

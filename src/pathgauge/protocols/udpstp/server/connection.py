@@ -36,6 +36,7 @@ _OVERRUN = Failure("bandwidth_overrun", "The client sent faster than it was gran
 _FIXED_RATE = Failure(
     "fixed_rate_refused", "The client asked for a fixed rate.", "--allow-fixed-rate permits it."
 )
+_ECN = Failure("ecn_refused", "The client asked for ECN.", "--allow-ecn permits it.")
 _WRONG_DIRECTION = Failure(
     "direction_refused", "The client reserved bandwidth in the other direction.", ""
 )
@@ -50,6 +51,7 @@ class ServerConnection(Connection):
         self._policy = policy
         self._answered_ns = now.monotonic_ns
         self.direction: Direction | None = None
+        self._client_sees_early_stop = False
 
     def greeting(self, test_port: int, now: Now) -> tuple[bytes, bytes]:
         """The Setup Response, for the control port, and the Null Request, for the test port."""
@@ -83,6 +85,7 @@ class ServerConnection(Connection):
         if self._channel.auth_mode > 1:  # the digest takes the place of the counts of marks
             granted = replace(granted, ecn=0, ce_threshold=0)
         self.direction = request.direction
+        self._client_sees_early_stop = tracking_request.asks_for_tracking(request)
         running = granted
         if tracking_request.asks_for_tracking(request) and asks_to_fill(request.parameters):
             # Any client may: this load backs off at each loss, whatever the delay thresholds.
@@ -115,6 +118,12 @@ class ServerConnection(Connection):
         kind = TrackingLeader if settings.algorithm == "tracking" else Leader
         return kind(settings, header_bytes, round_trip_ns, not self._ticket.may_fix_rate)
 
+    def stop(self, now: Now, failure: Failure | None = None) -> list[Action]:
+        """udpst takes any STOP2 for a whole test. Only silence tells it of a shutdown."""
+        if failure is SHUTDOWN and self.state is State.RUNNING and not self._client_sees_early_stop:
+            return self.close(failure)
+        return super().stop(now, failure)
+
     def give_way(self) -> list[Action]:
         """Closes this connection, to free its reservation for a new test of the same client."""
         ends = {State.READY: NOT_ACTIVATED, State.RUNNING: _CLIENT_LOST}
@@ -138,6 +147,11 @@ class ServerConnection(Connection):
         # §4.1: a consumer must not be able to start a fixed-rate test.
         if request.parameters.rate_mbps is not None and not self._ticket.may_fix_rate:
             return _FIXED_RATE
+        # udpst would run without ECN and say nothing, which reads as a path that keeps the bits.
+        has_ecn = self._policy.allow_ecn or self._policy.udpst_extensions
+        is_unaware = not tracking_request.asks_for_tracking(request)
+        if request.parameters.ce_threshold and is_unaware and not has_ecn:
+            return _ECN
         return None
 
     def _control_timeout(self) -> Failure:

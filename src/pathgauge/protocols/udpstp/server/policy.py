@@ -24,6 +24,7 @@ _CONSUMER_LIMITS = {
     "sequence_errors": 100,
     "bad_reports": 5,
     "fast_step_rows": 30,
+    "ce_threshold": 26,  # marks on a tenth of the load
 }
 _CONSUMER_MIN_FEEDBACK_MS = 20  # RFC 9097 Table 1; shorter ones also multiply the tolerated loss
 _CONSUMER_CONFIRM_MS = 500  # RFC 9946 §5.1: the most that confirming congestion may take
@@ -46,6 +47,7 @@ class Policy:
     packet_bytes: int | None = None
     require_jumbo_bit: bool | None = None  # refuse clients whose Setup bit differs
     require_traditional_mtu_bit: bool | None = None
+    allow_ecn: bool = False  # grant ECT to a client that takes CE marks as congestion
     udpst_extensions: bool = False  # grant ECN marking, its threshold, and a held start
     checksums: bool = False
     hop_limit: int = 64
@@ -102,7 +104,9 @@ class Policy:
         for name in ("rate_mbps", "start_rate_mbps"):
             clamp(name, most=row_mbps(row_at_most(cap_mbps or MAX_MBPS)))
         if not self.udpst_extensions:
-            granted.update(ecn=0, ce_threshold=0, held_sub_intervals=0)
+            granted["held_sub_intervals"] = 0
+            if not (self.allow_ecn and asked.ce_threshold):  # RFC 3168 §5: ECT must heed CE
+                granted["ecn"] = 0
         if granted["ecn"] not in (1, 2):  # without ECT no router marks, and CE is not ours to set
             granted.update(ecn=0, ce_threshold=0)
         held_ms = granted["held_sub_intervals"] * granted["sub_interval_ms"]
