@@ -31,6 +31,8 @@ _LoadRemark = Literal[
     "burst",
     "checksum_errors",
     "clock_step",
+    "criteria_missed",
+    "dscp_not_checked",
     "dscp_rewritten",
     "ecn_bleached",
     "ecn_changed",
@@ -39,6 +41,7 @@ _LoadRemark = Literal[
     "local_drops",  # if they matter, `limited_by` says so
     "modes",
     "no_queue",
+    "not_applied",
     "not_settled",
     "parameters_changed",
     "portable_engine",

@@ -119,8 +119,9 @@ AUTH_MODE = {
     "too, and mode 3 is the encryption of draft19.",
 }
 PACKET_SIZE = {
-    Flag("--packet-size BYTES", int, "packet_bytes"): "Send no IP packet larger than this. "
-    "It is needed only on a path with a small MTU, or for jumbo packets.",
+    Flag("--packet-size BYTES", int, "packet_bytes"): "Send no load packet larger than this, "
+    "IP header included. It is needed only on a path with a small MTU, or for jumbo packets. "
+    "A client cannot make a server's packets smaller than 1250 bytes.",
 }
 TIMEOUT = {
     Flag("--timeout", SECONDS, "timeout_s"): "End a test when no load or feedback has arrived "
@@ -129,7 +130,7 @@ TIMEOUT = {
 TRANSPORT = {
     **PACKET_SIZE,
     **TIMEOUT,
-    Flag("--hop-limit N", int): "Set the IPv6 hop limit or the IPv4 TTL of the packets.",
+    Flag("--hop-limit N", int): "Set the IPv6 hop limit or the IPv4 TTL of this host's packets.",
     Flag("--checksums"): "Write and check UDPSTP's own header checksums.",
     Flag("--setup-timeout", SECONDS, "setup_timeout_s"): "Give up on a test that has not started "
     "after this long.",

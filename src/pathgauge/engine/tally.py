@@ -128,6 +128,7 @@ class Tally:
         bucket.last_arrival_ns = max(bucket.last_arrival_ns, arrival_ns)
         totals.datagrams += 1
         totals.payload_bytes += length
+        totals.largest_payload_bytes = max(totals.largest_payload_bytes, length)
         totals.not_ect += ecn == 0
         totals.traffic_class = traffic_class
         totals.peer_rx_stopped |= bool(rx_stopped)

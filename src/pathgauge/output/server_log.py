@@ -1,8 +1,12 @@
 """A server's events as lines of text."""
 
 from pathgauge.base.text import printable
+from pathgauge.metrics.capacity.analysis.mean_rate import steady_mean_mbps
 from pathgauge.metrics.capacity.server_events import ServerEvent
 from pathgauge.output import words
+
+# Of an upload, these are seen at the server and not by the client.
+_RECEIVERS_WARNINGS = ("checksum_errors", "clock_step", "dscp_rewritten")
 
 
 def event_line(event: ServerEvent) -> str:
@@ -16,6 +20,9 @@ def event_line(event: ServerEvent) -> str:
             f"bytes={result.ip_bytes}",
             f"algorithm={result.granted.algorithm}",
         ]
+        if (mean_mbps := steady_mean_mbps(result)) is not None:
+            parts.append(f"mean_mbps={mean_mbps:.2f}")
+        parts += [f"warning={e.code}" for e in result.warnings if e.code in _RECEIVERS_WARNINGS]
         parts += [f"local_drops={drops}"] if drops else []
         parts += [] if event.key_id is None else [f"key_id={event.key_id}"]
     if event.event == "dropped":

@@ -227,7 +227,7 @@ def test_heavy_random_loss_is_named_and_a_higher_threshold_gets_past_it(seed):
 def test_a_slow_policer_is_the_path(direction, mbps):
     result = measure(direction, Path(mbps, queue_ms=0, burst_bytes=3000, delay_ms=10))
     assert (result.limited_by, result.typical_mbps) == ("path", pytest.approx(mbps, rel=0.01))
-    assert set(codes(result)) <= {"down": set(), "up": {"no_queue"}}[direction]
+    assert set(codes(result)) <= {"no_queue"}
 
 
 def test_algorithm_b_does_not_wait_after_each_step_on_a_link_that_varies():

@@ -151,7 +151,7 @@ def test_feedback_is_granted_often_enough_for_the_servers_timeout():
 
 
 def test_the_first_attempt_is_patient_and_later_ones_follow_the_round_trip():
-    route = Route(1, Settings())
+    route = Route(1)
     attempts = Attempts(Settings(), [route], 0)
     assert (attempts.setup_wait_ns, attempts.until_ns) == (10**9, 3 * 10**9)
     attempts.note_failed_setup(was_partly_accepted=False)

@@ -202,12 +202,13 @@ static PyObject *unless_negative(int64_t value) {
 
 static PyObject *from_totals(const struct totals *totals) {
     return Py_BuildValue(
-        "LLLLLNNLNNNNN", (wide)totals->datagrams, (wide)totals->payload_bytes, (wide)totals->strays,
-        (wide)totals->clock_steps, (wide)totals->not_ect, unless_negative(totals->first_arrival_ns),
+        "LLLLLNNLNNNNNL", (wide)totals->datagrams, (wide)totals->payload_bytes,
+        (wide)totals->strays, (wide)totals->clock_steps, (wide)totals->not_ect,
+        unless_negative(totals->first_arrival_ns),
         unless_negative(totals->last_arrival_ns), (wide)totals->least_transit_ns,
         unless_negative(totals->least_round_trip_ns), unless_negative(totals->latest_round_trip_ns),
         unless_negative(totals->traffic_class), PyBool_FromLong(totals->stop_seen),
-        PyBool_FromLong(totals->peer_rx_stopped));
+        PyBool_FromLong(totals->peer_rx_stopped), (wide)totals->largest_payload_bytes);
 }
 
 static PyObject *read_receiver(PyObject *Py_UNUSED(module), PyObject *arguments) {

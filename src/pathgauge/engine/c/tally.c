@@ -217,6 +217,7 @@ void tally_add(struct tally *tally, const uint8_t *datagram, size_t length, int6
     bucket->last_arrival_ns = max64(bucket->last_arrival_ns, arrival_ns);
     totals->datagrams++;
     totals->payload_bytes += (int64_t)length;
+    totals->largest_payload_bytes = max64(totals->largest_payload_bytes, (int64_t)length);
     totals->not_ect += traffic_class >= 0 && !(traffic_class & ECN_MASK);
     totals->traffic_class = traffic_class;
     totals->peer_rx_stopped |= datagram[AT_RX_STOPPED] != 0;

@@ -37,6 +37,7 @@ struct totals {
     int64_t datagrams, payload_bytes, strays, clock_steps, not_ect;
     int64_t first_arrival_ns, last_arrival_ns;
     int64_t least_transit_ns, least_round_trip_ns, latest_round_trip_ns;
+    int64_t largest_payload_bytes;
     int traffic_class;
     bool stop_seen, peer_rx_stopped;
 };

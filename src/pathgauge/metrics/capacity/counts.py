@@ -46,6 +46,7 @@ class Totals(Struct, gc=False):
     traffic_class: int | None = None
     stop_seen: bool = False
     peer_rx_stopped: bool = False
+    largest_payload_bytes: int = 0
 
 
 class ReceiverConfig(Struct, frozen=True):

@@ -39,6 +39,7 @@ class FlowRecord(Struct, kw_only=True):
     # Whether the server has a rate limit of its own. Only the tracking search reports this.
     server_has_limit: bool | None = None
     peer_rx_stopped: bool = False
+    largest_packet_bytes: int = 0  # of the load that this end sent or received
     ecn_bleached: bool = False
     ect_changed: bool | None = None  # whether one ECT became the other; None if not checked
     ended_early: bool = False  # by a failure, not by choice
@@ -56,4 +57,3 @@ class FlowRecord(Struct, kw_only=True):
     sent_datagrams: int = 0
     refused_sends: int = 0
     lowered_packet_bytes: int | None = None  # after the path refused a larger size
-    largest_packet_bytes: int = 0

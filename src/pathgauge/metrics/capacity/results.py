@@ -104,11 +104,14 @@ class CapacityResult(Struct, frozen=True, kw_only=True):
     sender_mbps: list[float] | None
     sender_shortfall_ratio: float | None
     # Of the seconds in which the path was full, where it set the figure: the median and the least.
+    # At a fixed rate, they are of all sub-intervals.
     typical_mbps: float | None = None
     lowest_mbps: float | None = None
     conditions: Conditions | None = None  # None in a server's log
     advised_command: str | None = None  # repeats the test as the advice says
     bottleneck: Place | None = None  # only if it was asked for, and found
+    largest_packet_bytes: int | None = None  # of the load, as sent or received at this end
+    whole_test: SubInterval | None = None  # all sub-intervals together; only at a fixed rate
 
 
 def is_lower_bound(result: CapacityResult) -> bool:

@@ -37,9 +37,9 @@ _MIN_SLEEP_S = 0.005  # connections that start closer together than this need no
 class Peer:
     """One server, and what earlier attempts have shown about how to reach it."""
 
-    def __init__(self, addresses: list[Address], settings: Settings) -> None:
+    def __init__(self, addresses: list[Address]) -> None:
         self.addresses = addresses
-        self.route = Route(len(addresses), settings)
+        self.route = Route(len(addresses))
 
     @property
     def address(self) -> Address:
@@ -240,7 +240,7 @@ class ClientSetup:
         for index, part in enumerate(share_out(self._settings, count)):
             peer = self._peers[index % len(self._peers)]
             address = peer.address
-            part = replace(part, jumbo=peer.route.jumbo, traditional_mtu=peer.route.traditional_mtu)
+            part = peer.route.with_size_bits(part, self._direction)
             if not peer.route.may_have_tracking:
                 part = without_tracking(part)
             now = read_clocks()

@@ -14,7 +14,7 @@ from pathgauge.host.clock import read_clocks
 from pathgauge.host.interfaces import interfaces_towards
 from pathgauge.host.turn import turn_on
 from pathgauge.metrics.capacity.analysis import verification
-from pathgauge.metrics.capacity.analysis.assessment import figure_to_quote_mbps
+from pathgauge.metrics.capacity.analysis.assessment import reaches
 from pathgauge.metrics.capacity.analysis.caveats import lowered_packet_bytes
 from pathgauge.metrics.capacity.analysis.quick import can_stop
 from pathgauge.metrics.capacity.analysis.sub_intervals import sum_sub_interval
@@ -62,7 +62,7 @@ class _Measurement:
             addresses = await resolve(
                 host, port, request.ip_version, request.interface, request.source_address
             )
-            self._peers.append(Peer(shuffled(addresses), self._settings))
+            self._peers.append(Peer(shuffled(addresses)))
         async with turn_on(self._interfaces_to_fill(), request.on_wait):
             await self._directions()
 
@@ -177,7 +177,7 @@ class _Measurement:
 
     def meets(self, least_mbps: float) -> bool:
         searches = (result for result in self.results if result.phase == "search")
-        return all((figure_to_quote_mbps(result) or 0) >= least_mbps for result in searches)
+        return all(reaches(result, least_mbps) for result in searches)
 
 
 def _preamble(settings: Settings) -> Settings:

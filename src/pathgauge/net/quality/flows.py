@@ -64,7 +64,7 @@ class Flows:
     def _new_test(
         self, request: CapacityRequest, addresses: list[Address], machine: type[ClientConnection]
     ) -> ClientTest:
-        peer = Peer(addresses, request.settings(self._key))
+        peer = Peer(addresses)
         return ClientTest(Client(request, [peer], self._key, self._engine, machine))
 
     async def _run(self, test: ClientTest, direction: Direction) -> None:

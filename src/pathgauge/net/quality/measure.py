@@ -6,6 +6,7 @@ from pathgauge.base.caveats import Caveat
 from pathgauge.base.report import MeasurementError
 from pathgauge.base.units import to_datetime
 from pathgauge.host.clock import read_clocks
+from pathgauge.metrics.capacity.analysis.caveats import oversize_packets
 from pathgauge.metrics.capacity.analysis.sharing import own_host_sharing
 from pathgauge.metrics.capacity.analysis.summary import load_ip_bytes
 from pathgauge.metrics.capacity.conditions import interface_warnings
@@ -23,6 +24,8 @@ def _warnings(run: QualityRun) -> Iterator[Caveat]:
     if run.meter is None:
         return
     records = run.flows.records
+    for record in records:
+        yield from oversize_packets([record], record.settings.packet_bytes)
     for way, phase in zip(DIRECTIONS, run.phases[1:], strict=False):
         mbps = (phase.down_mbps if way == "down" else phase.up_mbps) or 0
         yield from interface_warnings(run.meter.conditions(records), mbps)

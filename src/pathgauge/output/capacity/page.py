@@ -4,6 +4,10 @@ from collections.abc import Callable, Iterator
 
 from pathgauge.base.caveats import Caveat, has_warning
 from pathgauge.metrics.capacity.advice import run_sentence
+from pathgauge.metrics.capacity.analysis.assessment import figure_to_quote_mbps, reaches
+from pathgauge.metrics.capacity.analysis.fixed_rate import is_fixed
+from pathgauge.metrics.capacity.analysis.mean_rate import is_mean_lower_bound, steady_mean_mbps
+from pathgauge.metrics.capacity.analysis.modes import FLAT_RATIO
 from pathgauge.metrics.capacity.analysis.sub_intervals import WHOLE_SHARE
 from pathgauge.metrics.capacity.results import (
     CapacityReport,
@@ -12,7 +16,14 @@ from pathgauge.metrics.capacity.results import (
     is_lower_bound,
 )
 from pathgauge.output import words
-from pathgauge.output.capacity.text import remarks, search_name, searches
+from pathgauge.output.capacity.text import (
+    differing_mean_mbps,
+    loss_ratio,
+    remarks,
+    search_name,
+    searches,
+    worst_rtt_ms,
+)
 from pathgauge.output.page import axes, plot
 from pathgauge.output.page.figures import Figure, counted
 from pathgauge.output.page.parts import Key, Observed, Part, Remark, Table, Tile
@@ -22,11 +33,15 @@ from pathgauge.output.page.trend import Column, Line, Trend
 NAMES = {"down": "Download", "up": "Upload"}
 TONES: dict[str, Tone] = {"down": "first", "up": "second"}
 LOSS_CAPTION = "The test overfills the path on purpose, so some loss is normal."
+_FIXED_CAPTION = "Only runs at a fixed rate are shown."
 
 TERMS = {
     "Capacity": "is the highest rate at which IP packets crossed the path, headers included, "
     "measured with UDP as RFC 9097 describes. A file transfer is a few percent slower. The path is "
-    "all that lies between the two hosts, so it includes any Wi-Fi and home router.",
+    "all that lies between the two hosts, so it includes any Wi-Fi and home router. "
+    "If the path let a short burst through at the start, its capacity is the rate after that.",
+    "The mean rate": "is a test's average after its ramp and any burst. A verdict on a contract "
+    "compares this rate. On a link whose rate varies, it is lower than the capacity.",
     "At least": "marks a test that something else may have held back, such as a busy computer. "
     "The path carries that much, and perhaps more.",
 }
@@ -65,23 +80,44 @@ def _rate(result: CapacityResult, mbps: float | None) -> str:
     return Figure(mbps, is_lower_bound(result)).text(words.rate)
 
 
+def _mean(result: CapacityResult) -> Figure | None:
+    mbps = steady_mean_mbps(result) if result.valid else None
+    return None if mbps is None else Figure(mbps, is_mean_lower_bound(result))
+
+
+def _mean_text(result: CapacityResult) -> str:
+    mean = _mean(result)
+    return mean.text(words.rate) if mean else "no figure"
+
+
 def _most_loaded(results: list[CapacityResult]) -> tuple[float, float] | None:
     """The idle and the loaded round trip, in the direction where load costs the most."""
     pairs = [
         (result.idle_rtt_ms, result.loaded_rtt_ms)
         for result in results
         if result.idle_rtt_ms is not None and result.loaded_rtt_ms is not None
+        if not is_fixed(result)  # its best second says little
     ]
     return max(pairs, key=lambda pair: pair[1], default=None)
 
 
 def _verdict(measured: list[CapacityResult]) -> Iterator[str]:
-    if rates := [f"{_rate(each, each.capacity_mbps)} {each.direction}" for each in measured]:
+    if rates := [
+        f"{_rate(each, figure_to_quote_mbps(each))} {each.direction}" for each in measured
+    ]:
         yield f"The path carried {' and '.join(rates)}."
     for each in measured:
         if has_warning(each.warnings, "varying") and each.typical_mbps is not None:
             typical = words.rate(each.typical_mbps)
             yield f"The {NAMES[each.direction].lower()} varied, and was typically {typical}."
+        if differing_mean_mbps(each) is not None:
+            yield f"The {NAMES[each.direction].lower()}'s mean rate was {_mean_text(each)}."
+        if is_fixed(each):
+            loss, worst = words.percent(loss_ratio(each)), words.whole_ms(worst_rtt_ms(each))
+            yield (
+                f"At its fixed rate, the {NAMES[each.direction].lower()} lost {loss} in all, "
+                f"and its worst round trip was {worst}."
+            )
     if pair := _most_loaded(measured):
         idle, loaded = map(words.whole_ms, pair)
         if pair[1] - pair[0] >= _LEAST_RISE_MS:
@@ -100,7 +136,11 @@ def _rate_tile(result: CapacityResult) -> Tile:
     elif has_warning(result.warnings, "varying") and result.typical_mbps is not None:
         typical, lowest = words.rate(result.typical_mbps), words.rate(result.lowest_mbps)
         detail = f"the best second; typical {typical}, lowest {lowest}"
-    figure = words.rate(result.capacity_mbps)
+    elif has_warning(result.warnings, "burst"):
+        detail = "after a burst at the start"
+    elif is_fixed(result) and result.lowest_mbps is not None:
+        detail = f"the best second at a fixed rate; lowest {words.rate(result.lowest_mbps)}"
+    figure = words.rate(figure_to_quote_mbps(result))
     return Tile(name, figure, detail, TONES[result.direction], is_lower_bound(result))
 
 
@@ -122,8 +162,10 @@ def _remarks(report: CapacityReport, measured: list[CapacityResult]) -> Iterator
 
 def _missed(least_mbps: float | None, measured: list[CapacityResult]) -> Remark:
     text = f"The test did not reach the minimum that was set, {words.rate(least_mbps)}."
-    under = [each for each in measured if (each.capacity_mbps or 0) < (least_mbps or 0)]
-    if all(map(is_lower_bound, under)):
+    under = [each for each in measured if not reaches(each, least_mbps or 0)]
+    if any(map(is_fixed, under)):
+        text += " At a fixed rate, every interval must reach it."
+    elif all(map(is_lower_bound, under)):
         text += " The path was not shown to be the limit, so it may carry that much."
     return Remark("Under the minimum", text, "warning")
 
@@ -162,18 +204,24 @@ def _plots(results: list[CapacityResult]) -> list[Plot]:
     ]
 
 
+def _loss_name(at_fixed_rate: bool) -> str:
+    return "Loss of the whole test" if at_fixed_rate else "Loss at the highest rate"
+
+
 def _facts(result: CapacityResult) -> dict[str, str]:
-    peak = result.at_maximum if result.valid else None
-    granted = result.granted
+    granted, fixed = result.granted, is_fixed(result)
+    loaded_ms = worst_rtt_ms(result) if fixed else result.loaded_rtt_ms
     return {
-        "Capacity": _rate(result, result.capacity_mbps),
+        "Capacity": _rate(result, figure_to_quote_mbps(result)),
+        "Mean rate": _mean_text(result),
+        "Highest interval": _rate(result, result.capacity_mbps),
         "Typical second": _rate(result, result.typical_mbps),
         "Lowest second": _rate(result, result.lowest_mbps),
         "Sustained while full": _rate(result, result.sustained_mbps),
         "Within the loss and delay criteria": _rate(result, result.qualified_mbps),
-        "Loss at the highest rate": words.percent(peak.loss_ratio if peak else None),
+        _loss_name(fixed): words.percent(loss_ratio(result) if result.valid else None),
         "Idle round trip": words.whole_ms(result.idle_rtt_ms),
-        "Loaded round trip": words.whole_ms(result.loaded_rtt_ms),
+        "Worst round trip" if fixed else "Loaded round trip": words.whole_ms(loaded_ms),
         "Intervals": f"{len(result.sub_intervals)} of {granted.sub_interval_ms} ms",
         "Search": search_name(result),
         "Connections": str(len(result.flows)),
@@ -208,18 +256,29 @@ def observe(report: CapacityReport) -> Observed:
 def _capacity_figures(report: CapacityReport) -> Iterator[tuple[Key, Figure]]:
     """A direction that ran to its end counts, even if the other one then failed."""
     for result in searches(report):
-        if not result.valid or result.capacity_mbps is None:
+        if not result.valid or (mbps := figure_to_quote_mbps(result)) is None:
             continue
-        yield (result.direction, "rate"), Figure(result.capacity_mbps, is_lower_bound(result))
-        ratio = result.at_maximum.loss_ratio if result.at_maximum else None
+        yield (result.direction, "rate"), Figure(mbps, is_lower_bound(result))
+        if mean := _mean(result):
+            yield (result.direction, "mean"), mean
+        ratio = loss_ratio(result)
         others = {
-            "loss": None if ratio is None else 100 * ratio,
+            "whole_loss" if is_fixed(result) else "loss": None if ratio is None else 100 * ratio,
             "idle": result.idle_rtt_ms,
-            "loaded": result.loaded_rtt_ms,
+            "loaded": None if is_fixed(result) else result.loaded_rtt_ms,
+            "worst": worst_rtt_ms(result) if is_fixed(result) else None,
         }
         for quantity, value in others.items():
             if value is not None:
                 yield (result.direction, quantity), Figure(value)
+
+
+def _means_differ(trend: Trend, way: str) -> bool:
+    """Whether the mean rates, which a verdict compares, tell another story than the capacities."""
+    if (way, "mean") not in trend.values:
+        return False
+    pairs = ((trend.at((way, "mean"), at), trend.at((way, "rate"), at)) for at in (0, 0.5, 1))
+    return any(mean.value < (1 - FLAT_RATIO) * best.value for mean, best in pairs)
 
 
 def describe_trend(part: Part, trend: Trend) -> None:
@@ -233,9 +292,19 @@ def describe_trend(part: Part, trend: Trend) -> None:
 
     if ways:
         part.verdict += [f"The path typically carried {rates(0.5)}.", f"The lowest was {rates(0)}."]
+    means = [line for line in lines("mean") if _means_differ(trend, line[2][0])]
+    for name, _, key in means:
+        typical, lowest = (trend.at(key, share).text(words.rate) for share in (0.5, 0))
+        text = (
+            f"The capacity is each run's best second. The mean rate was typically {typical}, and "
+            f"at its lowest {lowest}. A verdict on a contract compares the mean rate."
+        )
+        part.remarks.append(Remark(name, text))
     for name, tone, key in lines("rate"):
         median = trend.at(key, 0.5)
         detail = f"median of {counted(len(trend.values[key]), 'run')}"
+        if any(name == line[0] for line in means):
+            detail += ", each by its best second"
         part.tiles.append(Tile(name, words.rate(median.value), detail, tone, median.at_least))
         part.plots += trend.plot(f"{name} capacity", "Mbit/s", [("", tone, key)], wide=True)
         if bounds := sum(each.at_least for each in trend.figures(key)):
@@ -253,9 +322,12 @@ def describe_trend(part: Part, trend: Trend) -> None:
         part.plots += trend.by_hour(f"{name} by time of day", "Mbit/s", [("", tone, key)])
     part.plots += [
         *trend.plot("Delay, idle and loaded", "Round trip (ms)", lines("loaded") + idle, wide=True),
-        *trend.plot("Loss at the highest rate", "% of packets", lines("loss"), LOSS_CAPTION),
+        *trend.plot(_loss_name(False), "% of packets", lines("loss"), LOSS_CAPTION),
+        *trend.plot(_loss_name(True), "% of packets", lines("whole_loss"), _FIXED_CAPTION),
+        *trend.plot("Worst delay", "Round trip (ms)", lines("worst"), _FIXED_CAPTION),
         *trend.spread(lines("loaded") + idle),
     ]
     columns: list[Column] = [(name, key, words.rate) for name, _, key in lines("rate")]
+    columns += [(f"{name}, mean rate", key, words.rate) for name, _, key in means]
     columns += [("Idle round trip", key, words.whole_ms) for _, _, key in idle]
     part.tables = trend.tables(columns)

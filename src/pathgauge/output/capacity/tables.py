@@ -2,6 +2,7 @@
 
 from msgspec.structs import asdict
 
+from pathgauge.metrics.capacity.analysis.mean_rate import steady_mean_mbps
 from pathgauge.metrics.capacity.results import CapacityReport, CapacityResult, SubInterval
 from pathgauge.output import words
 
@@ -15,6 +16,7 @@ def _figures(each: SubInterval | None) -> list[str]:
 
 def _maxima(result: CapacityResult) -> list[list[str]]:
     rows = [(result.method, result.at_maximum), ("qualified", result.at_qualified)]
+    rows += [("whole test", result.whole_test)] if result.whole_test else []
     if len(result.modes) > 1:
         rows += [(f"{mode.from_s:g}-{mode.to_s:g} s", mode.at_maximum) for mode in result.modes]
     name = f"{result.direction} {result.phase}"
@@ -52,6 +54,10 @@ def _context(result: CapacityResult) -> list[str]:
         f"{'Valid' if result.valid else 'Invalid'}; limited by {result.limited_by or 'unknown'}; "
         f"{words.volume(result.ip_bytes)} of load"
     )
+    if (mean_mbps := steady_mean_mbps(result)) is not None:
+        lines.append(f"Mean rate after the ramp and any burst: {words.rate(mean_mbps)}")
+    if result.largest_packet_bytes:
+        lines.append(f"Largest load packet: {result.largest_packet_bytes} bytes")
     for number, flow in enumerate(result.flows, 1):
         lines += words.paragraph(f"client {flow.client}, server {flow.server}", f"Flow {number}: ")
     settings = asdict(result.granted).items()

@@ -4,11 +4,11 @@ from datetime import datetime
 
 from pathgauge.base.report import Report
 from pathgauge.base.zones import Zone
-from pathgauge.metrics.capacity.results import CapacityReport
+from pathgauge.metrics.capacity.results import CapacityReport, CapacityResult
 from pathgauge.metrics.evidence.records import BadSpell, LineChange, Outage, Postponed, Record
 from pathgauge.metrics.trace.places import Place, in_words
 from pathgauge.output import words
-from pathgauge.output.capacity.text import headline
+from pathgauge.output.capacity.text import differing_mean_mbps, headline, searches
 from pathgauge.output.kinds import name_of
 
 _CHANGES = {
@@ -64,6 +64,13 @@ def _spell_text(spell: BadSpell, since: str) -> str:
     return f"{text}: {figures}. {_where(spell)}{own}"
 
 
+def _rate_text(result: CapacityResult) -> str:
+    text = f"{headline(result)} {result.direction}"
+    if (mean_mbps := differing_mean_mbps(result)) is None:
+        return text
+    return f"{text} (mean rate {words.rate(mean_mbps)})"
+
+
 class EventLog:
     """A fault under way is saved again and again, and logged only when there is news."""
 
@@ -102,6 +109,6 @@ class EventLog:
                 what = f"Saved a failed {name_of(event)} test ({error.code})."
                 return f"{what} {error.message} {error.hint}"
             case CapacityReport():
-                figures = ", ".join(f"{headline(each)} {each.direction}" for each in event.results)
+                figures = ", ".join(map(_rate_text, searches(event)))
                 return f"Saved a capacity test: {figures}."
         return f"Saved a {name_of(event)} test: grade {getattr(event, 'grade', None)}."

@@ -55,7 +55,7 @@ def describe(
             levels = [(name, mbps) for name, mbps in asdict(speeds).items() if mbps]
             part.plots += _rate_plots(way, own, levels, x, zone)
             if rates := [run.mbps or 0 for run in own if not run.doubt]:
-                detail = f"median of {figures.counted(len(rates), 'run')}"
+                detail = f"mean rate; median of {figures.counted(len(rates), 'run')}"
                 part.tiles.append(
                     Tile(NAMES[way], words.rate(median_low(rates)), detail, TONES[way])
                 )
@@ -85,10 +85,21 @@ def _rate_plots(
         hours[zone.local(at_s).hour + 0.5].append(mbps or 0)
     hourly = Series("", TONES[way], [(hour, median_low(rates)) for hour, rates in hours.items()])
     series, name = Series("", TONES[way], points, bounds), NAMES[way]
+    each_run = "Each point is a run's mean rate, after its ramp and any burst."
     by_hour = f"{name} by time of day", "Mbit/s", axes.hours(zone), [hourly]
     return [
-        *plot.draw(f"{name} and the contract", "Mbit/s", x, [series], levels=levels, wide=True),
-        *plot.draw(*by_hour, levels=levels, caption="The median of each hour.", wide=True),
+        *plot.draw(
+            f"{name} and the contract",
+            "Mbit/s",
+            x,
+            [series],
+            levels=levels,
+            caption=each_run,
+            wide=True,
+        ),
+        *plot.draw(
+            *by_hour, levels=levels, caption="The median of each hour's mean rates.", wide=True
+        ),
     ]
 
 

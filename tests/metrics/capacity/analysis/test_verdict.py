@@ -63,7 +63,8 @@ def test_a_policer_is_the_path(direction):
     result = measure(direction, Path(20, queue_ms=0, burst_bytes=12_500), duration_s=5)
     assert (result.limited_by, len(result.modes)) == ("path", 1)
     assert result.capacity_mbps == pytest.approx(20, rel=0.01)
-    assert codes(result) == {"down": [], "up": ["no_queue"]}[direction]
+    assert codes(result) == ["no_queue"]
+    assert result.warnings[0].message.lower().startswith(f"{direction}stream")
 
 
 def test_a_burst_allowance_gets_a_warning_and_is_no_mode(direction):
@@ -148,7 +149,7 @@ def true_warnings(way, path, result):
     if result.capacity_mbps < 0.985 * path.mbps:
         true.add("underfilled")
     # Under about 3 ms and two packets, a buffer cannot be told from none.
-    if way == "up" and path.queue_ms < 3 + 2 * 10 / path.mbps:
+    if path.queue_ms < 3 + 2 * 10 / path.mbps:
         true.add("no_queue")
     return true
 

@@ -32,11 +32,12 @@ _TEST = {
 _CRITERIA = {
     Flag(
         "--min-capacity", RATE, "min_capacity_mbps"
-    ): "Exit with 3 if a figure is under this rate.",
+    ): "Exit with 3 if a figure is under this rate. With --rate, every sub-interval must reach it.",
     Flag("--max-loss", PERCENT, "max_loss_ratio"): "Count a sub-interval towards the qualified "
-    "capacity only if its loss is at most this.",
+    "capacity only if its loss is at most this. With --rate, warn if any sub-interval loses more.",
     Flag("--max-delay", MILLISECONDS, "max_delay_ms"): "Count a sub-interval towards the "
-    "qualified capacity only if its longest round trip is at most this.",
+    "qualified capacity only if its longest round trip is at most this. With --rate, warn if "
+    "any round trip is longer.",
 }
 _SEARCH = {
     Flag("--algorithm", click.Choice(["tracking", "b", "c"], case_sensitive=False)): "Choose the "

@@ -8,7 +8,7 @@ from msgspec import Struct, field
 
 from pathgauge.base.caveats import Caveat, has_warning
 from pathgauge.base.units import NS_PER_MS
-from pathgauge.metrics.capacity.analysis import quick
+from pathgauge.metrics.capacity.analysis import fixed_rate, quick
 from pathgauge.metrics.capacity.analysis.modes import FLAT_RATIO, find_modes
 from pathgauge.metrics.capacity.analysis.sharing import find_sharing
 from pathgauge.metrics.capacity.analysis.sub_intervals import end_s, is_whole
@@ -35,10 +35,14 @@ from pathgauge.metrics.capacity.settings import Settings
 _PAST_RAMP_SHARE = 0.9
 _LEAST_FULL_INTERVALS = 3  # at a plateau's rate; a short pause of a host can cause fewer
 
-_NO_QUEUE = Caveat(
+_NO_QUEUE_DOWN = Caveat(
     "no_queue",
-    "Loss without a queue set this figure: a policer, or else the server's own socket. "
-    "The server's log tells which.",
+    "Downstream, loss without a queue set this figure: a policer, or a very short buffer.",
+)
+_NO_QUEUE_UP = Caveat(
+    "no_queue",
+    "Upstream, loss without a queue set this figure: a policer, a very short buffer, or the "
+    "server's own socket. If it was the socket, the server's log shows local_drops.",
 )
 _SENDER_HELD = Caveat(
     "sender_held",
@@ -128,8 +132,9 @@ def _variation_warnings(seen: Evidence, found: Assessment) -> Iterator[Caveat]:
     if variation.is_varying:
         yield _varying(found, seen.granted)
     elif variation.is_burst:
-        message = f"The maximum did not last: the full path sustained {sustained_mbps:.2f} Mbit/s."
-        yield Caveat("burst", message + " Quote that figure.")
+        message = f"The full path sustained {sustained_mbps:.2f} Mbit/s, which is the figure to "
+        message += f"quote. A burst at the start reached {seen.peak.mbps:.2f}, but did not last."
+        yield Caveat("burst", message)
     elif seen.peak.mbps < NEAR * sustained_mbps:
         message = "The path was never full for a whole sub-interval. While it was, it carried "
         yield Caveat("underfilled", f"{message}{sustained_mbps:.2f} Mbit/s.")
@@ -148,7 +153,7 @@ def _describe_path(
 ) -> None:
     """Adds modes and warnings to `found`. Call it only if the path limited the test."""
     levels = seen.variation.levels
-    if not found.is_plateau:
+    if not found.is_plateau and found.typical_mbps is None:
         found.typical_mbps, found.lowest_mbps = typical_and_lowest_mbps(seen.variation)
     if shared:  # the other traffic explains whatever the rate did
         found.warnings.append(shared)
@@ -159,8 +164,8 @@ def _describe_path(
         found.warnings += _variation_warnings(seen, found)
     if any(each.full == "sender_interface" for each in seen.timeline):
         found.warnings.append(_SENDER_HELD)
-    elif not seen.is_downstream and not _has_queue(seen.timeline):
-        found.warnings.append(_NO_QUEUE)
+    elif not _has_queue(seen.timeline):
+        found.warnings.append(_NO_QUEUE_DOWN if seen.is_downstream else _NO_QUEUE_UP)
 
 
 def _plateau_variation(plateau: SubInterval, timeline: Timeline) -> Variation:
@@ -208,6 +213,9 @@ def assess(
         is_plateau=found.is_plateau,
     )
     found.verdict = judge_limit(seen)
+    if granted.rate_mbps is not None:
+        rates = fixed_rate.median_and_lowest_mbps(sub_intervals, granted)
+        found.typical_mbps, found.lowest_mbps = rates
     if found.verdict.limited_by in ("path", "ramp") and seen.variation.sustained_mbps:
         found.sustained_mbps = round(seen.variation.sustained_mbps, 4)
     if found.verdict.limited_by == "path":
@@ -223,5 +231,12 @@ def assess(
 
 
 def figure_to_quote_mbps(result: CapacityResult) -> float | None:
-    is_burst = has_warning(result.warnings, "burst")
+    """The figure with which every view leads: the maximum, or the rate that outlasted a burst."""
+    is_burst = has_warning(result.warnings, "burst") and result.sustained_mbps is not None
     return result.sustained_mbps if is_burst else result.capacity_mbps
+
+
+def reaches(result: CapacityResult, least_mbps: float) -> bool:
+    if fixed_rate.is_fixed(result):
+        return fixed_rate.always_reaches(result, least_mbps)
+    return (figure_to_quote_mbps(result) or 0) >= least_mbps

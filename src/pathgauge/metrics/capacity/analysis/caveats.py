@@ -1,15 +1,18 @@
 """Warnings about the conditions of a test, as opposed to its verdict."""
 
 from collections.abc import Iterator, Sequence
+from statistics import median
 
 from msgspec.structs import asdict
 
 from pathgauge.base.caveats import Caveat, checksum_errors
 from pathgauge.base.units import NS_PER_MS, to_mbps
-from pathgauge.metrics.capacity.load import FALLBACK_PACKET_BYTES, SLOT_NS
+from pathgauge.metrics.capacity.analysis.sub_intervals import merged, offered_mbps
+from pathgauge.metrics.capacity.analysis.verdict import OVER_LIMIT
+from pathgauge.metrics.capacity.load import FALLBACK_PACKET_BYTES, SLOT_NS, TRADITIONAL_PACKET_BYTES
 from pathgauge.metrics.capacity.record import FlowRecord
 from pathgauge.metrics.capacity.results import SubInterval
-from pathgauge.metrics.capacity.settings import Parameters, Settings
+from pathgauge.metrics.capacity.settings import Direction, Parameters, Settings
 
 PORTABLE_ENGINE = Caveat(
     "portable_engine",
@@ -23,6 +26,7 @@ WANTED_BUFFER_BYTES = 16 * 1024 * 1024  # holds over 10 ms of load at 10 Gbit/s
 # Connections that start this share of a sub-interval apart can raise the sum by as much.
 _MAX_START_OFFSET_SHARE = 0.05
 _BYTE_COUNT_MARGIN = 1.001  # byte counts are rounded when duplicates are taken out
+_LEAST_OVER_LIMIT_COUNT = 3  # of sub-intervals; a stall at the start can raise fewer
 _MAX_EDGE_SHIFT_MS = 50  # the most that our receiver moves the end of a sub-interval
 
 
@@ -75,6 +79,12 @@ def changed_parameters(asked: Settings, granted: Settings) -> Iterator[Caveat]:
         for name in Parameters.__struct_fields__
         if name in before and before[name] != after[name]
     ]
+    # A server can insist on a Setup bit. That matters where it undoes what the user chose.
+    fits_traditional = (asked.packet_bytes or TRADITIONAL_PACKET_BYTES) >= TRADITIONAL_PACKET_BYTES
+    if asked.traditional_mtu and fits_traditional and not granted.traditional_mtu:
+        changes.append("traditional_mtu True became False")
+    if granted.jumbo and not asked.jumbo:
+        changes.append("jumbo False became True")
     if changes:
         yield Caveat("parameters_changed", f"Not granted as asked: {'; '.join(changes)}.")
 
@@ -109,6 +119,61 @@ def lowered_packet_bytes(records: Sequence[FlowRecord]) -> int | None:
     return min(filter(None, map(_lowered_packet_bytes, records)), default=None)
 
 
+def marking(records: Sequence[FlowRecord], direction: Direction) -> Iterator[Caveat]:
+    """Only the load's receiver sees the DSCP that arrives, and no Status PDU carries it back."""
+    way = f"{direction}stream"
+    pairs = [
+        (each.settings.dscp, each.received.traffic_class >> 2)
+        for each in records
+        if each.received and each.received.traffic_class is not None
+    ]
+    is_client_sending = direction == "up" and not any(each.received for each in records)
+    if changed := [(sent, arrived) for sent, arrived in pairs if sent != arrived]:
+        sent, arrived = max(changed)
+        message = f"The {way} load was sent with DSCP {sent} and arrived with {arrived}."
+        if direction == "down":
+            message += " Upstream, the DSCP that arrives is not checked."
+        yield Caveat("dscp_rewritten", message)
+    elif records[0].settings.dscp and is_client_sending:
+        message = (
+            "The DSCP of the upstream load was not checked, because only the server sees what "
+            "arrives. `pathgauge trace --marks` checks both directions."
+        )
+        yield Caveat("dscp_not_checked", message)
+    elif records[0].settings.dscp and not pairs and any(each.received for each in records):
+        message = f"The DSCP of the {way} load was not checked: this system does not report it."
+        yield Caveat("dscp_not_checked", message)
+
+
+def largest_packet_bytes(records: Sequence[FlowRecord]) -> int | None:
+    return max((each.largest_packet_bytes for each in records), default=0) or None
+
+
+def oversize_packets(records: Sequence[FlowRecord], asked_bytes: int | None) -> Iterator[Caveat]:
+    if asked_bytes and (sent_bytes := largest_packet_bytes(records) or 0) > asked_bytes:
+        message = (
+            f"--packet-size {asked_bytes} was not applied downstream: the server sent packets of "
+            f"up to {sent_bytes} bytes. The protocol cannot tell a server this size. "
+            "A pathgauge server has a --packet-size of its own."
+        )
+        yield Caveat("not_applied", message)
+
+
+def excess_rate(granted: Settings, whole: Sequence[SubInterval]) -> Iterator[Caveat]:
+    """A queue that empties raises some sub-intervals, but not most of them and their mean too."""
+    if not (limit_mbps := granted.rate_mbps or granted.max_bandwidth_mbps) or not whole:
+        return
+    usual_mbps = median(map(offered_mbps, whole))
+    is_over = min(usual_mbps, offered_mbps(merged(whole))) > OVER_LIMIT * limit_mbps
+    if is_over and len(whole) >= _LEAST_OVER_LIMIT_COUNT:
+        flag = "--rate" if granted.rate_mbps else "--max-bandwidth"
+        message = (
+            f"{flag} {limit_mbps:g} was not applied downstream: the server accepted it, but sent "
+            f"about {usual_mbps:.2f} Mbit/s."
+        )
+        yield Caveat("not_applied", message)
+
+
 def conditions(records: Sequence[FlowRecord], sub_intervals: list[SubInterval]) -> Iterator[Caveat]:
     received = [record.received for record in records if record.received]
     if drops := sum(sub_interval.local_drops or 0 for sub_interval in sub_intervals):
@@ -123,11 +188,6 @@ def conditions(records: Sequence[FlowRecord], sub_intervals: list[SubInterval]) 
     if any(totals.clock_steps for totals in received):
         message = "A wall clock stepped mid-test. Rates are not affected, and delays omit the step."
         yield Caveat("clock_step", message)
-    dscp = records[0].settings.dscp
-    arrived = {totals.traffic_class >> 2 for totals in received if totals.traffic_class is not None}
-    if arrived - {dscp}:
-        message = f"The load was sent with DSCP {dscp} and arrived with {max(arrived - {dscp})}."
-        yield Caveat("dscp_rewritten", message)
     if lowered := lowered_packet_bytes(records):
         message = f"Packets were cut to {lowered} bytes to fit the path's MTU."
         if received:

@@ -8,10 +8,10 @@ from typing import Literal
 from msgspec import Struct
 from msgspec.structs import replace
 
-from pathgauge.base.caveats import Caveat
+from pathgauge.base.caveats import Caveat, has_warning
 from pathgauge.base.units import NS_PER_S, to_datetime, to_mbps
 from pathgauge.metrics.capacity.advice import run_sentence
-from pathgauge.metrics.capacity.analysis import caveats
+from pathgauge.metrics.capacity.analysis import caveats, fixed_rate
 from pathgauge.metrics.capacity.analysis.assessment import assess, idle_rtt_ms
 from pathgauge.metrics.capacity.analysis.ecn import ecn_warnings
 from pathgauge.metrics.capacity.analysis.sub_intervals import is_whole, sum_sub_intervals
@@ -71,14 +71,17 @@ def load_ip_bytes(record: FlowRecord) -> int:
     return record.sent_ip_bytes
 
 
-def _granted(records: Sequence[FlowRecord]) -> Settings:
-    """One connection's settings, with rates that are the whole test's."""
-    rates = {}
+def _granted(run: PhaseRecord) -> Settings:
+    """One connection's settings, with the whole test's rates and its true packet size."""
+    records, rates = run.records, {}
     for name in ("rate_mbps", "start_rate_mbps", "max_bandwidth_mbps"):
         rates[name] = sum(getattr(record.settings, name) or 0 for record in records) or None
     # With several servers, the result claims the tracking search only if all of them ran it.
     first = min(records, key=lambda record: record.settings.algorithm == "tracking")
-    return replace(first.settings, connections=len(records), **rates)
+    size = first.settings.packet_bytes
+    if size and run.asked:
+        size = caveats.largest_packet_bytes(records)
+    return replace(first.settings, connections=len(records), packet_bytes=size, **rates)
 
 
 def _run_warnings(run: PhaseRecord, granted: Settings) -> list[Caveat]:
@@ -92,11 +95,12 @@ def _run_warnings(run: PhaseRecord, granted: Settings) -> list[Caveat]:
     if run.asked:
         warnings += caveats.misalignment(run.records)
         warnings += caveats.changed_parameters(run.asked, granted)
+        warnings += caveats.oversize_packets(run.records, run.asked.packet_bytes)
     return warnings
 
 
 def summarize(run: PhaseRecord) -> CapacityResult:
-    records, granted = run.records, _granted(run.records)
+    records, granted = run.records, _granted(run)
     implausible = any(map(caveats.is_implausible, records))
     sub_intervals = [] if implausible else sum_sub_intervals(records)
     whole = [each for each in sub_intervals if is_whole(each, granted.sub_interval_ms)]
@@ -105,6 +109,12 @@ def summarize(run: PhaseRecord) -> CapacityResult:
     peak, verdict = found.peak, found.verdict
     warnings = [caveats.IMPLAUSIBLE] if implausible else []
     warnings += _run_warnings(run, granted) + found.warnings
+    is_fixed = granted.rate_mbps is not None and run.target is None
+    if is_fixed and run.asked:  # a server does not know the client's criteria
+        warnings += fixed_rate.missed_criteria(sub_intervals, granted)
+    if run.direction == "down" and run.asked and run.target is None:
+        warnings += caveats.excess_rate(granted, whole)
+    warnings += caveats.marking(records, run.direction)
     warnings += caveats.conditions(records, sub_intervals)
     warnings += ecn_warnings(run.direction, run.asked, records)
     warnings += interface_warnings(run.conditions, peak.mbps if peak else None)
@@ -118,6 +128,9 @@ def summarize(run: PhaseRecord) -> CapacityResult:
     elif verdict and verdict.advice:
         command = _advised_command(verdict, run)
         advice = verdict.advice + run_sentence(command)
+        is_of_host = verdict.wants_connections
+        if has_warning(warnings, "criteria_missed") and not is_of_host:
+            advice = fixed_rate.ADVICE_AFTER_MISS
     return CapacityResult(
         direction=run.direction,
         phase="verify" if run.target else "search",
@@ -147,6 +160,8 @@ def summarize(run: PhaseRecord) -> CapacityResult:
         granted=granted,
         flows=[_flow(record) for record in records],
         sub_intervals=sub_intervals,
+        largest_packet_bytes=caveats.largest_packet_bytes(records),
+        whole_test=fixed_rate.whole_test(sub_intervals) if is_fixed else None,
         sender_interval_s=SLOT_NS / NS_PER_S if sender_mbps else None,
         sender_mbps=sender_mbps,
         sender_shortfall_ratio=None if shortfall is None else round(shortfall, 6),

@@ -5,6 +5,7 @@ seen, and docs/results.md lists them under the same names.
 """
 
 from collections.abc import Callable, Sequence
+from math import inf
 
 from msgspec import Struct
 
@@ -28,6 +29,7 @@ from pathgauge.metrics.capacity.search import Signal
 from pathgauge.metrics.capacity.settings import Settings
 
 NEAR = 1 - FLAT_RATIO  # a figure this near to the rate of the full path is the path's
+OVER_LIMIT = 1.05  # of a rate limit: pacing and timing explain less
 _MAX_LOCAL_DROPS = 0.005  # of the datagrams: fewer cannot move the figure
 _MAX_SHORTFALL = 0.02  # of the load that was due: late timers cost less than this
 _AT_LIMIT = 0.97  # of a limit: pacing, and the last step of the ramp, cost no more
@@ -125,8 +127,10 @@ def _limit_reached(seen: Evidence) -> Verdict | None:
     if seen.variation.is_burst:  # the path set the rate that lasted
         return None
     if any(_reached(each, seen, each.settings.rate_mbps) for each in seen.records):
-        return Verdict("cap", "The rate was fixed. Leave out --rate to search for the capacity.")
-    if any(_reached(each, seen, each.settings.max_bandwidth_mbps) for each in seen.records):
+        return Verdict("cap", "The rate was fixed, so the path may carry more.")
+    # udpst accepts a limit, and then does not keep to it.
+    is_kept = mean_mbps(seen.timeline) <= OVER_LIMIT * (seen.granted.max_bandwidth_mbps or inf)
+    if is_kept and any(_reached(e, seen, e.settings.max_bandwidth_mbps) for e in seen.records):
         return Verdict("cap", "The test reached its bandwidth limit. Raise --max-bandwidth.")
     most_mbps = _MAX_UPSTREAM_MBPS * len(seen.records)
     if not seen.is_downstream and seen.peak.mbps >= _AT_LIMIT * most_mbps:
@@ -189,6 +193,20 @@ def _path_dropped(seen: Evidence) -> Verdict | None:
     return Verdict("path") if is_flat and was_full and _has_full_rate(seen) else None
 
 
+def _fixed_rate_fell_short(seen: Evidence) -> Verdict | None:
+    """The later rules explain a search, and none ran."""
+    if seen.granted.rate_mbps is None:
+        return None
+    # Not the best second's loss: a run of losses counts where the next datagram arrives.
+    lost = sum(each.lost for each in seen.timeline)
+    if lost > (1 - _AT_LIMIT) * sum(each.expected for each in seen.timeline):
+        return Verdict("loss", "The path lost packets at this fixed rate. Try a lower --rate.")
+    short = "Less than the fixed rate arrived, and loss does not explain that."
+    if seen.is_downstream:
+        return Verdict("sender", f"{short} Check the server's CPU.", wants_connections=True)
+    return Verdict("cap", f"{short} Check the server's limit, or this key's.")
+
+
 _RAMP = Verdict("ramp", "The rate was still rising when the test ended. Raise --duration.")
 
 
@@ -207,7 +225,10 @@ def _loss_held_search(seen: Evidence) -> Verdict | None:
     is_heeded = seen.granted.algorithm == "tracking" and is_frequent
     if congested < seen.granted.bad_reports and not is_heeded:
         return None
-    advice = "Loss without a queue held the search down. The path may lose packets at random"
+    advice = (
+        "Loss without a queue held the search down. The path may lose packets at random, or have "
+        "a policer with a small burst allowance"
+    )
     if not seen.is_downstream:
         advice += ", or the server's own socket may have overflowed: its log shows local_drops"
     advice += ". Try more --connections, or a higher --sequence-errors."
@@ -250,6 +271,7 @@ _RULES: tuple[Callable[[Evidence], Verdict | None], ...] = (
     _sender_fell_behind,
     _receiver_fell_behind,
     _path_dropped,
+    _fixed_rate_fell_short,
     _still_rising,
     _loss_held_search,
     _delay_held_search,

@@ -6,10 +6,14 @@ A control PDU is never sent twice (RFC 9946 §6.1). Each attempt is a new test w
 from collections import defaultdict
 from collections.abc import Sequence
 
+from msgspec.structs import replace
+
 from pathgauge.base.errors import Failure
 from pathgauge.base.fallback import DEAD_ENDS, HEAD_START_S, STAGGER_S, Fallback
 from pathgauge.base.units import NS_PER_MS, NS_PER_S, to_ns
-from pathgauge.metrics.capacity.settings import Settings
+from pathgauge.metrics.capacity.load import JUMBO_PACKET_BYTES, TRADITIONAL_PACKET_BYTES
+from pathgauge.metrics.capacity.rates import GIGABIT_ROW, MAX_MBPS, row_mbps
+from pathgauge.metrics.capacity.settings import Direction, Settings
 from pathgauge.protocols.udpstp.client import failures
 from pathgauge.protocols.udpstp.client.connection import ClientConnection
 from pathgauge.protocols.udpstp.client.failures import Answers
@@ -25,16 +29,27 @@ _EXTRA_ROUND_TRIPS = 12  # added to the timer, so that a long path gets several 
 class Route:
     """What we try next with one server: which of its addresses, and which Setup bits."""
 
-    def __init__(self, address_count: int, settings: Settings) -> None:
-        self.jumbo = settings.jumbo
-        self.traditional_mtu = settings.traditional_mtu
+    def __init__(self, address_count: int) -> None:
         self.may_have_tracking = True
         self.round_trip_ns: int | None = None  # the least, once the server has answered
         self.fallback = Fallback(address_count)
         self._answers: defaultdict[int, Answers] = defaultdict(Answers)  # by address
-        self._flipped: set[int] = set()
+        self._required_bits: dict[str, bool] = {}  # by the server, under their names in Settings
         self._phases = self._refusals = 0  # the latter for lack of room, in this phase
         self._may_hold_reservation = False  # the server may, for our earlier attempt or phase
+
+    def with_size_bits(self, settings: Settings, direction: Direction) -> Settings:
+        """The Setup bits are a client's only say in the size of a download's packets (§6.1)."""
+        if direction == "down" and (most_bytes := settings.packet_bytes):
+            # Where no jumbo packet can come, the default bit saves a refusal by udpst.
+            most_mbps = settings.rate_mbps or settings.max_bandwidth_mbps or MAX_MBPS
+            may_be_jumbo = most_bytes >= JUMBO_PACKET_BYTES or most_mbps <= row_mbps(GIGABIT_ROW)
+            settings = replace(
+                settings,
+                jumbo=settings.jumbo and may_be_jumbo,
+                traditional_mtu=settings.traditional_mtu and most_bytes >= TRADITIONAL_PACKET_BYTES,
+            )
+        return replace(settings, **self._required_bits)
 
     def begin_phase(self) -> None:
         self.fallback.failures.clear()
@@ -77,7 +92,7 @@ class Route:
             self.may_have_tracking = False
             return True
         if may_flip and machine.wants_other_bits:
-            return self._flip(machine.refusal_code or 0)
+            return self._flip(machine)
         return failure.code in DEAD_ENDS and self.fallback.advance()
 
     def _leave_full_server(self) -> bool:
@@ -103,13 +118,12 @@ class Route:
             return earlier if earlier and is_refused else failures.packet_loss(server, answers)
         return earlier if earlier and earlier.code == "data_port_blocked" else silence
 
-    def _flip(self, code: int) -> bool:
+    def _flip(self, refused: ClientConnection) -> bool:
         """udpst refuses a client whose size bits differ from its own: try each the other way."""
-        if code in self._flipped:
+        name = "jumbo" if refused.refusal_code == SetupCode.BAD_JUMBO else "traditional_mtu"
+        if name in self._required_bits:
             return False
-        self._flipped.add(code)
-        self.jumbo ^= code == SetupCode.BAD_JUMBO
-        self.traditional_mtu ^= code == SetupCode.BAD_TRADITIONAL_MTU
+        self._required_bits[name] = not getattr(refused.setup_request, name)
         return True
 
 

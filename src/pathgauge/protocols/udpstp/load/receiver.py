@@ -41,6 +41,8 @@ class LoadReceiver(Role):
         record, totals = self._record, reading.totals
         record.received = totals
         record.peer_rx_stopped = totals.peer_rx_stopped
+        if totals.largest_payload_bytes:
+            record.largest_packet_bytes = totals.largest_payload_bytes + record.header_bytes
         self.peer_stopped = totals.stop_seen
         if totals.last_arrival_ns is not None:
             self.heard_ns, self.has_heard = totals.last_arrival_ns, True

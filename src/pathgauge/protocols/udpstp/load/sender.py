@@ -122,6 +122,10 @@ class LoadSender(Role):
             streams = (
                 search.streams if search and not search.found_bytes else self.control.streams()
             )
+        record = self._record
+        for stream in streams:
+            packet_bytes = stream.payload_bytes + record.header_bytes
+            record.largest_packet_bytes = max(record.largest_packet_bytes, packet_bytes)
         return Steering(
             streams,
             until_ns,
@@ -172,7 +176,6 @@ class LoadSender(Role):
             record.slots_sent.extend(sent)
             record.slots_missed.extend(missed)
         self.cursor = len(record.slots_sent)
-        record.largest_packet_bytes = max(record.largest_packet_bytes, self.control.packet_bytes())
         record.sent_ip_bytes, record.sent_datagrams = reading.ip_bytes, reading.datagrams
         record.refused_sends = reading.refused_sends
         self.stops_sent = reading.stop_datagrams
