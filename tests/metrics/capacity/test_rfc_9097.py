@@ -148,4 +148,4 @@ def test_a_test_of_one_second_is_a_lower_bound_and_states_its_data(direction):
 def test_a_marking_that_this_end_cannot_see_is_unknown():
     result = steady("up", 2, dscp=46).run().result()
     assert (result.flows[0].dscp_received, result.flows[0].ecn_received) == (None, None)
-    assert (result.granted.dscp, codes(result)) == (46, [])
+    assert (result.granted.dscp, codes(result)) == (46, ["dscp_not_checked"])

@@ -67,6 +67,11 @@ def test_a_policer_is_the_path(direction):
     assert result.warnings[0].message.lower().startswith(f"{direction}stream")
 
 
+def test_a_policer_is_named_in_spite_of_jitter(direction):
+    path = Path(20, queue_ms=0, burst_bytes=6250, delay_ms=10, jitter_ms=2)
+    assert codes(measure(direction, path, duration_s=5, **TRACKING)) == ["no_queue"]
+
+
 def test_a_burst_allowance_gets_a_warning_and_is_no_mode(direction):
     result = measure(direction, Path(10, burst_bytes=2_000_000))
     assert (result.capacity_mbps > 20, codes(result)) == (True, ["burst"])

@@ -34,6 +34,8 @@ from pathgauge.metrics.capacity.settings import Settings
 # A sub-interval under the path's rate is past the ramp if the path was full for nearly all of it.
 _PAST_RAMP_SHARE = 0.9
 _LEAST_FULL_INTERVALS = 3  # at a plateau's rate; a short pause of a host can cause fewer
+_LEAST_WAIT_MS = 1  # the least delay that a report can state
+_JITTER_FREE_DATAGRAMS = 50  # the least delay of this many shows a wait, and not jitter
 
 _NO_QUEUE_DOWN = Caveat(
     "no_queue",
@@ -148,6 +150,13 @@ def _has_queue(timeline: Timeline) -> bool:
     return 2 * delayed > len(timeline) or any(each.queued for each in timeline)
 
 
+def _waits_when_lossy(timeline: Timeline) -> bool:
+    """A shallow buffer is too short to count as a queue, but unlike a policer it delays."""
+    lossy = [each for each in timeline if each.lost and each.datagrams >= _JITTER_FREE_DATAGRAMS]
+    waited = sum((e.least_delay_ms or 0) >= _LEAST_WAIT_MS + drift_ms(e.to_s) for e in lossy)
+    return 2 * waited > len(lossy)
+
+
 def _describe_path(
     seen: Evidence, found: Assessment, candidates: list[SubInterval], shared: Caveat | None
 ) -> None:
@@ -164,7 +173,7 @@ def _describe_path(
         found.warnings += _variation_warnings(seen, found)
     if any(each.full == "sender_interface" for each in seen.timeline):
         found.warnings.append(_SENDER_HELD)
-    elif not _has_queue(seen.timeline):
+    elif not _has_queue(seen.timeline) and not _waits_when_lossy(seen.timeline):
         found.warnings.append(_NO_QUEUE_DOWN if seen.is_downstream else _NO_QUEUE_UP)
 
 
