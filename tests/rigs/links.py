@@ -12,7 +12,6 @@ from tests.rigs.simulation import HEADER_BYTES, kind_of
 
 _BYTES_PER_MS_AT_1_MBPS = 125
 _MTU_BYTES = 1500
-_LENGTH_MS = 30_000
 
 
 @dataclass
@@ -27,18 +26,19 @@ class Link:
     codel_ms: float = 0.0  # CoDel's target (RFC 8289)
     cross_mbps: float = 0.0  # another host's packets, at random times
     seed: int = 0
+    length_ms: int = 30_000
     _started_ns: int | None = field(default=None, init=False)
 
     def __post_init__(self):
         rates = self.mbps if isinstance(self.mbps, list) else [self.mbps]
-        rates = (rates * math.ceil(_LENGTH_MS / len(rates)))[:_LENGTH_MS]
+        rates = (rates * math.ceil(self.length_ms / len(rates)))[: self.length_ms]
         self._carried = [0, *accumulate(rate * _BYTES_PER_MS_AT_1_MBPS for rate in rates)]
         self._room_bytes = max(self._carried[10_000] / 10_000 * self.queue_ms, 2 * _MTU_BYTES)
         self._chance = random.Random(self.seed)
         self._slots_ms = list(
             accumulate(
                 self.slot_ms * self._chance.uniform(0.1, 1.9)
-                for _ in range(round(_LENGTH_MS / self.slot_ms) if self.slot_ms else 0)
+                for _ in range(round(self.length_ms / self.slot_ms) if self.slot_ms else 0)
             )
         )
         self._booked_bytes = self._next_cross_ms = 0.0

@@ -17,7 +17,7 @@ Effect = Literal[
 Family = Literal["load", "probes", "trace", "capture"]
 
 # Of the tests that load the path.
-_LoadLowerBound = Literal["not_filled", "shared", "underfilled"]
+_LoadLowerBound = Literal["already_queued", "not_filled", "shared", "underfilled"]
 _LoadDoubtful = Literal[
     "connections_lost",
     "implausible",
@@ -39,6 +39,7 @@ _LoadRemark = Literal[
     "ecn_not_checked",
     "feedback_gap",
     "local_drops",  # if they matter, `limited_by` says so
+    "lossy",
     "modes",
     "no_queue",
     "not_applied",
@@ -47,6 +48,7 @@ _LoadRemark = Literal[
     "portable_engine",
     "quick",
     "small_mtu",
+    "stalled",
     "varying",
 ]
 

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from pathgauge import UsageError
 from pathgauge.metrics.quality import scores
+from pathgauge.metrics.quality.advice import Findings, Way, advise
 from pathgauge.metrics.quality.phases import DelaySample, summarize_phase
 from pathgauge.metrics.quality.requirements import BUILT_IN, read_requirements
 
@@ -88,6 +89,13 @@ def test_each_step_of_the_grade(step_ms, under, at):
     assert [scores.grade_of(run(0, ms)) for ms in (step_ms - 0.1, step_ms)] == [under, at]
 
 
+ON_THE_LINE = Way(12.34, segment="access")
+
+
+def advice(phases, up=ON_THE_LINE, **found):
+    return advise(phases, Findings({"down": Way(100, segment="access"), "up": up}, **found))
+
+
 @pytest.mark.parametrize(
     ("down_ms", "up_ms", "ending"),
     [
@@ -102,12 +110,33 @@ def test_each_step_of_the_grade(step_ms, under, at):
     ],
 )
 def test_the_advice_follows_from_the_figures(down_ms, up_ms, ending):
-    assert scores.advise(run(down_ms, up_ms)).endswith(ending)
+    assert advice(run(down_ms, up_ms)).endswith(ending)
+
+
+@pytest.mark.parametrize(
+    ("up", "found", "words"),
+    [
+        (Way(20, segment="home"), {}, "is in your own network"),
+        (Way(20, (5, 20), "home"), {}, "is in your own network"),
+        (Way(20, segment="beyond"), {}, "another server"),
+        (Way(20), {"is_lossy": True}, "loses packets even without load"),
+        (Way(20), {"is_home_suspect": True}, "over a cable"),
+        (Way(20, segment="access"), {"is_busy": True}, "Stop that traffic"),
+        (Way(None, segment="access"), {}, "did not fill the upload"),
+    ],
+)
+def test_no_rate_is_given_where_a_shaper_could_do_harm(up, found, words):
+    text = advice(run(0, 300), up, **found)
+    assert words in text and "Mbit/s" not in text
+
+
+def test_a_rate_for_a_queue_that_was_not_located_says_so():
+    assert "18 Mbit/s up. The test could not tell" in advice(run(0, 300), Way(20))
 
 
 def test_delay_that_varies_without_load_gets_no_shaper():
     phases = run(50, 50)
-    assert "will not cure" in scores.advise([replace(phases[0], added_ms=70), *phases[1:]])
+    assert "will not cure" in advice([replace(phases[0], added_ms=70), *phases[1:]])
 
 
 @pytest.mark.parametrize(

@@ -24,6 +24,9 @@ _RAMP_S, _RAMP_ROUND_TRIPS = 2.0, 8
 _AT_BOUND_MS = 0.85 * BOUND_MS  # the load nears its bound slowly
 _STANDING_QUEUE_MS, _STANDING_SHARE = 5, 0.25  # a queue this long, in this share of the reports
 _RISE_FACTOR = 1.3  # from one second to the next: a ramp gains more, even on a satellite link
+_RATE_SHARE = 0.9  # of the reports; the rest can cost no more than a shaper's margin
+_STALL_MARGIN_S = 0.5  # the probes see a stall up to a queue's delay later than the load does
+_CUT_S = 1.0  # without any report before the end: more than the bound
 _MAX_SHORTFALL = 0.1  # of the load that was due: more than late timers explain
 
 
@@ -45,16 +48,24 @@ def round_trips_ms(samples: Sequence[DelaySample]) -> list[float]:
     return [max(0, each.up_ms + each.down_ms) for each in samples if each.up_ms is not None]
 
 
+def one_way_ms(samples: Sequence[DelaySample], way: Direction) -> list[float]:
+    delays_ms = (each.down_ms if way == "down" else each.up_ms for each in samples)
+    return [each for each in delays_ms if each is not None]
+
+
 def _delays_ms(samples: Sequence[DelaySample]) -> tuple[list[float], ...]:
-    ups_ms = [each.up_ms for each in samples if each.up_ms is not None]
-    return round_trips_ms(samples), [each.down_ms for each in samples], ups_ms
+    return round_trips_ms(samples), one_way_ms(samples, "down"), one_way_ms(samples, "up")
 
 
-def _loss_ratio(samples: Sequence[DelaySample]) -> float:
-    up_received = sum(each.up_received for each in samples)
-    up_share = up_received / max(up_received + sum(each.up_lost for each in samples), 1)
-    down_share = len(samples) / (len(samples) + sum(each.down_lost for each in samples))
-    return 1 - up_share * down_share
+def one_way_loss_ratio(samples: Sequence[DelaySample], way: Direction) -> float:
+    lost = sum(each.down_lost if way == "down" else each.up_lost for each in samples)
+    received = len(samples) if way == "down" else sum(each.up_received for each in samples)
+    return lost / max(lost + received, 1)
+
+
+def loss_ratio(down: Sequence[DelaySample], up: Sequence[DelaySample]) -> float:
+    """There and back, from the samples for each direction."""
+    return 1 - (1 - one_way_loss_ratio(down, "down")) * (1 - one_way_loss_ratio(up, "up"))
 
 
 def has_enough(samples: Sequence[DelaySample]) -> bool:
@@ -66,13 +77,28 @@ def ramp_s(idle: Sequence[DelaySample], duration_s: float) -> float:
 
 
 class Load:
-    """One direction's load in one phase, after its ramp."""
+    """One direction's load in one phase, less its stalls. `steady` also leaves out its ramp."""
 
-    def __init__(self, record: FlowRecord, from_s: float) -> None:
+    def __init__(
+        self, record: FlowRecord, from_s: float, stalls_s: Sequence[tuple[float, float]] = ()
+    ) -> None:
         self.record = record
         self._to_s = float(record.settings.duration_s)
-        self._timeline: Timeline = between(build_timeline([record], []), from_s, self._to_s)
-        self.mbps = mean_mbps(self._timeline)
+        timeline = between(build_timeline([record], []), 0, self._to_s)
+        self.whole: Timeline = [
+            each
+            for each in timeline
+            if not any(a - _STALL_MARGIN_S < each.to_s < b + _STALL_MARGIN_S for a, b in stalls_s)
+        ]
+        self.steady = between(self.whole, from_s, self._to_s)
+        self.mbps = mean_mbps(self.steady)
+        self.was_cut_short = not self.steady or timeline[-1].to_s < self._to_s - _CUT_S
+
+    @property
+    def shows_rate(self) -> bool:
+        """The link was full for so much of the time that the mean rate is its own."""
+        queued = sum(each.queued for each in self.steady)
+        return queued > _RATE_SHARE * len(self.steady) or not self.why_not_full()
 
     @property
     def feedback_mbps(self) -> float:
@@ -82,10 +108,10 @@ class Load:
 
     @property
     def is_at_bound(self) -> bool:
-        return any((each.least_delay_ms or 0) >= _AT_BOUND_MS for each in self._timeline)
+        return any((each.least_delay_ms or 0) >= _AT_BOUND_MS for each in self.steady)
 
     def why_not_full(self) -> str | None:
-        trials, timeline = self.record.trials or [], self._timeline
+        trials, timeline = self.record.trials or [], self.steady
         queued = sum((each.least_delay_ms or 0) >= _STANDING_QUEUE_MS for each in timeline)
         has_queue = queued > _STANDING_SHARE * len(timeline)
         # A full buffer on the sender's own interface refuses load in place of dropping it.
@@ -141,7 +167,7 @@ def summarize_phase(
         name=name,
         down_mbps=down_mbps,
         up_mbps=up_mbps,
-        loss_ratio=round(_loss_ratio(samples), 6),
+        loss_ratio=round(loss_ratio(samples, samples), 6),
         round_trip_ms=RoundTrips(**percentiles),
         added_ms=added_ms,
         added_down_ms=down_ms,

@@ -99,6 +99,8 @@ class QualityReport(Report, frozen=True, kw_only=True, tag="quality"):
     # The line that was asked for, if any.
     interface: str | None = None
     source_address: str | None = None
+    at_best: bool = False  # the line may deserve a worse grade
+    base_loss_ratio: float | None = None  # there and back, while each direction had no load
 
 
 class QualityProgress(Struct, frozen=True, kw_only=True, tag_field="event", tag="quality_point"):

@@ -35,27 +35,42 @@ class Flows:
         self._key = client_key(request.key, request.key_file, request.key_id)
         self._engine = choose_engine(request.engine)
         self.probe: ClientTest | None = None
+        self._earlier: list[ClientTest] = []  # flows of probes that a stall has ended
         self.loads: list[LoadFlow] = []
 
     @property
     def records(self) -> list[FlowRecord]:
-        records = self.probe.records if self.probe else []
-        return records + [record for load in self.loads for record in load.test.records]
+        tests = *self._probes(), *(load.test for load in self.loads)
+        return [record for test in tests for record in test.records]
+
+    def _probes(self) -> list[ClientTest]:
+        return [*self._earlier, self.probe] if self.probe else []
+
+    @property
+    def first_probe(self) -> ClientTest:
+        return self._probes()[0]
 
     def samples(self, from_ns: int = 0) -> list[DelaySample]:
-        machine = self.probe.machines[0] if self.probe and self.probe.machines else None
-        if not isinstance(machine, ProbeConnection):
-            return []
-        return [each for each in machine.samples or [] if each.arrival_ns >= from_ns]
+        return [
+            each
+            for test in self._probes()
+            for machine in test.machines
+            if isinstance(machine, ProbeConnection)
+            for each in machine.samples or []
+            if each.arrival_ns >= from_ns
+        ]
 
     async def run_probes(self, addresses: list[Address]) -> None:
+        """A later flow takes the address that the first one took."""
+        if self.probe:
+            addresses = [self.first_probe.client.peers[0].address]
+            self._earlier.append(self.probe)
         self.probe = self._new_test(self._request.probe_flow(), addresses, ProbeConnection)
         await self._run(self.probe, "up")
 
     async def run_load(self, direction: Direction, duration_s: int) -> FlowRecord:
         """The load takes the address that the probes took."""
-        assert self.probe
-        addresses = [self.probe.client.peers[0].address]
+        addresses = [self.first_probe.client.peers[0].address]
         test = self._new_test(self._request.load(duration_s), addresses, ClientConnection)
         self.loads.append(LoadFlow(direction, test))
         await self._run(test, direction)

@@ -5,6 +5,7 @@ from os import PathLike
 from typing import Literal
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from pathgauge.base.errors import check_choice, check_range
 from pathgauge.base.report import check_note
@@ -26,7 +27,7 @@ _USUAL = Settings()
 
 
 class _Options(Struct, frozen=True, kw_only=True):
-    duration_s: int = 30  # the whole run takes no longer
+    duration_s: int = 30  # the whole run takes no longer, unless the path stalls
     requirements: str | PathLike[str] | None = None  # a file, in place of the built-in ones
     min_grade: Grade | None = None
     home_hops: int = 1  # the routers in the user's own network
@@ -63,7 +64,9 @@ class QualityRequest(_Options, frozen=True):
 
     def probe_flow(self) -> CapacityRequest:
         duration_s = int(self.duration_s) + PROBE_OVERTIME_S
-        return self._test(duration_s, PROBE_FLOW_MBPS, feedback_interval_ms=FEEDBACK_INTERVAL_MS)
+        flow = self._test(duration_s, PROBE_FLOW_MBPS, feedback_interval_ms=FEEDBACK_INTERVAL_MS)
+        # A server may have given up by then, and a longer wait would pass for a longer stall.
+        return replace(flow, timeout_s=min(self.timeout_s, _USUAL.timeout_s))
 
     def load(self, duration_s: int) -> CapacityRequest:
         """Equal thresholds at the bound ask the server for the load that fills the buffer."""

@@ -20,6 +20,7 @@ from pathgauge.net.trace.tracing import Tracing, send
 from pathgauge.protocols.icmp import TRACE_PORT, Unusable
 
 _MAX_MAPPING_S = 1.8  # within a quality test's idle phase
+_UNSTEADY_MS = 8  # a cable varies by far less, even with a busy router
 _POLL_S = 0.025  # half a feedback interval
 
 
@@ -42,6 +43,16 @@ class Locating:
         self._idle: dict[int, IdleHop] = {}
         self._target_hop: int | None = None
         self._budget = answer_budget(now_s())
+
+    @property
+    def is_one_link(self) -> bool:
+        return self._target_hop == 1
+
+    @property
+    def is_home_unsteady(self) -> bool:
+        """The delay to a router in the home varied while idle, as it does over a radio link."""
+        home = (each for hop, each in self._idle.items() if hop <= self._home_hops)
+        return not self.is_one_link and any(each.range_ms >= _UNSTEADY_MS for each in home)
 
     def _open(self, address: Address, on_answer: OnAnswer) -> HopSocket:
         target = Address(address.family, with_port(address.sockaddr, TRACE_PORT))

@@ -6,10 +6,12 @@ from pathgauge.base.report import Report
 from pathgauge.base.zones import Zone
 from pathgauge.metrics.capacity.results import CapacityReport, CapacityResult
 from pathgauge.metrics.evidence.records import BadSpell, LineChange, Outage, Postponed, Record
+from pathgauge.metrics.quality.results import QualityReport
 from pathgauge.metrics.trace.places import Place, in_words
 from pathgauge.output import words
 from pathgauge.output.capacity.text import differing_mean_mbps, headline, searches
 from pathgauge.output.kinds import name_of
+from pathgauge.output.quality import text as quality_text
 
 _CHANGES = {
     "first_seen": "The line is online{}.",
@@ -111,4 +113,6 @@ class EventLog:
             case CapacityReport():
                 figures = ", ".join(map(_rate_text, searches(event)))
                 return f"Saved a capacity test: {figures}."
-        return f"Saved a {name_of(event)} test: grade {getattr(event, 'grade', None)}."
+            case QualityReport():
+                return f"Saved a quality test: grade {quality_text.headline(event).removeprefix('Grade ')}"
+        return f"Saved a {name_of(event)} test."

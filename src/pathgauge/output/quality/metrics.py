@@ -3,10 +3,12 @@
 from pathgauge.base.errors import Failure
 from pathgauge.metrics.quality.results import QualityPhase, QualityReport
 from pathgauge.output.prometheus.exposition import Page, bytes_per_s
+from pathgauge.output.quality import text
 from pathgauge.output.trace import bottleneck
 
 MEANINGS = {
     "pathgauge_quality_grade_info": "The grade, from A+ to F.",
+    "pathgauge_quality_grade_at_best": "1 if the line may deserve a worse grade.",
     "pathgauge_quality_threshold_met": "1 if the grade reached min_grade.",
     "pathgauge_quality_score": "Quality of Outcome for an application, from 0 to 100.",
     "pathgauge_quality_added_delay_seconds": "The 95th percentile, less the idle median.",
@@ -22,11 +24,12 @@ def add_metrics(page: Page, report: QualityReport) -> Failure | None:
     if report.error:
         return report.error
     page.add("pathgauge_quality_grade_info", 1, grade=report.grade or "")
+    page.add("pathgauge_quality_grade_at_best", text.is_at_best(report))
     page.add("pathgauge_quality_threshold_met", report.threshold_met)
     for score in report.scores:
         page.add("pathgauge_quality_score", score.qoo, application=score.application)
-    for warning in report.warnings:
-        page.add("pathgauge_warning_info", 1, code=warning.code)
+    for code in dict.fromkeys(each.code for each in report.warnings):
+        page.add("pathgauge_warning_info", 1, code=code)
     for phase in report.phases:
         _add_phase(page, phase)
     return None

@@ -2,6 +2,7 @@
 
 from itertools import groupby
 
+from pathgauge.base.caveats import has_warning
 from pathgauge.metrics.quality.results import QualityReport
 from pathgauge.output import words
 from pathgauge.output.capacity.page import NAMES, TONES
@@ -21,8 +22,10 @@ TERMS = {
 
 
 def observe(report: QualityReport) -> Observed:
+    is_busy = has_warning(report.warnings, "already_queued", "shared")
     figures: list[tuple[Key, Figure]] = [
-        ((each.name, "added"), Figure(each.added_ms, each.at_least)) for each in report.phases[1:]
+        ((each.name, "added"), Figure(each.added_ms, each.at_least or is_busy))
+        for each in report.phases[1:]
     ]
     return Observed(
         f"Delay under load to {report.host or 'an unnamed server'}",
@@ -39,8 +42,7 @@ def describe(report: QualityReport) -> Part:
         level = "plain" if label in ("advice", "bottleneck") else "warning"
         part.remarks.append(Remark(label.capitalize(), sentence, level))  # type: ignore[arg-type]
     if report.grade and report.phases:
-        added = text.added(text.worst_phase(report))
-        part.verdict.append(f"Grade {text.grade_text(report)}: a full line adds {added} of delay.")
+        part.verdict.append(text.headline(report))
         part.tiles.append(Tile("Grade", text.grade_text(report), "from A+ to F"))
         heading, *rows = text.score_rows(report)
         heading = [name[0].upper() + name[1:] for name in heading]

@@ -2,12 +2,21 @@
 
 from collections.abc import Iterator
 
+from pathgauge.base.caveats import WarningCode, has_warning
+from pathgauge.metrics.capacity.settings import DIRECTIONS
 from pathgauge.metrics.quality.results import QualityPhase, QualityProgress, QualityReport, Score
+from pathgauge.metrics.quality.scores import GRADES, HARMFUL_LOSS_RATIO
+from pathgauge.metrics.trace.places import Place
 from pathgauge.output import words
 from pathgauge.output.live import Frame
 from pathgauge.output.trace import bottleneck
 
 _LIMITS = {"latency": "delay", "loss": "loss", "throughput": "the rate"}
+_FAULTS: dict[WarningCode, str] = {
+    "already_queued": "the line had a queue before the test",
+    "shared": "other traffic shared the line",
+    "stalled": "the path stalled",
+}
 
 
 def added(phase: QualityPhase) -> str:
@@ -18,9 +27,30 @@ def worst_phase(report: QualityReport) -> QualityPhase:
     return max(report.phases, key=lambda phase: phase.added_ms)
 
 
+def is_at_best(report: QualityReport) -> bool:
+    """A result of an earlier release has only its phases to say so."""
+    is_unfilled = report.grade not in (None, "F") and any(each.at_least for each in report.phases)
+    return report.at_best or is_unfilled
+
+
 def grade_text(report: QualityReport) -> str:
-    is_doubted = report.grade != "F" and any(phase.at_least for phase in report.phases)
-    return f"{report.grade} at best" if is_doubted else f"{report.grade}"
+    return f"{report.grade} at best" if is_at_best(report) else f"{report.grade}"
+
+
+def _faults(report: QualityReport) -> list[str]:
+    faults = [text for code, text in _FAULTS.items() if has_warning(report.warnings, code)]
+    if has_warning(report.warnings, "lossy"):
+        ratio, when = report.base_loss_ratio or 0, "even without load"
+        if ratio < HARMFUL_LOSS_RATIO:
+            ratio, when = max(each.loss_ratio for each in report.phases), "under load"
+        faults.append(f"packet loss is {100 * ratio:.1f} % {when}")
+    return faults
+
+
+def headline(report: QualityReport) -> str:
+    """What is wrong with the line comes before the delay, which may look harmless."""
+    causes = [*_faults(report), f"load adds {added(worst_phase(report))} of delay"]
+    return f"Grade {grade_text(report)}: {', and '.join(causes)}."
 
 
 def _mbps(mbps: float | None) -> str:
@@ -65,11 +95,18 @@ def remarks(report: QualityReport) -> Iterator[tuple[str, str]]:
     if report.advice:
         yield "advice", report.advice
     # A line that adds no delay has no queue to place, so "not located" would only puzzle.
-    places = ((each.name, each.bottleneck) for each in report.phases if each.bottleneck)
-    yield from (("bottleneck", each) for each in bottleneck.sentences(dict(places)))
+    places: dict[str, Place | None] = {
+        each.name: each.bottleneck
+        for each in report.phases
+        if each.bottleneck or (each.name in DIRECTIONS and each.added_ms >= GRADES["A"])
+    }
+    yield from (("bottleneck", each) for each in bottleneck.sentences(places))
     yield from (("warning", each.message) for each in report.warnings)
     if report.threshold_met is False:
-        yield "missed", f"The grade is under the minimum, {report.min_grade}."
+        message = f"The grade is under the minimum, {report.min_grade}."
+        if faults := _faults(report):
+            message = f"The line does not pass the minimum, {report.min_grade}, since {faults[0]}."
+        yield "missed", message
 
 
 def summary_lines(report: QualityReport, verbose: bool = False) -> list[str]:
@@ -77,8 +114,12 @@ def summary_lines(report: QualityReport, verbose: bool = False) -> list[str]:
         return []
     lines = [*words.table(phase_rows(report)), ""]
     if report.grade:
-        verdict = f"Grade {grade_text(report)}: load adds {added(worst_phase(report))} of delay."
-        lines = [verdict, "", *lines, *words.table(score_rows(report), 3)]
+        lines = [
+            *words.paragraph(headline(report)),
+            "",
+            *lines,
+            *words.table(score_rows(report), 3),
+        ]
         lines += [*words.paragraph(scores_caption(report)), ""]
     for label, sentence in remarks(report):
         lines += words.paragraph(sentence, f"{label}: ")

@@ -12,7 +12,8 @@ from pathgauge.metrics.quality.scores import GRADES
 _TEST = {
     Flag("--duration", SECONDS, "duration_s"): "Finish the whole test within this time.",
     Flag("--min-grade GRADE", click.Choice(list(GRADES), case_sensitive=False)): "Exit with 3 if "
-    "the grade is worse than this one: A+, A, B, C or D.",
+    "the grade is worse than this one: A+, A, B, C or D. A line that is busy, loses packets or "
+    "stalls does not pass.",
     Flag("--requirements FILE", PATH): "Score the applications in this TOML file, in place of the "
     "built-in ones.",
     **flags.HOME_HOPS,
