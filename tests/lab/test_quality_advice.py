@@ -98,14 +98,14 @@ def test_the_advised_shaper_cures_a_deep_buffer(row):
 def test_a_cable_cures_a_slow_and_lossy_link_in_the_home(row):
     row.shape(1, 8, queue_ms=200)
     row.lose(1, 0.02)
-    row.shape(2, 20, queue_ms=5)
+    row.shape(2, 20, queue_ms=12)
     row.server.serve()
     before = quality(row.nobody, row.target)
     assert "lossy" in codes(before)
     assert "cable" in before["advice"] and "Mbit/s" not in before["advice"]
     row.heal()
     row.shape(1, 1000, queue_ms=5)
-    row.shape(2, 20, queue_ms=5)
+    row.shape(2, 20, queue_ms=12)
     after = quality(row.nobody, row.target)
     assert "lossy" not in codes(after) and added_up_ms(after) < 30
 

@@ -52,6 +52,7 @@ class Kept(NamedTuple):
 
     samples: list[DelaySample]
     loads: dict[Direction, Load]
+    with_ramp: list[DelaySample]
 
 
 class Course:
@@ -120,7 +121,8 @@ class Course:
         if (is_cut and has_stalled) or not phases.has_enough(usable):
             self.on_failure(step, TOO_FEW, samples, now_ns)
             return
-        self.kept[step.name] = Kept(usable, loads)
+        since = (each for each in samples if each.arrival_ns >= step.from_ns)
+        self.kept[step.name] = Kept(usable, loads, without_stalls(since, stalls))
         idle = self.kept["idle"].samples
         phase = phases.summarize_phase(step.name, usable, idle, loads, probe_mbps, self.began_ns)
         self.phases.append(replace(phase, bottleneck=bottleneck))

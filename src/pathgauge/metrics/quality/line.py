@@ -13,6 +13,7 @@ from pathgauge.metrics.quality.phases import (
     DelaySample,
     Load,
     loss_ratio,
+    lost_probes,
     one_way_loss_ratio,
     one_way_ms,
     round_trips_ms,
@@ -21,6 +22,7 @@ from pathgauge.metrics.quality.phases import (
 # A queue in the idle phase.
 LEAST_IDLE_QUEUE_MS = 25  # a route or a satellite's handover moves the round trip by less
 _WINDOW_NS = to_ns(0.25)  # several slots of any link, so that one probe in it has not waited
+_QUEUED_PERCENTILE = 75  # of the windows. A radio link's hiccup lasts for fewer than the rest.
 _FLOOR_RANK = 3  # the third least round trip, since one or two can be a clock's step
 
 # A buffer that is already full.
@@ -48,14 +50,14 @@ def idle_queue_ms(
     windows = (list(group) for _, group in groupby(idle, lambda e: e.arrival_ns // _WINDOW_NS))
     least_ms = [min(delays_ms) for each in windows if (delays_ms := round_trips_ms(each))]
     floor_ms = min([sorted(round_trips_ms(every))[_FLOOR_RANK - 1], *control_ms])
-    return median(least_ms) - floor_ms
+    return percentile(sorted(least_ms), _QUEUED_PERCENTILE) - floor_ms
 
 
 def base_loss_ratio(
     down_unloaded: Sequence[DelaySample], up_unloaded: Sequence[DelaySample]
 ) -> float:
     """There and back, while each direction had no load. It is 0 if too few were lost to say."""
-    lost = sum(e.down_lost for e in down_unloaded) + sum(e.up_lost for e in up_unloaded)
+    lost = lost_probes(down_unloaded, "down") + lost_probes(up_unloaded, "up")
     return loss_ratio(down_unloaded, up_unloaded) if lost >= _LEAST_LOST else 0
 
 

@@ -24,7 +24,9 @@ _RAMP_S, _RAMP_ROUND_TRIPS = 2.0, 8
 _AT_BOUND_MS = 0.85 * BOUND_MS  # the load nears its bound slowly
 _STANDING_QUEUE_MS, _STANDING_SHARE = 5, 0.25  # a queue this long, in this share of the reports
 _RISE_FACTOR = 1.3  # from one second to the next: a ramp gains more, even on a satellite link
-_RATE_SHARE = 0.9  # of the reports; the rest can cost no more than a shaper's margin
+_RATE_SHARE = (
+    0.9  # of the reports, or of the later rate; the rest can cost no more than a shaper's margin
+)
 _STALL_MARGIN_S = 0.5  # the probes see a stall up to a queue's delay later than the load does
 _CUT_S = 1.0  # without any report before the end: more than the bound
 _MAX_SHORTFALL = 0.1  # of the load that was due: more than late timers explain
@@ -57,8 +59,12 @@ def _delays_ms(samples: Sequence[DelaySample]) -> tuple[list[float], ...]:
     return round_trips_ms(samples), one_way_ms(samples, "down"), one_way_ms(samples, "up")
 
 
+def lost_probes(samples: Sequence[DelaySample], way: Direction) -> int:
+    return sum(each.down_lost if way == "down" else each.up_lost for each in samples)
+
+
 def one_way_loss_ratio(samples: Sequence[DelaySample], way: Direction) -> float:
-    lost = sum(each.down_lost if way == "down" else each.up_lost for each in samples)
+    lost = lost_probes(samples, way)
     received = len(samples) if way == "down" else sum(each.up_received for each in samples)
     return lost / max(lost + received, 1)
 
@@ -98,7 +104,8 @@ class Load:
     def shows_rate(self) -> bool:
         """The link was full for so much of the time that the mean rate is its own."""
         queued = sum(each.queued for each in self.steady)
-        return queued > _RATE_SHARE * len(self.steady) or not self.why_not_full()
+        has_settled = self.mbps > _RATE_SHARE * mean_mbps(self.steady[len(self.steady) // 2 :])
+        return queued > _RATE_SHARE * len(self.steady) or (has_settled and not self.why_not_full())
 
     @property
     def feedback_mbps(self) -> float:

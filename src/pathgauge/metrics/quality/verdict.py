@@ -9,12 +9,14 @@ from pathgauge.metrics.capacity.settings import DIRECTIONS, Direction
 from pathgauge.metrics.quality import line
 from pathgauge.metrics.quality.advice import WAYS, Findings, Way, advise
 from pathgauge.metrics.quality.course import Course
-from pathgauge.metrics.quality.phases import DelaySample, Load
+from pathgauge.metrics.quality.phases import DelaySample, Load, loss_ratio, lost_probes
 from pathgauge.metrics.quality.results import Grade, QualityPhase
 from pathgauge.metrics.quality.scores import GRADES, HARMFUL_LOSS_RATIO, grade_of
 from pathgauge.metrics.quality.stalls import find_stalls
 
 _HARMFUL_LOADED_LOSS_RATIO = 0.05  # any full buffer drops a few probes; games end here
+_LEAST_LOADED_LOST = 12  # one overflow can take fewer
+_SLOTTED_MS = 8  # of idle jitter; DOCSIS and PON wait less for their slots
 _NAMED_STALLS = 3
 # With any of these, the grade does not describe the line, so it reaches no minimum.
 _FAULTS: tuple[WarningCode, ...] = ("already_queued", "shared", "lossy", "stalled")
@@ -108,7 +110,8 @@ def _way(course: Course, way: Direction, base_loss_ratio: float) -> Way:
         mbps if loads[0].shows_rate else None,
         line.varying_range_mbps(loads),
         phase.bottleneck.segment if phase.bottleneck else None,
-        phase.loss_ratio - 2 * base_loss_ratio >= _HARMFUL_LOADED_LOSS_RATIO,
+        phase.loss_ratio - 2 * base_loss_ratio >= _HARMFUL_LOADED_LOSS_RATIO
+        and lost_probes(course.kept[way].samples, way) >= _LEAST_LOADED_LOST,
     )
 
 
@@ -135,9 +138,8 @@ def judge(
     if "both" not in course.kept:
         return Verdict(warnings)
     idle = course.kept["idle"].samples
-    base_ratio = line.base_loss_ratio(
-        idle + course.kept["up"].samples, idle + course.kept["down"].samples
-    )
+    down_unloaded, up_unloaded = (idle + course.kept[way].with_ramp for way in ("up", "down"))
+    base_ratio = line.base_loss_ratio(down_unloaded, up_unloaded)
     ways = {way: _way(course, way, base_ratio) for way in DIRECTIONS}
     warnings = [*_other_traffic(course, samples, control_ms), *warnings]
     is_busy = has_warning(warnings, "already_queued", "shared")
@@ -150,13 +152,19 @@ def judge(
                 "and goes."
             )
             warnings.append(Caveat("varying", message))
+    # Slots with some loss, at a steady rate, are more like Wi-Fi than like any access line.
+    is_like_wifi = (
+        course.phases[0].added_ms >= _SLOTTED_MS
+        and loss_ratio(down_unloaded, up_unloaded) > 0
+        and not has_warning(warnings, "varying")
+    )
     found = Findings(
         ways,
         is_busy=is_busy,
         is_lossy=base_ratio >= HARMFUL_LOSS_RATIO,
         has_stalled=has_warning(warnings, "stalled"),
         is_unfilled=has_warning(warnings, "not_filled"),
-        is_home_suspect=is_home_unsteady or has_warning(warnings, "wireless"),
+        is_home_suspect=is_home_unsteady or is_like_wifi or has_warning(warnings, "wireless"),
     )
     grade = grade_of(course.phases)
     is_doubted = has_warning(warnings, *_FAULTS) or any(each.at_least for each in course.phases)
