@@ -28,12 +28,14 @@ _FLOOR_RANK = 3  # the third least round trip, since one or two can be a clock's
 # A buffer that is already full.
 _FULL_LOSS_RATIO, _LEAST_LOST = 0.01, 6  # less, or fewer, is no proof of anything
 _FULL_ROOM_MS = 4  # the delay that a load can still add to it, beyond the idle jitter
+_OWN_RANGE_FACTOR = 2  # the load has more packets than the probes, so it meets deeper dips
 _RESOLUTION_MS = 1
 _SKEW = 1.5  # the delay dips this much further than it peaks, since the buffer's size caps it
 _LOSS_CONTRAST = 2  # a buffer that counts bytes still has room for a probe, but not for load
 _FLAT_SPREAD = 0.1  # a policer gives the same rate in each second, but for a link's slots
 
-# Other traffic in the load's queue.
+# Other traffic during the test.
+_LEAST_UNLOADED_QUEUE_MS = 60  # more than a half-duplex link makes the other direction wait
 _BLOCK_INTERVALS = 2  # so that slots and single packets even out
 _LEAST_BLOCKS = 20
 _LEAST_OTHER_SHARE = 0.2  # of the load's rate; less would hardly move a shaper's rate
@@ -43,14 +45,25 @@ _VARYING_SPREAD = 0.2  # between two seconds. Less is nearly within a shaper's u
 _FULL_SHARE = 0.8  # of a second's reports had a queue, so its rate is the link's
 
 
+def _windows(samples: Sequence[DelaySample]) -> list[list[DelaySample]]:
+    return [list(group) for _, group in groupby(samples, lambda e: e.arrival_ns // _WINDOW_NS)]
+
+
 def idle_queue_ms(
     idle: Sequence[DelaySample], every: Sequence[DelaySample], control_ms: Sequence[float]
 ) -> float:
     """How far the idle round trip stayed above the least of the run. Distance never shrinks."""
-    windows = (list(group) for _, group in groupby(idle, lambda e: e.arrival_ns // _WINDOW_NS))
-    least_ms = [min(delays_ms) for each in windows if (delays_ms := round_trips_ms(each))]
+    least_ms = [min(delays_ms) for each in _windows(idle) if (delays_ms := round_trips_ms(each))]
     floor_ms = min([sorted(round_trips_ms(every))[_FLOOR_RANK - 1], *control_ms])
     return percentile(sorted(least_ms), _QUEUED_PERCENTILE) - floor_ms
+
+
+def queues_unloaded(
+    idle: Sequence[DelaySample], unloaded: Sequence[DelaySample], way: Direction
+) -> bool:
+    """A queue stood in this direction while only the other one was loaded."""
+    least_ms = [min(delays_ms) for e in _windows(unloaded) if (delays_ms := one_way_ms(e, way))]
+    return median(least_ms) > median(one_way_ms(idle, way)) + _LEAST_UNLOADED_QUEUE_MS
 
 
 def base_loss_ratio(
@@ -90,16 +103,16 @@ def meets_full_buffer(
     has_risen = percentile(loaded_ms, 95) > percentile(idle_ms, 95) + _FULL_ROOM_MS
     # With flow queueing, the load waits in a queue that the probes do not meet.
     own_ms = max(each.least_delay_ms or 0 for each in whole)
-    has_own_queue = own_ms > every_ms[-1] - every_ms[0] + _FULL_ROOM_MS
+    range_ms = every_ms[-1] - every_ms[0] + _FULL_ROOM_MS
     lossy = [e for load in loads for e in _seconds(load.steady) if any(part.lost for part in e)]
     is_policed = not lossy or _spread(lossy) < _FLAT_SPREAD
     dip_ms, peak_ms = (abs(percentile(every_ms, each) - median(every_ms)) for each in (5, 95))
-    if has_risen or has_own_queue or peak_ms > dip_ms + _RESOLUTION_MS:
+    if has_risen or own_ms > _OWN_RANGE_FACTOR * range_ms or peak_ms > dip_ms + _RESOLUTION_MS:
         return False
     # What is left may be a policer, or random loss on a line that the load did not fill.
     is_capped = dip_ms > _SKEW * max(peak_ms, _RESOLUTION_MS)
     spares_probes = lost / expected > _LOSS_CONTRAST * one_way_loss_ratio([*idle, *loaded], way)
-    return is_capped or (spares_probes and not is_policed)
+    return is_capped or (spares_probes and not is_policed and own_ms <= range_ms)
 
 
 def _responses(timeline: Timeline) -> Iterator[tuple[float, float]]:

@@ -122,7 +122,7 @@ class Load:
         queued = sum((each.least_delay_ms or 0) >= _STANDING_QUEUE_MS for each in timeline)
         has_queue = queued > _STANDING_SHARE * len(timeline)
         # A full buffer on the sender's own interface refuses load in place of dropping it.
-        overflowed = any(each.lost for each in trials) or self.record.refused_sends
+        overflowed = any(each.lost for each in self.whole) or self.record.refused_sends
         if self.is_at_bound:
             return None
         if 2 * sum(each.local_drops for each in trials) > sum(each.lost for each in trials):

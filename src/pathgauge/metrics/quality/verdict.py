@@ -17,6 +17,7 @@ from pathgauge.metrics.quality.stalls import find_stalls
 _HARMFUL_LOADED_LOSS_RATIO = 0.05  # any full buffer drops a few probes; games end here
 _LEAST_LOADED_LOST = 12  # one overflow can take fewer
 _SLOTTED_MS = 8  # of idle jitter; DOCSIS and PON wait less for their slots
+_OTHER: dict[Direction, Direction] = {"down": "up", "up": "down"}
 _NAMED_STALLS = 3
 # With any of these, the grade does not describe the line, so it reaches no minimum.
 _FAULTS: tuple[WarningCode, ...] = ("already_queued", "shared", "lossy", "stalled")
@@ -94,6 +95,12 @@ def _other_traffic(
                 f"The {WAYS[way]} lost packets, but added no delay. Other traffic "
                 "has probably filled the buffer already. It is unknown how much of the idle round "
                 f"trip of {idle_ms:.0f} ms is that queue. {hidden}",
+            )
+        elif line.queues_unloaded(idle, course.kept[_OTHER[way]].samples, way):
+            yield Caveat(
+                "shared",
+                f"The {WAYS[way]} had a queue while the test did not load it. Other traffic "
+                "probably used it, so the rate is this test's share of the line.",
             )
         elif line.gains_by_pushing(loads):
             yield Caveat(
