@@ -36,6 +36,7 @@ def test_the_tracking_search_takes_ce_marks_as_congestion(lab, direction):
     [result] = lab.client.measure(SERVER, f"--{direction}", "--duration", 3, "--ecn", "ect0")
     assert sum(each["ce_marks"] for each in result["sub_intervals"]) > 0
     assert 7 < result["capacity_mbps"] < 20
+    assert "CE marks" in result["advice"]
 
 
 def test_a_udpst_server_leaves_a_changed_ect_unchecked_upstream(lab, need):

@@ -146,6 +146,8 @@ class Tracker:
             # RFC 9946 §5.1, item 5: stay under the load that met the congestion. More than that
             # can arrive, when a queue empties after a stall.
             passed_mbps = min(delivered_mbps, self._congested_at_mbps)
+            if is_marked(report, parameters):  # marked load still arrives, so cut as DCTCP does
+                passed_mbps *= 1 - min(1, report.ce_marks / report.datagrams) / 2
             mbps = min(mbps, passed_mbps * (1 if is_lossy else _CONGESTED_FACTOR))
         self._set(mbps, now_s)
         return signal

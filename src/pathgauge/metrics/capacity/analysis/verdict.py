@@ -205,6 +205,15 @@ def _fixed_rate_fell_short(seen: Evidence) -> Verdict | None:
     if seen.is_downstream:
         return Verdict("sender", f"{short} Check the server's CPU.", wants_connections=True)
     return Verdict("cap", f"{short} Check the server's limit, or this key's.")
+def _marks_held_search(seen: Evidence) -> Verdict | None:
+    congested = sum(each.signal is Signal.CONGESTED and not each.lost for each in seen.timeline)
+    if not (seen.peak.ce_marks or seen.last.ce_marks) or congested < seen.granted.bad_reports:
+        return None
+    advice = (
+        "CE marks, which ECN gives in place of loss, held the search down. "
+        "Leave out --ecn to see whether the path carries more."
+    )
+    return Verdict("loss", advice)
 
 
 _RAMP = Verdict("ramp", "The rate was still rising when the test ended. Raise --duration.")
@@ -272,6 +281,7 @@ _RULES: tuple[Callable[[Evidence], Verdict | None], ...] = (
     _receiver_fell_behind,
     _path_dropped,
     _fixed_rate_fell_short,
+    _marks_held_search,
     _still_rising,
     _loss_held_search,
     _delay_held_search,
