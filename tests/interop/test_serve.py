@@ -65,3 +65,11 @@ def test_udpst_fails_if_the_server_stops_during_its_test(lab, need, direction, p
     wait_for(lambda: "packets 0 " not in lab.router.shell("nft list ruleset"), what="load")
     server.signal(signal.SIGTERM)
     assert (server.wait(5).code, client.wait(15).code != 0) == (0, True)
+
+
+@pytest.mark.parametrize("flags", [[], ["--allow-ecn"]], ids=["default", "allowed"])
+def test_a_verify_phase_runs_whether_or_not_ecn_is_allowed(lab, flags):
+    lab.server.serve(*flags)
+    search, verify, *_ = lab.client.measure(SERVER, *BRIEF, "--down", "--ecn", "ect0", "--verify")
+    assert ecn_codes(search) == ([] if flags else ["ecn_not_checked"])
+    assert (verify["phase"], verify["granted"]["ecn"]) == ("verify", 2 if flags else 0)

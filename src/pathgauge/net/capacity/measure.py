@@ -91,6 +91,8 @@ class _Measurement:
 
     async def _verify(self, search: CapacityResult) -> None:
         settings = self._request.settings(self._key, quick=False)
+        if not search.granted.ecn:  # the search has warned of that, and a server may now refuse it
+            settings = replace(settings, ecn=0, ce_threshold=0)
         if self._settings.quick:
             settings = verification.after_quick(settings)
         target: Target | None = verification.first_target(search)

@@ -205,6 +205,8 @@ def _fixed_rate_fell_short(seen: Evidence) -> Verdict | None:
     if seen.is_downstream:
         return Verdict("sender", f"{short} Check the server's CPU.", wants_connections=True)
     return Verdict("cap", f"{short} Check the server's limit, or this key's.")
+
+
 def _marks_held_search(seen: Evidence) -> Verdict | None:
     congested = sum(each.signal is Signal.CONGESTED and not each.lost for each in seen.timeline)
     if not (seen.peak.ce_marks or seen.last.ce_marks) or congested < seen.granted.bad_reports:

@@ -18,6 +18,7 @@ _BEFORE_LOSS_MS = 2000  # covers the default timeout of 1 s, and the last second
 # Jumbo packets start above 1 Gbit/s, and a fast ramp can double the rate in one step.
 _JUMBO_FROM_MBPS, _JUMBO_TO_MBPS = 900, 2000
 _SET_CLOCKS = "Set both clocks, with NTP for instance: they must agree within 5 s."
+_ALLOW_ECN = "For ECN, a pathgauge server needs --allow-ecn."
 _SAME_KEY = "Give both ends the same key and key id, with --key-file or PATHGAUGE_KEY."
 
 # The client tries again with a plain request, so a user sees this only if no time is left for it.
@@ -170,16 +171,16 @@ def data_port_silent(server: str, test_port: int) -> Failure:
 
 
 def activation_refused(code: int, asked: Settings) -> Failure:
-    if code == ActivationCode.REFUSED and asked.ce_threshold:
-        what, options, allowing = "ECN", "--ecn", "--allow-ecn"
-        if asked.rate_mbps is not None:
-            what, options = "ECN or a fixed rate", "--ecn and --rate"
-            allowing += " and --allow-fixed-rate"
-        hint = f"Leave out {options}, or start the server with {allowing}."
-        return Failure("parameters_refused", f"The server refuses a test with {what}.", hint)
     if code == ActivationCode.REFUSED and asked.rate_mbps is not None:
-        hint = "Leave out --rate, or start the server with --allow-fixed-rate."
-        return Failure("fixed_rate_refused", "The server refuses a test at a fixed rate.", hint)
+        what, hint = (
+            "at a fixed rate",
+            "Leave out --rate, or start the server with --allow-fixed-rate.",
+        )
+        if asked.ce_threshold:  # the refusal does not say which
+            what, hint = f"{what}, or one with ECN", f"{hint} {_ALLOW_ECN}"
+        return Failure("fixed_rate_refused", f"The server refuses a test {what}.", hint)
+    if code == ActivationCode.REFUSED and asked.ce_threshold:
+        return Failure("parameters_refused", "The server refuses a test with ECN.", _ALLOW_ECN)
     message = f"The server refuses the test's parameters (Activation code {code})."
     return Failure("parameters_refused", message, "Try the defaults, or see the server's log.")
 
