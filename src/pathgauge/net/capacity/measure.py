@@ -40,6 +40,8 @@ from pathgauge.protocols.udpstp.client.failures import unusable_result
 from pathgauge.protocols.udpstp.messages import CONTROL_PORT
 from pathgauge.protocols.udpstp.wires import CHANNELS
 
+_REFUSALS = ("parameters_refused", "fixed_rate_refused")
+
 
 class _Measurement:
     def __init__(self, request: CapacityRequest) -> None:
@@ -124,6 +126,23 @@ class _Measurement:
         target: Target | None = None,
         reported: bool = True,
     ) -> CapacityResult:
+        """If the server refuses ECN, the phase runs without it, and its result says so."""
+        try:
+            return await self._run_phase(direction, settings, target, reported)
+        except PathgaugeError as error:
+            if not (settings.ce_threshold and error.code in _REFUSALS):
+                raise
+        plain = replace(settings, ecn=0, ce_threshold=0)
+        return await self._run_phase(direction, plain, target, reported, settings)
+
+    async def _run_phase(
+        self,
+        direction: Direction,
+        settings: Settings,
+        target: Target | None,
+        reported: bool,
+        refused: Settings | None = None,
+    ) -> CapacityResult:
         if direction == "up" and self._fitting_bytes and not settings.packet_bytes:
             settings = replace(settings, packet_bytes=self._fitting_bytes)
         test = ClientTest(Client(self._request, self._peers, self._key, self._engine))
@@ -158,6 +177,9 @@ class _Measurement:
                 await test.run(direction, settings, watch)
         finally:
             if test.records and test.meter:
+                if refused and test.asked:
+                    ecn = {"ecn": refused.ecn, "ce_threshold": refused.ce_threshold}
+                    test.asked = replace(test.asked, **ecn)
                 run = PhaseRecord(
                     direction=direction,
                     engine=self._engine.name,
