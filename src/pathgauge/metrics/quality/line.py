@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from itertools import groupby, pairwise
 from math import sqrt
 from statistics import StatisticsError, correlation, fmean, linear_regression, median
+from typing import NamedTuple
 
 from pathgauge.base.statistics import percentile
 from pathgauge.base.units import to_ns
@@ -42,6 +43,7 @@ _LEAST_OTHER_SHARE = 0.2  # of the load's rate; less would hardly move a shaper'
 _LEAST_T = 3.0  # Student's t. It is this high because neighbouring blocks are not independent.
 
 _VARYING_SPREAD = 0.2  # between two seconds. Less is nearly within a shaper's usual margin.
+_SECOND_STARTS = (0, 5, 10, 15)  # in reports: seconds overlap, so that no dip falls between two
 _FULL_SHARE = 0.8  # of a second's reports had a queue, so its rate is the link's
 
 
@@ -149,14 +151,24 @@ def gains_by_pushing(loads: Sequence[Load]) -> bool:
     return is_clear and other_mbps > _LEAST_OTHER_SHARE * fmean(rates_mbps)
 
 
-def varying_range_mbps(loads: Sequence[Load]) -> tuple[float, float] | None:
-    """The worst second and the best of those in which the link was full, if they are far apart."""
-    full = [
+class RateRange(NamedTuple):
+    worst_mbps: float
+    best_mbps: float
+    varies: bool
+
+
+def rate_range(loads: Sequence[Load]) -> RateRange | None:
+    """The worst second in which the link was full, and the best second."""
+    seconds = [
         second
         for load in loads
-        for second in _seconds(load.whole)
-        if fmean(each.queued or not each.datagrams for each in second) >= _FULL_SHARE
+        for skipped in _SECOND_STARTS
+        for second in _seconds(load.whole[skipped:])
     ]
-    if not full or _spread(full) < _VARYING_SPREAD:
+    full = [e for e in seconds if fmean(p.queued or not p.datagrams for p in e) >= _FULL_SHARE]
+    if not full:
         return None
-    return min(map(mean_mbps, full)), max(map(mean_mbps, full))
+    # A link carried what arrived, full or not. In the first second that may be a shaper's burst.
+    best = max([*full, *(each for each in seconds if each[0].from_s > 1)], key=mean_mbps)
+    worst = min(full, key=mean_mbps)
+    return RateRange(mean_mbps(worst), mean_mbps(best), _spread([worst, best]) > _VARYING_SPREAD)

@@ -18,6 +18,7 @@ _HARMFUL_LOADED_LOSS_RATIO = 0.05  # any full buffer drops a few probes; games e
 _LEAST_LOADED_LOST = 12  # one overflow can take fewer
 _SLOTTED_MS = 8  # of idle jitter; DOCSIS and PON wait less for their slots
 _OTHER: dict[Direction, Direction] = {"down": "up", "up": "down"}
+_DIP_FACTOR = 1.05  # a shaper's margin covers a second that is this much under the mean
 _NAMED_STALLS = 3
 # With any of these, the grade does not describe the line, so it reaches no minimum.
 _FAULTS: tuple[WarningCode, ...] = ("already_queued", "shared", "lossy", "stalled")
@@ -82,9 +83,8 @@ def _other_traffic(
     if is_queued := queue_ms >= line.LEAST_IDLE_QUEUE_MS:
         yield Caveat(
             "already_queued",
-            f"The line was not idle: at least {queue_ms:.0f} ms of the idle round trip of "
-            f"{idle_ms:.0f} ms was a queue, since the round trip was that much shorter at another "
-            f"time. {hidden}",
+            f"The line was not idle: before the load, the round trip stayed {queue_ms:.0f} ms above "
+            f"its least value, so a queue already stood. {hidden}",
         )
     for way in DIRECTIONS:
         loaded, loads = course.kept[way], _loads(course, way)
@@ -113,9 +113,11 @@ def _other_traffic(
 def _way(course: Course, way: Direction, base_loss_ratio: float) -> Way:
     phase, loads = _phase(course, way), _loads(course, way)
     mbps = phase.down_mbps if way == "down" else phase.up_mbps
+    if (span := line.rate_range(loads)) and mbps:
+        mbps = min(mbps, _DIP_FACTOR * span.worst_mbps)
     return Way(
         mbps if loads[0].shows_rate else None,
-        line.varying_range_mbps(loads),
+        (span.worst_mbps, span.best_mbps) if span and span.varies else None,
         phase.bottleneck.segment if phase.bottleneck else None,
         phase.loss_ratio - 2 * base_loss_ratio >= _HARMFUL_LOADED_LOSS_RATIO
         and lost_probes(course.kept[way].samples, way) >= _LEAST_LOADED_LOST,
@@ -154,8 +156,8 @@ def judge(
     for way in DIRECTIONS:
         if (span := ways[way].varying_mbps) and not is_busy:
             message = (
-                f"The {WAYS[way]} carried from {span[0]:.2f} to {span[1]:.2f} Mbit/s in its full "
-                "seconds. The link's rate varies, as a radio link's does, or other traffic comes "
+                f"The {WAYS[way]} carried from {span[0]:.2f} to {span[1]:.2f} Mbit/s in "
+                "different seconds. The link's rate varies, as a radio link's does, or other traffic comes "
                 "and goes."
             )
             warnings.append(Caveat("varying", message))
