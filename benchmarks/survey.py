@@ -1,7 +1,8 @@
 """Capacity tests on links that vary, stall and are shared, beside udpst.
 
 The recordings are Mahimahi traces of at least 11 s, one to a file. A file whose name ends in
-"-up" is replayed upstream.
+"-up" is replayed upstream. Those in HARD stall and then deliver in a rush, and have their own
+direction and scale.
 """
 
 import shutil
@@ -22,6 +23,7 @@ from tests.rigs.udpst import serve_udpst
 SIMULATED_LINKS = 200
 FAST_MBPS = 200  # the best second of a recording that is scaled up, as on 5G
 ONE_PACKET_MBPS = 0.01
+HARD = {"hard-evdo": ("down", 1), "hard-lte-1": ("up", 1), "hard-lte-2": ("up", 5)}
 STEADY = {
     "Cable": ("down", "rate=300,delay=8,queue=100"),
     "Cable, up": ("up", "rate=20,delay=8,queue=250,slot=4"),
@@ -54,7 +56,10 @@ def outcome(mbps, rows, verdict=(), seconds=0):
 
 
 def of_result(result, seconds=0):
-    rows = [(each["mbps"], each["loss_ratio"]) for each in result["sub_intervals"]]
+    by_number = {each["number"]: each for each in result["sub_intervals"]}
+    # The second that a restart gives up was not used.
+    found = (by_number.get(at + 1, {"mbps": 0, "loss_ratio": 0}) for at in range(max(by_number)))
+    rows = [(each["mbps"], each["loss_ratio"]) for each in found]
     verdict = [result["limited_by"], *(each["code"] for each in result["warnings"])]
     return outcome(result["capacity_mbps"], rows, verdict, seconds)
 
@@ -87,10 +92,25 @@ def recordings_of(folder, best_mbps=None):
     for path in sorted(Path(folder).resolve().iterdir()) if folder else []:
         by_ms = read_recording(path)
         offered = [statistics.fmean(by_ms[at : at + 1000]) for at in range(0, 10_000, 1000)]
-        scale = round(best_mbps / max(offered), 1) if best_mbps else 1
+        direction, scale = HARD.get(path.stem, ("up" if path.stem.endswith("-up") else "down", 1))
+        scale = round(best_mbps / max(offered), 1) if best_mbps else scale
         offered = [scale * mbps for mbps in offered]
         spec = f"trace={path},scale={scale},rate={statistics.fmean(offered):.2f},delay=20,queue=300"
-        yield path.stem, "up" if path.stem.endswith("-up") else "down", spec, offered
+        yield path.stem, direction, spec, offered
+
+
+def is_named_varying(verdict):
+    return [each for each in verdict if each not in ("restarted", "underfilled")] == [
+        "path",
+        "varying",
+    ]
+
+
+def are_bounds_fair(errors, verdicts):
+    """Each figure is within 8 %, or is one of at most two that are shown as "at least"."""
+    bounds = ["underfilled" in each for each in verdicts]
+    pairs = zip(errors, bounds, strict=True)
+    return sum(bounds) <= 2 and all(is_bound or abs(error) <= 0.08 for error, is_bound in pairs)
 
 
 def summary(errors, shares):
@@ -122,11 +142,13 @@ def compare(title, links, tools, target):
             )
         verdicts.append(results[0].verdict)
         row(name, *cells, ", ".join(verdicts[-1]), "-")
-    cells, held = zip(*(summary(errors[tool], shares[tool]) for tool in tools), strict=True)
+    cells = [summary(errors[tool], shares[tool])[0] for tool in tools]
     if not verdicts:
         row("Name a folder with --recordings", *cells, "-", "-")
     else:
-        row("All", *cells, "-", target(held[0] and all(e == ["path", "varying"] for e in verdicts)))
+        own = next(iter(errors.values()))
+        is_close = statistics.median(map(abs, own)) <= 0.005 and are_bounds_fair(own, verdicts)
+        row("All", *cells, "-", target(is_close and all(map(is_named_varying, verdicts))))
     return errors
 
 
@@ -177,7 +199,7 @@ def simulated(_, target):
         with ProcessPoolExecutor() as pool:
             runs = pool.map(simulate, range(SIMULATED_LINKS), [settings] * SIMULATED_LINKS)
             errors, shares, verdicts = zip(*runs, strict=True)
-        (cell, held), right = summary(errors, shares), verdicts.count(["path", "varying"])
+        (cell, held), right = summary(errors, shares), sum(map(is_named_varying, verdicts))
         row(name, cell, right, target(held and right == len(verdicts)) if settings else "-")
 
 

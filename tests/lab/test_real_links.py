@@ -7,6 +7,7 @@ import pytest
 from tests.rigs.emulator import EmulatedLink, one_way
 from tests.rigs.lab import SERVER
 from tests.rigs.links import figure_error, varying_link, write_recording
+from tests.rigs.matrices import exhaustive
 from tests.rigs.processes import KEY
 from tests.rigs.udpst import run_udpst, serve_udpst, udpst_maximum_mbps
 
@@ -104,3 +105,19 @@ def test_a_link_that_goes_down_blames_no_host(lab, direction):
     lab.client.shell("ip link set eth0 down")
     [result] = client.wait().document["results"]
     assert (result["limited_by"], result["valid"]) == ("path", False)
+
+
+@pytest.mark.load
+@pytest.mark.timed
+@pytest.mark.parametrize("flags", [[], *exhaustive(["--low-delay", "30ms"])], ids=str)
+def test_a_link_that_stalls_and_rushes_restarts_unless_a_threshold_is_set(lab, tmp_path, flags):
+    write_recording(tmp_path / "link.txt", ([4] * 450 + [0.4] * 350 + [12] * 200) * 12)
+    spec = f"trace={tmp_path / 'link.txt'},rate=4,delay=20,queue=600"
+    with EmulatedLink(*one_way("down", spec)) as link:
+        link.server.serve()
+        [result] = link.client.measure(
+            SERVER, "--down", "--duration", 7, "--connections", 2, *flags
+        )
+    assert ("restarted" in codes(result)) == (not flags)
+    assert result["granted"]["upper_delay_ms"] == (90 if flags else 300)
+    assert (result["sub_intervals"][-1]["number"], "shared" in codes(result)) == (7, False)

@@ -124,6 +124,18 @@ def varying_link(seed, most_mbps=30):
     )
 
 
+def rushing_link(seed, most_mbps=8):
+    """A mobile link at the edge of its cell: it all but stalls, and then delivers in a rush."""
+    chance = random.Random(seed)
+    base_mbps = math.exp(chance.uniform(math.log(2), math.log(most_mbps)))
+    rates = []
+    while len(rates) < 14_000:
+        for level, least_ms, most_ms in ((1, 200, 900), (0.15, 150, 450), (2.2, 100, 300)):
+            for _ in range(chance.randrange(least_ms, most_ms) // 25):
+                rates += [base_mbps * level * chance.lognormvariate(0, 0.4)] * 25
+    return Link(rates, queue_ms=chance.uniform(300, 600), delay_ms=chance.uniform(10, 30))
+
+
 def read_recording(path):
     """Mbit/s for each millisecond, from lines that each name one in which 1500 bytes can pass."""
     moments_ms = list(map(int, Path(path).read_text().split()))

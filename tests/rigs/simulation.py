@@ -165,9 +165,11 @@ class Simulation:
         client_clock=lambda _: 0,
         server_clock=lambda _: 0,
         seed=1,
+        start_s=0.0,
         **settings,
     ):
-        self.now_ns, self.chance, self.direction = START_NS, random.Random(seed), direction
+        self.now_ns = START_NS + int(start_s * NS_PER_S)
+        self.chance, self.direction = random.Random(seed), direction
         self._queue, self._order, self._finished = [], count(), 0
         back = back or Path(delay_ms=load.delay_ms)
         up, down = (load, back) if direction == "up" else (back, load)

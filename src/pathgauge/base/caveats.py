@@ -47,6 +47,7 @@ _LoadRemark = Literal[
     "parameters_changed",
     "portable_engine",
     "quick",
+    "restarted",
     "small_mtu",
     "stalled",
     "varying",

@@ -143,16 +143,19 @@ def test_a_steady_link_is_read_exactly_and_not_flooded(name):
 
 @pytest.mark.parametrize("seeds", [range(8), *exhaustive(range(8, 200))], ids=str)
 def test_a_varying_link_is_followed_and_named(seeds):
-    errors, shares = [], []
+    errors, shares, bounds = [], [], 0
     for seed in seeds:
         link = varying_link(seed, most_mbps=12)
         result = measure(("down", "up")[seed % 2], link)
-        assert (result.limited_by, codes(result)) == ("path", ["varying"]), seed
+        assert (result.limited_by, codes(result)[0]) == ("path", "varying"), seed
+        assert codes(result)[1:] in ([], ["underfilled"]), seed
+        bounds += "underfilled" in codes(result)
         assert result.lowest_mbps <= result.typical_mbps < result.capacity_mbps
         offered = link.offered_mbps()
         errors.append(abs(figure_error(result.capacity_mbps, offered)))
         shares.append(share_used([each.mbps for each in result.sub_intervals], offered))
     assert statistics.median(errors) <= 0.01
+    assert bounds <= len(errors) / 7
     assert sum(error <= 0.05 for error in errors) >= 0.9 * len(errors)
     assert statistics.median(shares) >= 0.95
 

@@ -44,6 +44,7 @@ class FlowRecord(Struct, kw_only=True):
     ect_changed: bool | None = None  # whether one ECT became the other; None if not checked
     ended_early: bool = False  # by a failure, not by choice
     silent_from_s: float | None = None  # into the test, if a gap from then on ended it
+    restarted_at_s: int | None = None  # into the test, if this joins two connections' records
 
     # Known where this end receives the load.
     received: Totals | None = None

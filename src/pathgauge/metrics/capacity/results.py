@@ -112,6 +112,7 @@ class CapacityResult(Struct, frozen=True, kw_only=True):
     bottleneck: Place | None = None  # only if it was asked for, and found
     largest_packet_bytes: int | None = None  # of the load, as sent or received at this end
     whole_test: SubInterval | None = None  # all sub-intervals together; only at a fixed rate
+    restarted_at_s: int | None = None  # from then on, the thresholds in `granted` applied
 
 
 def is_lower_bound(result: CapacityResult) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from os import PathLike, fspath
 
 from pathgauge.metrics.capacity.settings import ECT_BITS, Direction
-from pathgauge.net.capacity.request import CapacityRequest
+from pathgauge.net.capacity.request import CapacityRequest, Unset
 
 # Each argument's flag, and the unit that its value needs. A test holds both tables against the CLI.
 _VALUES = {
@@ -76,7 +76,8 @@ def _options(request: CapacityRequest) -> Iterator[str]:
     if request.key is None and request.key_file is None:
         yield "--no-auth"
     for name, (flag, unit) in _VALUES.items():
-        if (value := getattr(request, name)) != getattr(_DEFAULTS, name):
+        value, default = getattr(request, name), getattr(_DEFAULTS, name)
+        if value != default or isinstance(value, Unset) != isinstance(default, Unset):
             yield from (flag, _typed(value, unit))
     for name, flag in _SWITCHES.items():
         if getattr(request, name) != getattr(_DEFAULTS, name):

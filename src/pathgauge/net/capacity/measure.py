@@ -37,6 +37,7 @@ from pathgauge.net.client_key import client_key
 from pathgauge.net.sync_and_async import outcome, sync_and_async
 from pathgauge.net.trace.locating import Locating
 from pathgauge.protocols.udpstp.client.failures import unusable_result
+from pathgauge.protocols.udpstp.client.restart import may_restart
 from pathgauge.protocols.udpstp.messages import CONTROL_PORT
 from pathgauge.protocols.udpstp.wires import CHANNELS
 
@@ -174,7 +175,8 @@ class _Measurement:
                     await self._locating.map(self._peers[0].address)
                     probing = self._locating.beside(direction == "up", test.load)
                     bottleneck = await stack.enter_async_context(probing)
-                await test.run(direction, settings, watch)
+                is_free = reported and not target and not self._request.has_own_thresholds
+                await test.run(direction, settings, watch, is_free and may_restart(settings))
         finally:
             if test.records and test.meter:
                 if refused and test.asked:
@@ -188,8 +190,8 @@ class _Measurement:
                     asked=test.asked,
                     target=target,
                     command=command_for(self._request, direction),
-                    conditions=test.meter.conditions(test.records),
-                    other_traffic_mbps=test.meter.other_mbps(test.records, direction),
+                    conditions=test.meter.conditions(test.metered_records),
+                    other_traffic_mbps=test.meter.other_mbps(test.metered_records, direction),
                 )
                 result = replace(summarize(run), bottleneck=bottleneck() if bottleneck else None)
                 self._fitting_bytes = self._fitting_bytes or lowered_packet_bytes(test.records)

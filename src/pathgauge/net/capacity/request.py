@@ -23,7 +23,14 @@ from pathgauge.protocols.udpstp.server.policy import MAX_CONNECTIONS
 from pathgauge.protocols.udpstp.wires import CHANNELS, check_auth_mode, wire_named
 
 
+class Unset(int):
+    """A default that can be told from the same number, given by the user."""
+
+
 class _Options(Settings, frozen=True, kw_only=True):
+    # While both are left unset, the test may restart with deeper ones.
+    low_delay_ms: int = Unset(Settings().low_delay_ms)
+    upper_delay_ms: int = Unset(Settings().upper_delay_ms)
     algorithm: Algorithm = "tracking"  # B or C runs where the server does not have it
     # None is the RFC's 10, which the tracking search may raise. A number is kept as it is.
     sequence_errors: int | None = None  # type: ignore[assignment]
@@ -59,6 +66,10 @@ class CapacityRequest(_Options, frozen=True):
     @property
     def connection_count(self) -> int:
         return int(self.connections or len(self.hosts))
+
+    @property
+    def has_own_thresholds(self) -> bool:
+        return not (isinstance(self.low_delay_ms, Unset) and isinstance(self.upper_delay_ms, Unset))
 
     @property
     def hooks(self) -> Hooks | None:

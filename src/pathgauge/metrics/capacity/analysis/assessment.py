@@ -9,9 +9,10 @@ from msgspec import Struct, field
 from pathgauge.base.caveats import Caveat, has_warning
 from pathgauge.base.units import NS_PER_MS
 from pathgauge.metrics.capacity.analysis import fixed_rate, quick
+from pathgauge.metrics.capacity.analysis.idling import find_idling
 from pathgauge.metrics.capacity.analysis.modes import FLAT_RATIO, find_modes
 from pathgauge.metrics.capacity.analysis.sharing import find_sharing
-from pathgauge.metrics.capacity.analysis.sub_intervals import end_s, is_whole
+from pathgauge.metrics.capacity.analysis.sub_intervals import end_s, is_whole, without_restart
 from pathgauge.metrics.capacity.analysis.timeline import (
     LEAST_QUEUE_MS,
     Block,
@@ -171,6 +172,9 @@ def _describe_path(
         if len(levels) < 2 or not any(each.ended_early for each in seen.records):
             found.modes = find_modes(levels, candidates, seen.timeline)
         found.warnings += _variation_warnings(seen, found)
+        is_followed = seen.variation.is_varying and seen.granted.algorithm == "tracking"
+        if is_followed and (idling := find_idling(seen.timeline, candidates, seen.peak)):
+            found.warnings.append(idling)
     if any(each.full == "sender_interface" for each in seen.timeline):
         found.warnings.append(_SENDER_HELD)
     elif not _has_queue(seen.timeline) and not _waits_when_lossy(seen.timeline):
@@ -215,7 +219,9 @@ def assess(
         timeline=timeline,
         variation=_plateau_variation(peak, timeline)
         if found.is_plateau
-        else find_variation(sub_intervals, timeline, peak, granted),
+        else find_variation(
+            without_restart(sub_intervals, records[0].restarted_at_s), timeline, peak, granted
+        ),
         peak=peak,
         last=whole[-1],
         idle_rtt_ms=idle_ms,

@@ -69,6 +69,15 @@ def incomplete(records: Sequence[FlowRecord]) -> Caveat:
     return Caveat("incomplete", message)
 
 
+def restarted(at_s: int, granted: Settings) -> Caveat:
+    message = (
+        f"The link stalled and then delivered in rushes, so the test restarted at {at_s} s with "
+        f"--low-delay {granted.low_delay_ms}ms --upper-delay {granted.upper_delay_ms}ms. The longer "
+        "queue raises the delay and the loss. Set either option to prevent a restart."
+    )
+    return Caveat("restarted", message)
+
+
 def changed_parameters(asked: Settings, granted: Settings) -> Iterator[Caveat]:
     before, after = asdict(asked), asdict(granted)
     del before["adaptive_sequence_errors"]  # it is on only with the tracking search

@@ -8,7 +8,12 @@ from statistics import median
 
 from pathgauge.base.caveats import has_warning
 from pathgauge.metrics.capacity.analysis.modes import FLAT_RATIO, LONGEST_BURST_SHARE
-from pathgauge.metrics.capacity.analysis.sub_intervals import WHOLE_SHARE, end_s, merged
+from pathgauge.metrics.capacity.analysis.sub_intervals import (
+    WHOLE_SHARE,
+    end_s,
+    merged,
+    without_restart,
+)
 from pathgauge.metrics.capacity.analysis.timeline import LEAST_QUEUE_MS, drift_ms, noise_ratio
 from pathgauge.metrics.capacity.results import CapacityResult, SubInterval, is_lower_bound
 
@@ -31,6 +36,7 @@ def steady_mean_mbps(result: CapacityResult) -> float | None:
         return result.capacity_mbps
     whole = _whole(result)
     steady = _after_ramp(whole[result.granted.held_sub_intervals :], result)
+    steady = without_restart(steady, result.restarted_at_s)
     if len(kept := _without_backing_off(steady, result)) >= _LEAST_KEPT_SHARE * len(steady):
         steady = kept
     if steady := _after_burst(steady, whole):

@@ -93,6 +93,13 @@ def is_whole(sub_interval: SubInterval, sub_interval_ms: int) -> bool:
     return sub_interval.datagrams > 0 and sub_interval.duration_s * 1000 >= least_ms
 
 
+def without_restart(
+    sub_intervals: Sequence[SubInterval], restarted_at_s: int | None
+) -> list[SubInterval]:
+    """The second after a restart holds a ramp, which says nothing of the link."""
+    return [each for each in sub_intervals if int(each.from_s) != restarted_at_s]
+
+
 def end_s(sub_interval: SubInterval) -> float:
     return sub_interval.from_s + sub_interval.duration_s
 

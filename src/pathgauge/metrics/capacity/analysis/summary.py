@@ -92,6 +92,8 @@ def _run_warnings(run: PhaseRecord, granted: Settings) -> list[Caveat]:
     elif run.asked and survivors < (run.asked.connections or 1):
         message = f"Only {survivors} of {run.asked.connections} connections ran to the end."
         warnings.append(Caveat("connections_lost", message))
+    if at_s := run.records[0].restarted_at_s:
+        warnings.append(caveats.restarted(at_s, granted))
     if run.asked:
         warnings += caveats.misalignment(run.records)
         warnings += caveats.changed_parameters(run.asked, granted)
@@ -157,6 +159,7 @@ def summarize(run: PhaseRecord) -> CapacityResult:
         ip_bytes=sum(map(load_ip_bytes, records)),
         asked=run.asked,
         conditions=run.conditions,
+        restarted_at_s=records[0].restarted_at_s,
         granted=granted,
         flows=[_flow(record) for record in records],
         sub_intervals=sub_intervals,
