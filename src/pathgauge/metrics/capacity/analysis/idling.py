@@ -32,7 +32,7 @@ def after_ramp(timeline: Timeline) -> Timeline:
     return list(dropwhile(lambda each: not each.queued, timeline))
 
 
-def rush_mbps(timeline: Timeline, at: int) -> float:
+def _rush_mbps(timeline: Timeline, at: int) -> float:
     around = timeline[max(0, at - _REPORTS_BEFORE) : at + _REPORTS_AFTER + 1]
     return max(each.mbps for each in around)
 
@@ -42,7 +42,7 @@ def missed_megabits(timeline: Timeline) -> list[tuple[float, float]]:
     return [
         (
             (each.from_s + each.to_s) / 2,
-            _MISSED_SHARE * rush_mbps(timeline, at) * (each.to_s - each.from_s),
+            _MISSED_SHARE * _rush_mbps(timeline, at) * (each.to_s - each.from_s),
         )
         for at, (each, is_dry) in enumerate(zip(timeline, dry_reports(timeline), strict=True))
         if is_dry

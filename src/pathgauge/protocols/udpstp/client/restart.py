@@ -17,6 +17,7 @@ from msgspec.structs import replace
 from pathgauge.base.units import NS_PER_S
 from pathgauge.metrics.capacity.analysis import idling
 from pathgauge.metrics.capacity.analysis.timeline import (
+    FeedbackInterval,
     Timeline,
     build_timeline,
     mean_mbps,
@@ -34,12 +35,12 @@ _START_FACTOR = (
 # The need.
 _STALL_FACTOR = 1.5  # of the upper threshold: the search itself never builds such a queue
 _STALL_REPORTS = 8  # the rush follows its stall within these
-_RUSH_FACTOR = 1.4  # of the usual rate; after an outage, a steady link is no faster than before
+_RUSH_FACTOR = 1.25  # of the usual rate; after an outage, a steady link is no faster than before
 _LEAST_MISSED = 0.06  # of what arrived: less is not worth a lost second and the loss of deep queues
 _LEAST_MISSED_IN_ONE = 0.1  # a single rush can be a handover, and so must have cost more
 
 # The moment.
-LATEST_S = 5  # later, the restart would give up more than it can gain
+LATEST_S = 4  # later, the restart would give up more than it can gain
 _LEAST_REST_S = 4  # enough seconds for a best and a typical one
 _LONGEST_ROUND_TRIP_S = 0.15  # on a longer path, a restart takes more than the second it is given
 _DRAIN_S = 0.25  # for the old load to stop, and its queue to drain
@@ -59,18 +60,25 @@ def may_restart(settings: Settings) -> bool:
     return is_plain and settings.algorithm == "tracking" and 1000 % settings.sub_interval_ms == 0
 
 
+def _sure_mbps(each: FeedbackInterval, granted: Settings) -> float:
+    """A short report, or one datagram more by chance, must not pass for a rush."""
+    length_share = min(1, 1000 * (each.to_s - each.from_s) / granted.feedback_interval_ms)
+    return each.mbps * length_share * (1 - 1 / max(each.datagrams, 1))
+
+
 def _shows_need(timeline: Timeline, granted: Settings) -> bool:
     timeline = idling.after_ramp(timeline)
-    if not timeline:
-        return False
-    usual_mbps = median(each.mbps for each in timeline if each.queued)
+    if 2 * sum(each.queued for each in timeline) <= len(timeline):
+        return False  # a buffer that holds no small queue holds no longer one
+    usual_mbps = mean_mbps([each for each in timeline if each.queued])
     rushes, dry = 0, idling.dry_reports(timeline)
     for at in range(1, len(timeline)):
         if dry[at] and not dry[at - 1]:
             before = timeline[max(0, at - _STALL_REPORTS) : at]
             waited_ms = max(each.least_delay_ms or 0 for each in before)
             has_stalled = waited_ms >= _STALL_FACTOR * granted.upper_delay_ms
-            rushes += has_stalled and idling.rush_mbps(timeline, at) >= _RUSH_FACTOR * usual_mbps
+            fastest_mbps = max(_sure_mbps(each, granted) for each in [*before, timeline[at]])
+            rushes += has_stalled and fastest_mbps >= _RUSH_FACTOR * usual_mbps
     arrived = sum(each.mbps * (each.to_s - each.from_s) for each in timeline)
     missed = sum(megabits for _, megabits in idling.missed_megabits(timeline))
     least = _LEAST_MISSED if rushes > 1 else _LEAST_MISSED_IN_ONE
