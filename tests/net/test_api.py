@@ -132,5 +132,7 @@ def test_bad_targets(target):
 
 def test_a_test_with_ecn_runs_without_it_where_the_server_refuses_it():
     with server() as running:
-        report = measure_capacity(running.address, ecn=1, algorithm="b", direction="down", **BRIEF)
+        report = measure_capacity(
+            running.addresses[0], ecn=1, algorithm="b", direction="down", **BRIEF
+        )
     assert "ecn_not_checked" in [each.code for each in report.results[0].warnings]
