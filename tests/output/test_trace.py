@@ -24,6 +24,7 @@ from pathgauge.output.live import fit
 from pathgauge.output.prometheus.exposition import Page
 from pathgauge.output.spreadsheet import write_csv
 from pathgauge.output.trace import text
+from pathgauge.output.trace.bottleneck import COLUMNS
 from tests.rigs.histories import saved_test
 
 AT = datetime(2026, 3, 1, 12, tzinfo=UTC)
@@ -173,7 +174,7 @@ def test_a_bottleneck_is_in_every_view_and_its_absence_only_if_it_was_sought(loc
     for shown in (summary(report), page_of([report], local, tmp_path)):
         assert "The download queues between hop 1 and hop 2, on the line" in shown
         assert "not located for the upload" in shown
-    places = {row["direction"]: list(row.values())[-3:] for row in table(report)}
+    places = {row["direction"]: [row[each] for each in COLUMNS] for row in table(report)}
     assert places == {"down": ["1", "2", "access"], "up": ["", "", ""]}
     labels = 'after_hop="1",by_hop="2",direction="down",segment="access"'
     assert f"pathgauge_capacity_bottleneck_info{{{labels}}} 1" in metrics(report)

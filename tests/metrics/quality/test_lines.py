@@ -5,6 +5,7 @@ import re
 import pytest
 
 from pathgauge.metrics.quality.scores import GRADES
+from tests.rigs.links import Link
 from tests.rigs.quality_runs import EARLIER_S, QualityRun, seeded_line
 
 SAMPLE = (4, 5, 6, 7, 8)  # one of each kind that has a fault
@@ -74,3 +75,10 @@ def test_what_is_said_of_a_line_is_true(seed):
     run = QualityRun(line.down, line.up)
     for check in (check_warnings, check_grade, check_advice):
         check(line, run)
+
+
+def test_a_shapers_burst_is_no_varying_link():
+    down = Link([8.0] * round(1000 * (EARLIER_S + 4.3)) + [4.0] * 40_000, 150, 10, length_ms=60_000)
+    run = QualityRun(down, Link(2, 20, 10, length_ms=60_000))
+    assert max(each.mbps for each in run.course.kept["down"].loads["down"].whole) > 7
+    assert "varying" not in run.codes and "cake-autorate" not in run.verdict.advice

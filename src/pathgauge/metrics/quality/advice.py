@@ -40,7 +40,7 @@ _MAYBE_HOME = (
     "over a cable before you set a shaper."
 )
 _NOT_LOCATED = (
-    "The test could not tell whether the queue is on your line. If the line is known to be much "
+    "The test could not tell whether the bottleneck is on your line. If the line is known to be much "
     "faster, look in your own network first."
 )
 _NO_RATE = "The load did not fill the {} for long enough to give a shaper's rate. Test again."

@@ -43,6 +43,8 @@ _LEAST_OTHER_SHARE = 0.2  # of the load's rate; less would hardly move a shaper'
 _LEAST_T = 3.0  # Student's t. It is this high because neighbouring blocks are not independent.
 
 _VARYING_SPREAD = 0.2  # between two seconds. Less is nearly within a shaper's usual margin.
+# After a shaper's burst, all the later seconds agree with the worst one. They overlap.
+_BURST_S, _LEAST_LATE, _STEADY_SPREAD = 3.0, 12, 0.05
 _SECOND_STARTS = (0, 5, 10, 15)  # in reports: seconds overlap, so that no dip falls between two
 _FULL_SHARE = 0.8  # of a second's reports had a queue, so its rate is the link's
 
@@ -171,4 +173,10 @@ def rate_range(loads: Sequence[Load]) -> RateRange | None:
     # A link carried what arrived, full or not. In the first second that may be a shaper's burst.
     best = max([*full, *(each for each in seconds if each[0].from_s > 1)], key=mean_mbps)
     worst = min(full, key=mean_mbps)
-    return RateRange(mean_mbps(worst), mean_mbps(best), _spread([worst, best]) > _VARYING_SPREAD)
+    late = [each for each in full if each[0].from_s > _BURST_S]
+    is_burst = len(late) >= _LEAST_LATE and _spread(late) < _STEADY_SPREAD
+    if is_burst:  # the first second has the ramp
+        lowest = min((each for each in full if each[0].from_s > 1), key=mean_mbps)
+        is_burst = _spread([lowest, *late]) < _STEADY_SPREAD
+    varies = _spread([worst, best]) > _VARYING_SPREAD and not is_burst
+    return RateRange(mean_mbps(worst), mean_mbps(best), varies)

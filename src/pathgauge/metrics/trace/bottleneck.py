@@ -10,6 +10,7 @@ from pathgauge.metrics.trace.places import Place, place
 from pathgauge.metrics.trace.samples import HopSamples
 
 LEAST_QUEUE_MS = 4.0  # a shorter queue is lost in the hops' own jitter
+_LEAST_AT_TARGET_MS = 20.0  # more than CoDel or a busy host holds
 _LEAST_ROUNDS = 2  # one can meet a stall
 # Shares of the queue's delay. A hop between the two may be behind a second, smaller queue.
 _CLEAN_SHARE, _SHOWING_SHARE = 0.25, 0.65
@@ -84,5 +85,9 @@ def place_queue(
     by_hop = min((each for each in showing if each > max(clean)), default=None)
     # The whole of a longer path is no place.
     if by_hop is None or (by_hop > 1 and max(clean) == 0 and by_hop >= max(idle)):
+        return None
+    # The target is busy with the load, and flow queueing may put its answers into the load's queue.
+    is_target_alone = not unprobed_end and by_hop == max(idle) > 1
+    if is_target_alone and median(each.queue_ms for each in rounds) < _LEAST_AT_TARGET_MS:
         return None
     return place(max(clean), by_hop, home_hops)

@@ -88,7 +88,8 @@ def scores_caption(report: QualityReport) -> str:
     if method and method.requirements != "built-in":
         source = f"the requirements in {method.requirements}"
     version = f" ({method.qoo_version})" if method else ""
-    return f"QoO{version} runs from 0, unusable, to 100, by {source}."
+    caveat = " Like the grade, these scores are the best case." if report.at_best else ""
+    return f"QoO{version} runs from 0, unusable, to 100, by {source}.{caveat}"
 
 
 def remarks(report: QualityReport) -> Iterator[tuple[str, str]]:

@@ -309,3 +309,10 @@ def test_counts_and_times_that_cannot_be_true_give_no_figure(at, change):
 def test_a_quick_test_whose_best_second_holds_the_ramp_blames_no_host(limit, verdict):
     options = {"max_bandwidth_mbps": limit, "duration_s": 1, "feedback_interval_ms": 100}
     assert measure("down", Path(), quick=True, **options).limited_by == verdict
+
+
+@pytest.mark.parametrize("at_ms", [3000, 3300, 3600])
+def test_a_short_outage_at_a_fixed_rate_is_not_the_servers_fault(at_ms):
+    link = Link([20.0] * at_ms + [0.0] * 300 + [20.0] * 9000, queue_ms=50, delay_ms=10)
+    result = measure("down", link, duration_s=6, rate_mbps=4, policy=OPERATOR)
+    assert result.limited_by == "cap"

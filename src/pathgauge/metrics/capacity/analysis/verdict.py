@@ -122,12 +122,15 @@ def _socket_overflowed(seen: Evidence) -> Verdict | None:
     return Verdict("receiver", advice, wants_connections=True)
 
 
+_FIXED = Verdict("cap", "The rate was fixed, so the path may carry more.")
+
+
 def _limit_reached(seen: Evidence) -> Verdict | None:
     """One connection at its limit is enough: the sum could be higher."""
     if seen.variation.is_burst:  # the path set the rate that lasted
         return None
     if any(_reached(each, seen, each.settings.rate_mbps) for each in seen.records):
-        return Verdict("cap", "The rate was fixed, so the path may carry more.")
+        return _FIXED
     # udpst accepts a limit, and then does not keep to it.
     is_kept = mean_mbps(seen.timeline) <= OVER_LIMIT * (seen.granted.max_bandwidth_mbps or inf)
     if is_kept and any(_reached(e, seen, e.settings.max_bandwidth_mbps) for e in seen.records):
@@ -201,6 +204,8 @@ def _fixed_rate_fell_short(seen: Evidence) -> Verdict | None:
     lost = sum(each.lost for each in seen.timeline)
     if lost > (1 - _AT_LIMIT) * sum(each.expected for each in seen.timeline):
         return Verdict("loss", "The path lost packets at this fixed rate. Try a lower --rate.")
+    if seen.peak.mbps >= _AT_LIMIT * sum(each.settings.rate_mbps or 0 for each in seen.records):
+        return _FIXED  # a stall gave that second a queue, but the whole rate arrived
     short = "Less than the fixed rate arrived, and loss does not explain that."
     if seen.is_downstream:
         return Verdict("sender", f"{short} Check the server's CPU.", wants_connections=True)
