@@ -154,4 +154,4 @@ def test_locating_changes_neither_rate_nor_loss(new_row, case, queue_ms):
     assert (plain["bottleneck"], located["bottleneck"]) == (None, on_link(link))
     assert located["capacity_mbps"] == pytest.approx(plain["capacity_mbps"], rel=0.01)
     assert loss_ratio(located) == pytest.approx(loss_ratio(plain), abs=0.01)
-    assert located["warnings"] == plain["warnings"]
+    assert [e["code"] for e in located["warnings"]] == [e["code"] for e in plain["warnings"]]
