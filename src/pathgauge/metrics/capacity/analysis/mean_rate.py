@@ -11,7 +11,7 @@ from pathgauge.metrics.capacity.analysis.modes import FLAT_RATIO, LONGEST_BURST_
 from pathgauge.metrics.capacity.analysis.sub_intervals import (
     WHOLE_SHARE,
     end_s,
-    merged,
+    merged_mbps,
     without_restart,
 )
 from pathgauge.metrics.capacity.analysis.timeline import LEAST_QUEUE_MS, drift_ms, noise_ratio
@@ -40,7 +40,7 @@ def steady_mean_mbps(result: CapacityResult) -> float | None:
     if len(kept := _without_backing_off(steady, result)) >= _LEAST_KEPT_SHARE * len(steady):
         steady = kept
     if steady := _after_burst(steady, whole):
-        return merged(steady).mbps
+        return merged_mbps(steady)
     return result.sustained_mbps or (whole[-1].mbps if whole else None)
 
 
@@ -88,7 +88,7 @@ def _after_ramp(whole: Sequence[SubInterval], result: CapacityResult) -> Sequenc
         ):
             return whole[at:]
         ahead = [part for part in whole[at + 1 :] if part.from_s < end_s(each) + _RISE_WINDOW_S]
-        next_mbps = merged(ahead).mbps if ahead else result.sustained_mbps or each.mbps
+        next_mbps = merged_mbps(ahead) if ahead else result.sustained_mbps or each.mbps
         if next_mbps <= (1 + _SAME_RATIO) * each.mbps:
             return whole[at:]
     return []

@@ -104,6 +104,11 @@ def end_s(sub_interval: SubInterval) -> float:
     return sub_interval.from_s + sub_interval.duration_s
 
 
+def merged_mbps(parts: Sequence[SubInterval]) -> float:
+    duration_s = sum([part.duration_s for part in parts])
+    return round(sum([part.mbps * part.duration_s for part in parts]) / duration_s, 4)
+
+
 def merged(parts: Sequence[SubInterval]) -> SubInterval:
     """Combines adjacent sub-intervals into one."""
 
@@ -122,7 +127,7 @@ def merged(parts: Sequence[SubInterval]) -> SubInterval:
         from_s=parts[0].from_s,
         duration_s=round(duration_s, 6),
         connections=min(part.connections for part in parts),
-        mbps=round(sum(part.mbps * part.duration_s for part in parts) / duration_s, 4),
+        mbps=merged_mbps(parts),
         loss_ratio=round(lost / expected, 9) if expected else None,
         datagrams=datagrams,
         lost=lost,
