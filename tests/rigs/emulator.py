@@ -24,7 +24,7 @@ import tempfile
 from functools import cache
 from pathlib import Path
 
-from tests.rigs.lab import CLIENT, SERVER
+from tests.rigs.lab import CLIENT, SERVER, Namespaces
 from tests.rigs.processes import Host
 
 _LIFETIME_S = 120
@@ -46,24 +46,11 @@ def one_way(direction, spec):
     return (spec, back) if direction == "down" else (back, spec)
 
 
-class EmulatedLink:
+class EmulatedLink(Namespaces):
     def __init__(self, down, up):
         self._specs = down, up
         tag = f"pg-{secrets.token_hex(4)}"
-        self.client, self.server = Host(f"{tag}-c"), Host(f"{tag}-s")
-
-    def __enter__(self):
-        try:
-            self._build()
-        except BaseException:
-            self.__exit__()
-            raise
-        return self
-
-    def __exit__(self, *_):
-        for host in (self.client, self.server):
-            host.end_processes()
-            subprocess.run(["ip", "netns", "del", host.namespace], capture_output=True)
+        self.client, self.server = self._hosts = Host(f"{tag}-c"), Host(f"{tag}-s")
 
     def _build(self):
         for host in (self.client, self.server):

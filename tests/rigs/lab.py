@@ -35,12 +35,10 @@ def why_no_lab():
     return None
 
 
-class Lab:
+class Namespaces:
+    """Builds its `_hosts` on entering, and leaves none behind, even if the building fails."""
+
     def __enter__(self):
-        tag = f"pg-{secrets.token_hex(4)}"
-        self.client, self.router, self.server = self._hosts = [
-            Host(f"{tag}-{end}") for end in "crs"
-        ]
         try:
             self._build()
         except BaseException:
@@ -52,6 +50,15 @@ class Lab:
         for host in self._hosts:
             host.end_processes()
             subprocess.run(["ip", "netns", "del", host.namespace], capture_output=True)
+
+
+class Lab(Namespaces):
+    def __enter__(self):
+        tag = f"pg-{secrets.token_hex(4)}"
+        self.client, self.router, self.server = self._hosts = [
+            Host(f"{tag}-{end}") for end in "crs"
+        ]
+        return super().__enter__()
 
     def _build(self):
         for host in self._hosts:

@@ -11,7 +11,7 @@ import tempfile
 from pathlib import Path
 from random import Random
 
-from tests.rigs.lab import DIRECTIONS
+from tests.rigs.lab import DIRECTIONS, Namespaces
 from tests.rigs.processes import Host
 
 _OPPOSITE = {"up": "down", "down": "up"}
@@ -82,7 +82,7 @@ class _Client(Host):
         self._prefix += ["sh", "-ec", "".join(mounts) + 'exec "$@"', "sh", *user]
 
 
-class RouterRow:
+class RouterRow(Namespaces):
     def __init__(self, routers=5, nat=True):
         self.links = routers + 1
         self.target, self.target6 = (address_of(self.links, e) for e in _FAMILIES)
@@ -98,12 +98,7 @@ class RouterRow:
         self.nobody = _Client(self.client.namespace, self._folder.name, _AS_NOBODY)
         self.hops = [self.client, *(Host(f"{self._tag}-{e + 1}") for e in range(self.links))]
         self.server, self._hosts = self.hops[-1], list(self.hops)
-        try:
-            self._build()
-        except BaseException:
-            self.__exit__()
-            raise
-        return self
+        return super().__enter__()
 
     def __exit__(self, *_):
         for host in (self.nobody, *self._hosts):
