@@ -55,14 +55,12 @@ def is_mean_lower_bound(result: CapacityResult) -> bool:
         fell = first.capacity_mbps > last.capacity_mbps
         if fell and LONGEST_BURST_SHARE < first.to_s / last.to_s <= _LATEST_FALL_SHARE:
             return True
-    if result.granted.algorithm != "tracking" and result.method != "plateau":
+    is_tracking = result.granted.algorithm == "tracking"
+    if not is_tracking and result.method != "plateau":
         steady = _after_ramp(_whole(result)[result.granted.held_sub_intervals :], result)
         if len(_without_backing_off(steady, result)) < _LEAST_KEPT_SHARE * len(steady):
             return True
-    is_followed = result.granted.algorithm == "tracking" or not has_warning(
-        result.warnings, "varying"
-    )
-    return is_lower_bound(result) or not is_followed
+    return is_lower_bound(result) or (not is_tracking and has_warning(result.warnings, "varying"))
 
 
 def _whole(result: CapacityResult) -> list[SubInterval]:
